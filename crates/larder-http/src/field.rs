@@ -6,24 +6,7 @@ macro_rules! fields {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Field { $($variant),* }
 
-        const _: () = assert!([$($name),*].len() <= u64::BITS as usize, "FieldSet is full");
-
-        impl Field {
-            pub const fn name(self) -> &'static str {
-                match self { $(Self::$variant => $name),* }
-            }
-
-            pub fn recognise(name: &[u8]) -> Option<Self> {
-                // These two tell nearly all apart, and compile to a jump.
-                let shape = (name.len(), name.first()? | 0x20);
-                $(if shape == const { ($name.len(), $name.as_bytes()[0] | 0x20) }
-                    && (name == $name.as_bytes() || name.eq_ignore_ascii_case($name.as_bytes()))
-                {
-                    return Some(Self::$variant);
-                })*
-                None
-            }
-        }
+        const FIELDS: &[(Field, &str)] = &[$((Field::$variant, $name)),*];
     };
 }
 
@@ -89,6 +72,44 @@ fields! {
     XMethodOverride "X-Method-Override"
 }
 
+const _: () = assert!(FIELDS.len() <= u64::BITS as usize, "FieldSet is full");
+
+/// Each field is at the place for its name, or at the next one that was free.
+const BY_NAME: [Option<Field>; 256] = {
+    let (mut table, mut rest) = ([None; 256], FIELDS);
+    while let [(field, name), others @ ..] = rest {
+        let mut place = place_for(name.as_bytes());
+        while table[place as usize].is_some() {
+            place = place.wrapping_add(1);
+        }
+        (table[place as usize], rest) = (Some(*field), others);
+    }
+    table
+};
+
+const fn place_for(name: &[u8]) -> u8 {
+    let (Some(first), Some(last)) = (name.first(), name.last()) else { return 0 };
+    (name.len() * 37 + (*first | 0x20) as usize * 11 + (*last | 0x20) as usize) as u8
+}
+
+impl Field {
+    pub const fn name(self) -> &'static str {
+        FIELDS[self as usize].1
+    }
+
+    pub fn recognise(name: &[u8]) -> Option<Self> {
+        let mut place = place_for(name);
+        loop {
+            let field = BY_NAME[usize::from(place)]?;
+            let known = field.name().as_bytes();
+            if name == known || name.eq_ignore_ascii_case(known) {
+                return Some(field);
+            }
+            place = place.wrapping_add(1);
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FieldSet(u64);
 
@@ -132,5 +153,23 @@ impl FieldSet {
 
     pub const fn overlaps(self, other: Self) -> bool {
         self.0 & other.0 != 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{FIELDS, Field};
+
+    #[test]
+    fn every_name_is_recognised_in_any_case_and_no_other_is() {
+        for &(field, name) in FIELDS {
+            for spelling in [name.to_owned(), name.to_lowercase(), name.to_uppercase()] {
+                assert_eq!(Field::recognise(spelling.as_bytes()), Some(field));
+            }
+            let mut other = name.as_bytes().to_vec();
+            other[1] = b'_';
+            assert_eq!(Field::recognise(&other), None);
+        }
+        assert_eq!(Field::recognise(b""), None);
     }
 }

@@ -22,6 +22,12 @@ struct Line {
     field: Option<Field>,
 }
 
+impl Line {
+    fn is_in(&self, set: FieldSet) -> bool {
+        self.field.is_some_and(|field| set.contains(field))
+    }
+}
+
 /// One header line.
 #[derive(Clone, Copy)]
 pub struct Header<'a> {
@@ -40,6 +46,48 @@ impl Headers {
     pub fn with_capacity(bytes: usize, lines: usize) -> Self {
         let (text, lines) = (Vec::with_capacity(bytes), Vec::with_capacity(lines));
         Self { text, lines, present: FieldSet::NONE }
+    }
+
+    /// `head` ends with these lines and a blank one.
+    pub(crate) fn parsed(head: &[u8], lines: &[httparse::Header<'_>]) -> Self {
+        let mut headers = Self::with_capacity(head.len(), lines.len() + 2);
+        if headers.adopt(head, lines).is_none() {
+            headers.retain(|_| false);
+            lines
+                .iter()
+                .for_each(|line| headers.push(line.name.as_bytes(), line.value.trim_ascii()));
+        }
+        headers
+    }
+
+    /// Takes the lines in one copy, if each is spelt as [`Self::push`] would spell it. Nearly all are.
+    fn adopt(&mut self, head: &[u8], lines: &[httparse::Header<'_>]) -> Option<()> {
+        let length: usize = lines.iter().map(|line| line.name.len() + line.value.len() + 4).sum();
+        let text = head.strip_suffix(b"\r\n")?;
+        let text = text.get(text.len().checked_sub(length)?..)?;
+        // No value is folded, and none needs mending, if the line ends are all that is this low.
+        let lows = |part: &[u8]| part.iter().map(|&byte| u8::from(byte <= b'\r')).sum::<u8>();
+        let lows: usize = text.chunks(224).map(|part| usize::from(lows(part))).sum();
+        (lows == 2 * lines.len()).then_some(())?;
+        self.text.extend_from_slice(text);
+        let mut start = 0;
+        for &httparse::Header { name, value } in lines {
+            let colon = start + name.len();
+            let end = colon + value.len() + 4;
+            let is_in_place = std::ptr::eq(&text[start..colon], name.as_bytes())
+                && std::ptr::eq(&text[colon + 2..end - 2], value.trim_ascii())
+                && text[colon..colon + 2] == *b": "
+                && text[end - 2..end] == *b"\r\n";
+            is_in_place.then_some(())?;
+            self.note_line(start, colon, end, Field::recognise(name.as_bytes()));
+            start = end;
+        }
+        Some(())
+    }
+
+    fn note_line(&mut self, start: usize, colon: usize, end: usize, field: Option<Field>) {
+        self.lines.push(Line { start: start as u32, colon: colon as u32, end: end as u32, field });
+        self.present = field.map_or(self.present, |field| self.present.with(field));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -86,10 +134,12 @@ impl Headers {
     }
 
     pub fn has_member(&self, field: Field, member: &str) -> bool {
-        self.has(field) && self.members(field).any(|m| m.eq_ignore_ascii_case(member.as_bytes()))
+        let is_it = |other: &[u8]| other.eq_ignore_ascii_case(member.as_bytes());
+        self.has(field) && self.all(field).any(|value| is_it(value) || members(value).any(is_it))
     }
 
     /// Whether `Content-Type` is this, whatever its parameters.
+    #[inline]
     pub fn has_media_type(&self, name: &str) -> bool {
         self.get(Field::ContentType).is_some_and(|value| {
             starts_with_ignoring_case(value.trim_ascii_start(), name)
@@ -125,11 +175,7 @@ impl Headers {
             value.filter(|byte| matches!(byte, b'\r' | b'\n' | 0)).for_each(|byte| *byte = b' ');
         }
         self.text.extend_from_slice(b"\r\n");
-        let (start, colon, end) = (start as u32, colon as u32, self.text.len() as u32);
-        self.lines.push(Line { start, colon, end, field: header.field });
-        if let Some(field) = header.field {
-            self.present = self.present.with(field);
-        }
+        self.note_line(start, colon, self.text.len(), header.field);
     }
 
     /// Replaces every line of a field with one.
@@ -155,16 +201,20 @@ impl Headers {
 
     pub fn remove_all(&mut self, set: FieldSet) {
         if self.has_any(set) {
-            self.retain(|header| !header.is_in(set));
+            self.retain_lines(|_, line| !line.is_in(set));
         }
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(Header<'_>) -> bool) {
+        self.retain_lines(|headers, line| keep(headers.header(line)));
+    }
+
+    fn retain_lines(&mut self, mut keep: impl FnMut(&Self, &Line) -> bool) {
         let (mut kept, mut start) = (0, 0);
         self.present = FieldSet::NONE;
         for index in 0..self.lines.len() {
             let line = self.lines[index];
-            if !keep(self.header(&line)) {
+            if !keep(self, &line) {
                 continue;
             }
             let shift = line.start - start;
@@ -182,12 +232,12 @@ impl Headers {
 
     /// Drops the fields that belong to one connection, and those that `Connection` names.
     pub fn remove_hop_by_hop(&mut self) {
-        let usual = |name: &&[u8]| {
-            name.eq_ignore_ascii_case(b"keep-alive") || name.eq_ignore_ascii_case(b"close")
-        };
-        let named: Vec<Vec<u8>> =
-            self.members(Field::Connection).filter(|n| !usual(n)).map(Vec::from).collect();
-        if !named.is_empty() {
+        if !self.all(Field::Connection).all(is_usual_option) {
+            let named: Vec<_> = self
+                .members(Field::Connection)
+                .filter(|it| !is_usual_option(it))
+                .map(Vec::from)
+                .collect();
             self.retain(|header| !named.iter().any(|name| name.eq_ignore_ascii_case(header.name)));
         }
         self.remove_all(FieldSet::HOP_BY_HOP);
@@ -195,11 +245,19 @@ impl Headers {
 
     /// Appends the wire form of every line but those in `except`.
     pub fn write(&self, except: FieldSet, out: &mut Vec<u8>) {
-        if !self.has_any(except) {
-            return out.extend_from_slice(&self.text);
+        let (lines, mut start) = (if self.has_any(except) { &self.lines[..] } else { &[] }, 0);
+        for left_out in lines.iter().filter(|line| line.is_in(except)) {
+            out.extend_from_slice(&self.text[start..left_out.start as usize]);
+            start = left_out.end as usize;
         }
-        for line in self.lines.iter().filter(|line| !self.header(line).is_in(except)) {
-            out.extend_from_slice(&self.text[line.start as usize..line.end as usize]);
+        out.extend_from_slice(&self.text[start..]);
+    }
+
+    /// Appends the members of a list, each with a comma after it, for one more to follow.
+    pub fn write_members(&self, field: Field, out: &mut Vec<u8>) {
+        for earlier in self.all(field).filter(|value| !value.is_empty()) {
+            out.extend_from_slice(earlier);
+            out.extend_from_slice(b", ");
         }
     }
 
@@ -220,6 +278,10 @@ impl Headers {
             value: &self.text[line.colon as usize + 2..line.end as usize - 2],
         }
     }
+}
+
+fn is_usual_option(option: &[u8]) -> bool {
+    option.eq_ignore_ascii_case(b"keep-alive") || option.eq_ignore_ascii_case(b"close")
 }
 
 impl<N: AsRef<[u8]>, V: AsRef<[u8]>> FromIterator<(N, V)> for Headers {

@@ -87,7 +87,7 @@ impl fmt::Display for Authority {
 fn push_host(authority: &str, out: &mut String) -> Result<Option<u16>, UrlError> {
     const LONGEST_HOST: usize = 1024;
     let (host, port) = match authority.bytes().rposition(|byte| matches!(byte, b':' | b']')) {
-        _ if authority.contains('@') => return Err(UrlError::UserInfo),
+        _ if authority.as_bytes().contains(&b'@') => return Err(UrlError::UserInfo),
         Some(at) if authority.as_bytes()[at] == b':' => (&authority[..at], &authority[at + 1..]),
         _ => (authority, ""),
     };
@@ -131,10 +131,11 @@ pub struct Url {
 impl Url {
     /// `target` is a path and query, or empty. A fragment is dropped.
     pub fn new(scheme: Scheme, authority: &str, target: &str) -> Result<Self, UrlError> {
-        let target =
-            &target[..target.bytes().position(|byte| byte == b'#').unwrap_or(target.len())];
-        if target.bytes().any(|byte| byte <= b' ' || byte == 0x7f) {
-            return Err(UrlError::Character);
+        let is_odd = |byte: u8| (byte <= b' ') | (byte == 0x7f) | (byte == b'#');
+        // With no early exit, this is done many bytes at a time.
+        if target.bytes().fold(false, |any, byte| any | is_odd(byte)) {
+            let (target, _) = target.split_once('#').ok_or(UrlError::Character)?;
+            return Self::new(scheme, authority, target);
         }
         let mut text = String::with_capacity(authority.len() + target.len() + "https:///".len());
         text.push_str(scheme.name());

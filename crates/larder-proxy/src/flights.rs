@@ -3,11 +3,11 @@
 //! The one race: a fetch may finish between a request's lookup and its boarding. A fetch stores its
 //! object before it leaves this table, so a new leader that looks up once more cannot miss both.
 
-use std::collections::HashMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
+use foldhash::HashMap;
 use larder_http::{Field, Headers, StatusCode};
 use larder_rules::Variant;
 use larder_store::Object;

@@ -33,6 +33,10 @@ impl Miss {
     pub(crate) fn plain(reason: Reason) -> Self {
         Self { reason, candidate: None, with_gaps: None }
     }
+
+    fn is_empty(&self) -> bool {
+        self.candidate.is_none() && self.with_gaps.is_none()
+    }
 }
 
 impl Proxy {
@@ -40,33 +44,43 @@ impl Proxy {
     pub fn answer_now(self: &Arc<Self>, request: &Request) -> Option<Reply> {
         let reply =
             (request.bypass.is_none() && request.leg != Leg::Unplaced && request.service.is_none())
-                .then(|| self.look_up(request, request.arrived.time).ok())??;
+                .then(|| self.look_up(request, || request.arrived.time).ok())??;
         self.observer.observe(request, &reply);
         Some(reply)
     }
 
     /// The reply to a request without a body.
     pub async fn answer(self: &Arc<Self>, request: Request) -> Reply {
-        self.answer_with(request, None).await
+        self.answer_with(Arc::new(request), None).await
     }
 
+    /// The request is shared from here on, so that no future below has to hold a copy of it.
     pub(crate) async fn answer_with(
         self: &Arc<Self>,
-        mut request: Request,
+        mut request: Arc<Request>,
         upload: Option<Upload>,
     ) -> Reply {
-        match request.service.take() {
-            Some(service) => Box::pin(self.provide(*service, request, upload)).await,
-            None => self.answer_as_it_is(request, upload).await,
+        match Arc::make_mut(&mut request).service.take() {
+            Some(service) => {
+                Box::pin(self.provide(*service, Arc::unwrap_or_clone(request), upload)).await
+            }
+            None => self.place_and_answer(request, upload).await,
         }
     }
 
-    pub(crate) async fn answer_as_it_is(
+    pub(crate) fn answer_as_it_is(
         self: &Arc<Self>,
         request: Request,
         upload: Option<Upload>,
+    ) -> impl Future<Output = Reply> {
+        self.place_and_answer(Arc::new(request), upload)
+    }
+
+    async fn place_and_answer(
+        self: &Arc<Self>,
+        request: Arc<Request>,
+        upload: Option<Upload>,
     ) -> Reply {
-        let request = Arc::new(request);
         let reply = match self.cluster().filter(|_| request.leg == Leg::Unplaced) {
             Some(cluster) => Box::pin(self.dispatch(cluster, &request, upload)).await,
             None => self.follow_path(Arc::clone(&request), upload).await,
@@ -114,6 +128,10 @@ impl Proxy {
                 seen.as_ref(),
             ) {
                 Boarding::Join(flight) => flight,
+                // No fetch that has just ended is likely to have stored anything.
+                Boarding::Lead(lead) if miss.is_empty() && self.flights.was_unshared(&request) => {
+                    return self.fetch(lead, miss).await;
+                }
                 Boarding::Lead(lead) => {
                     drop(miss);
                     return match self.look_everywhere(&request).await {
@@ -154,7 +172,7 @@ impl Proxy {
     }
 
     async fn look_everywhere(self: &Arc<Self>, request: &Request) -> Result<Reply, Miss> {
-        match self.look_up(request, self.clock.time()) {
+        match self.look_up(request, || self.clock.time()) {
             Err(Miss { reason, candidate: None, .. }) if self.store.disk().is_some() => {
                 Box::pin(self.look_on_disk(request, reason)).await
             }
@@ -162,9 +180,13 @@ impl Proxy {
         }
     }
 
-    fn look_up(self: &Arc<Self>, request: &Request, now: Time) -> Result<Reply, Miss> {
+    fn look_up(
+        self: &Arc<Self>,
+        request: &Request,
+        now: impl FnOnce() -> Time,
+    ) -> Result<Reply, Miss> {
         let found = self.store.find(request.key(), &request.headers, &request.demands);
-        self.use_found(request, found.map_err(Miss::plain)?, now)
+        self.use_found(request, found.map_err(Miss::plain)?, now())
     }
 
     pub(crate) fn use_found(
@@ -396,6 +418,10 @@ impl Proxy {
 fn conditions<'a>(request: &Request, candidate: Option<&'a Stored>) -> Conditions<'a> {
     match candidate {
         Some(stored) if stored.has_validator() => Conditions::Stored(&stored.head.headers),
+        // That is all of it, and only a 200 can be checked against its digest.
+        _ if request.has_digest() && request.headers.get(Field::Range) == Some(b"bytes=0-") => {
+            Conditions::Whole
+        }
         // A 304 would leave nothing to keep.
         _ if request.demands.forced_ttl().is_some() => Conditions::None,
         _ => Conditions::Clients,

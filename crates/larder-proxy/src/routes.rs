@@ -55,11 +55,13 @@ impl Route {
     }
 
     /// The origins in the order to try them.
-    pub(crate) fn candidates(&self, now: Instant) -> Vec<&Origin> {
-        let mut origins: Vec<_> = self.origins.iter().collect();
-        origins
-            .sort_by_cached_key(|origin| origin.failed.lock().is_some_and(|at| now < at + PENALTY));
-        origins
+    pub(crate) fn candidates(&self, now: Instant) -> impl Iterator<Item = &Origin> {
+        let has_failed =
+            |origin: &Origin| origin.failed.lock().is_some_and(|at| now < at + PENALTY);
+        let failed: Vec<_> = self.origins.iter().filter(|origin| has_failed(origin)).collect();
+        let last = failed.clone();
+        let others = move |origin: &&Origin| !failed.iter().any(|it| std::ptr::eq(*it, *origin));
+        self.origins.iter().filter(others).chain(last)
     }
 
     /// Whether it is for this URL's host by name, and not as for any host.

@@ -70,11 +70,10 @@ impl Stored {
             return Err(Reason::Authorization);
         }
 
-        let initial_age_millis = initial_age_millis(&exchange);
         let (lifetime_millis, never_stale) = match forced_ttl {
             // It is kept for `--offline` alone, where the link's own reply is replayed too.
             Some(_) if may_expire => (0, true),
-            Some(ttl) => (forced_lifetime(ttl, initial_age_millis), false),
+            Some(ttl) => (forced_lifetime(ttl, initial_age_millis(&exchange)), false),
             None => {
                 forbidden(&directives, status)?;
                 if demands.authorization && !public && !guarded {
@@ -96,7 +95,7 @@ impl Stored {
             variant,
             fragment,
             received,
-            initial_age_millis,
+            initial_age_millis: initial_age_millis(&exchange),
             lifetime_millis,
             stale_while_revalidate: directives
                 .stale_while_revalidate

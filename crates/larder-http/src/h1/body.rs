@@ -4,7 +4,7 @@ use std::io::Write;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::{Framing, MAX_REQUEST_FIELDS, MAX_REQUEST_HEAD, Malformed, head};
+use super::{Framing, MAX_REQUEST_FIELDS, MAX_REQUEST_HEAD, Malformed};
 use crate::{Field, FieldSet, Headers};
 
 const MAX_CHUNK_LINE: usize = 4096;
@@ -122,8 +122,11 @@ fn trailers(input: &mut BytesMut, searched: &mut usize) -> Result<Option<Headers
             if !(input[..length] == b"\r\n"[..] || input[..length].ends_with(b"\r\n\r\n")) {
                 return Err(INVALID);
             }
-            let mut trailers =
-                if lines.is_empty() { Headers::default() } else { head::collect(lines, length) };
+            let mut trailers = if lines.is_empty() {
+                Headers::default()
+            } else {
+                Headers::parsed(&input[..length], lines)
+            };
             trailers.remove_all(FORBIDDEN);
             input.advance(length);
             Ok(Some(trailers))

@@ -43,7 +43,9 @@ impl Framing {
         if headers.has(Field::TransferEncoding) {
             return coded_response(headers);
         }
-        if headers.has(Field::ContentLength) {
+        if let Some(Ok(length)) = headers.only(Field::ContentLength).map(length) {
+            return Ok(length);
+        } else if headers.has(Field::ContentLength) {
             let mut lengths = headers.members(Field::ContentLength).map(length);
             let first = lengths.next().unwrap_or_else(|| length(b""))?;
             let agree = lengths.all(|other| other == Ok(first));

@@ -37,7 +37,7 @@ pub fn parse_request(input: &[u8]) -> Result<Option<(RequestHead, usize)>, Malfo
         method: method.map_err(|_| Malformed::FirstLine)?,
         target: request.path.unwrap_or_default().to_owned(),
         version: version(request.version),
-        headers: collect(request.headers, length),
+        headers: Headers::parsed(&input[..length], request.headers),
     };
     Ok(Some((head, length)))
 }
@@ -72,22 +72,13 @@ pub fn parse_response(input: &[u8]) -> Result<Option<(ResponseHead, usize)>, Mal
         status,
         reason: reason.map(Box::from),
         version: version(response.version),
-        headers: collect(response.headers, length),
+        headers: Headers::parsed(&input[..length], response.headers),
     };
     Ok(Some((head, length)))
 }
 
 fn is_stray_control(byte: u8) -> bool {
     ((byte < b' ') | (byte == 0x7f)) & (byte != b'\t') & (byte != b'\n') & (byte != b'\r')
-}
-
-pub(super) fn collect(lines: &[httparse::Header<'_>], bytes: usize) -> Headers {
-    // Room for the few lines that a proxy adds.
-    let mut headers = Headers::with_capacity(bytes + 192, lines.len() + 6);
-    for line in lines {
-        headers.push(line.name.as_bytes(), line.value.trim_ascii());
-    }
-    headers
 }
 
 fn version(minor: Option<u8>) -> Version {
@@ -113,6 +104,9 @@ fn explain(error: httparse::Error, max_fields: usize) -> Malformed {
 }
 
 pub fn write_status_line(head: &ResponseHead, out: &mut Vec<u8>) {
+    if head.status == StatusCode::OK && head.reason.is_none() {
+        return out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    }
     let reason = head.reason.as_deref().or(head.status.canonical_reason()).unwrap_or_default();
     for part in ["HTTP/1.1 ", head.status.as_str(), " ", reason, "\r\n"] {
         out.extend_from_slice(part.as_bytes());
@@ -126,4 +120,14 @@ pub fn write_line(field: Field, value: impl AsRef<[u8]>, out: &mut Vec<u8>) {
     out.extend_from_slice(b": ");
     out.extend_from_slice(value.as_ref());
     out.extend_from_slice(b"\r\n");
+}
+
+/// Starts a line with the members that earlier hops gave, since some programs read only one line.
+#[inline]
+pub fn begin_list(field: Field, earlier: &Headers, out: &mut Vec<u8>) {
+    out.extend_from_slice(field.name().as_bytes());
+    out.extend_from_slice(b": ");
+    if earlier.has(field) {
+        earlier.write_members(field, out);
+    }
 }

@@ -163,7 +163,10 @@ impl Connection {
                 }
                 match proxy.answer_now(&request) {
                     Some(reply) => reply,
-                    None => return Box::pin(self.forward(request, framing, manner)).await,
+                    None => {
+                        let request = self.in_session(request);
+                        return Box::pin(self.forward(request, framing, manner)).await;
+                    }
                 }
             }
             Ok((Task::Tunnel(tunnel), _)) => return Box::pin(self.connect(*tunnel, manner)).await,
@@ -192,19 +195,23 @@ impl Connection {
         afterwards
     }
 
-    /// Runs a request that the cache could not answer at once, with an eye on the client.
-    async fn forward(
-        &mut self,
-        mut request: Request,
-        framing: Framing,
-        mut manner: Manner,
-    ) -> Afterwards {
-        let (slot, progress) = (&self.slot, Progress::default());
-        let (proxy, session) = (slot.proxy(), &*self.session.get_or_insert_default());
+    fn in_session(&mut self, mut request: Request) -> (Arc<Request>, Arc<Session>) {
+        let session = Arc::clone(self.session.get_or_insert_default());
         if authenticates_connection(&request.headers) {
             session.pin();
         }
-        request.session = Some(Arc::clone(session));
+        request.session = Some(Arc::clone(&session));
+        (Arc::new(request), session)
+    }
+
+    /// Runs a request that the cache could not answer at once, with an eye on the client.
+    async fn forward(
+        &mut self,
+        (request, session): (Arc<Request>, Arc<Session>),
+        framing: Framing,
+        mut manner: Manner,
+    ) -> Afterwards {
+        let (slot, proxy, progress) = (&self.slot, self.slot.proxy(), Progress::default());
         let may_abandon = proxy.flights.may_abandon(&request);
         let (upload, feed) = watch::begin_upload(&mut self.reader, framing, &progress);
         let takes_interim = manner.version == Version::Http11;
@@ -259,7 +266,7 @@ impl Connection {
             (status, outcome, switched, afterwards)
         };
         if let Some(far) = switched {
-            return self.tunnel(far, status).await;
+            return Box::pin(self.tunnel(far, status)).await;
         }
         self.record(status, progress.sent(), &outcome);
         afterwards

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use larder_http::h1::{write_chunk_size, write_last_chunk, write_line, write_status_line};
-use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Version};
+use larder_http::h1::{
+    begin_list, write_chunk_size, write_last_chunk, write_line, write_status_line,
+};
+use larder_http::{Field, FieldSet, ResponseHead, StatusCode, Version};
 
 use super::watch::Progress;
 use crate::members::{Note, Receipt};
@@ -84,7 +86,7 @@ impl Sender {
         };
         manner.keep_alive &= delimiter != Delimiter::Close;
         self.write_head(&reply, manner, delimiter);
-        let Reply { head, content, .. } = reply;
+        let Reply { head, mut content, .. } = reply;
         drop(head);
         let is_whole = if delimiter == Delimiter::NoBody {
             self.flush().await
@@ -93,7 +95,7 @@ impl Sender {
         } else if content.slices().is_some() {
             self.send_stored(&content, progress).await
         } else {
-            Box::pin(self.stream(content, delimiter == Delimiter::Chunks, progress)).await
+            self.stream(&mut content, delimiter == Delimiter::Chunks, progress).await
         };
         if self.out.capacity() > 4 * USUAL_HEAD {
             self.out = Vec::new();
@@ -209,12 +211,12 @@ impl Sender {
         is_sent
     }
 
-    async fn stream(&mut self, mut content: Content, chunked: bool, progress: &Progress) -> bool {
+    async fn stream(&mut self, content: &mut Content, chunked: bool, progress: &Progress) -> bool {
         loop {
             if !chunked && content.can_lend() && self.writer.socket().is_some() {
                 let socket = if self.flush().await { self.writer.socket() } else { None };
                 let Some(socket) = socket else { return false };
-                let Some(sent) = content.lend(socket).await else { return false };
+                let Some(sent) = Box::pin(content.lend(socket)).await else { return false };
                 progress.count_sent(sent as usize);
             }
             let mut next = pin!(content.next());
@@ -254,22 +256,9 @@ impl Sender {
 
     async fn flush(&mut self) -> bool {
         let patience = self.patience();
-        let is_sent = self.writer.send_one(&self.out, patience).await.is_ok();
+        let is_sent =
+            self.out.is_empty() || self.writer.send_one(&self.out, patience).await.is_ok();
         self.out.clear();
         is_sent
-    }
-}
-
-/// Starts a line with the members that earlier hops gave, since some programs read only one line.
-fn begin_list(field: Field, headers: &Headers, out: &mut Vec<u8>) {
-    out.extend_from_slice(field.name().as_bytes());
-    out.extend_from_slice(b": ");
-    earlier_members(field, headers, out);
-}
-
-pub(super) fn earlier_members(field: Field, headers: &Headers, out: &mut Vec<u8>) {
-    for earlier in headers.all(field).filter(|value| !value.is_empty()) {
-        out.extend_from_slice(earlier);
-        out.extend_from_slice(b", ");
     }
 }

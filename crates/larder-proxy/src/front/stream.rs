@@ -16,7 +16,6 @@ use larder_http::{Field, FieldSet, Method, RequestHead, ResponseHead, StatusCode
 use tokio::sync::mpsc;
 
 use super::admission::{self, Ends, Task};
-use super::sender::earlier_members;
 use super::{purge_method, watch};
 use crate::access_log::Entry;
 use crate::reply::Head;
@@ -129,7 +128,7 @@ impl Stream<'_> {
         let mut feeding = pin!(feed(body, sender, watch::upload_patience(proxy, &request)).fuse());
         let mut is_fed = !has_upload;
         let reply = {
-            let mut answer = pin!(proxy.answer_with(request, upload));
+            let mut answer = pin!(proxy.answer_with(Arc::new(request), upload));
             loop {
                 tokio::select! {
                     biased;
@@ -224,9 +223,9 @@ impl Stream<'_> {
         }
         let mut response = response(head, rewritten);
         let (mut via, mut status) = (Vec::with_capacity(32), Vec::with_capacity(64));
-        earlier_members(Field::Via, &head.headers, &mut via);
+        head.headers.write_members(Field::Via, &mut via);
         via.extend([head.version.number(), " ", &self.proxy.name].into_iter().flat_map(str::bytes));
-        earlier_members(Field::CacheStatus, &head.headers, &mut status);
+        head.headers.write_members(Field::CacheStatus, &mut status);
         reply.outcome.write(head.status, &mut status);
         let age = if let Head::Stored(_, age) = reply.head { Some(age) } else { None };
         let text = |text: Vec<u8>| HeaderValue::from_maybe_shared(Bytes::from(text)).ok();

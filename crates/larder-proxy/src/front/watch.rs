@@ -107,7 +107,7 @@ pub(super) async fn watch(
     patience: Duration,
 ) -> Option<Failure> {
     if let Some(feed) = feed {
-        if let Err(failure) = feed.run(reader, progress, patience).await {
+        if let Err(failure) = Box::pin(feed.run(reader, progress, patience)).await {
             return Some(failure);
         }
         progress.upload_ended.notify_one();
@@ -121,7 +121,7 @@ pub(super) async fn watch(
             Ok(()) => {}
             Err(ReadError::Closed) => loop {
                 let before = progress.sent();
-                tokio::time::sleep(HALF_CLOSED_GRACE).await;
+                Box::pin(tokio::time::sleep(HALF_CLOSED_GRACE)).await;
                 if progress.awaiting_origin.load(Relaxed) && progress.sent() == before {
                     return None;
                 }

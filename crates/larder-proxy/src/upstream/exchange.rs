@@ -276,10 +276,13 @@ impl Proxy {
     ) -> Result<ResponseHead, ReadError> {
         for _ in 0..MAX_INTERIM_REPLIES {
             // The origin's time starts when it has the whole request.
-            let early = tokio::select! {
-                biased;
-                () = open.sending.finished() => None,
-                head = open.reader.head(parse_response, Duration::MAX) => Some(head?),
+            let early = match open.sending {
+                Sending::Task(_) => tokio::select! {
+                    biased;
+                    () = open.sending.finished() => None,
+                    head = open.reader.head(parse_response, Duration::MAX) => Some(head?),
+                },
+                _ => None,
             };
             let head = match early {
                 Some(head) => head,

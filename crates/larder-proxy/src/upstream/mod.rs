@@ -155,7 +155,7 @@ impl Proxy {
             return self.attempt(request, &destination, conditions, &mut upload).await;
         };
         let repeatable = is_repeatable(request, upload.as_ref());
-        let mut origins = route.candidates(request.arrived.instant).into_iter().peekable();
+        let mut origins = route.candidates(request.arrived.instant).peekable();
         while let Some(origin) = origins.next() {
             let destination = destination(&origin.url, Some(origin));
             let attempt = self.attempt(request, &destination, conditions, &mut upload).await;

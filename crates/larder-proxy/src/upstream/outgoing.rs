@@ -1,8 +1,10 @@
 //! The head that goes upstream, and the corrections to the one that comes back.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
+use std::ops::Range;
 
-use larder_http::h1::{Framing, write_line};
+use larder_http::h1::{Framing, begin_list, write_line};
 use larder_http::syntax::{format_date, number, starts_with_ignoring_case};
 use larder_http::{Field, FieldSet, Header, Headers, Method, ResponseHead, StatusCode, Url};
 use larder_rules::Time;
@@ -34,8 +36,13 @@ impl Proxy {
         conditions: Conditions<'_>,
         framing: Option<Framing>,
     ) -> Vec<u8> {
-        let headers = self.outgoing_headers(request, conditions, destination.pass.is_none());
-        let mut out = Vec::with_capacity(request.url.as_str().len() + headers.heap_bytes() + 256);
+        // Of a cluster's members, only the one that the request leaves by says who the client is.
+        let (leaves, is_reverse) = (destination.pass.is_none(), request.route(self).is_some());
+        let is_asked_to = request.mandate.as_ref().is_some_and(|m| m.forward_client_address);
+        let tells = is_reverse || is_asked_to || self.settings.forward_client_address;
+        let believed = request.is_trusted && (tells || !leaves);
+        let headers = outgoing_headers(request, conditions, believed, leaves);
+        let mut out = Vec::with_capacity(request.url.as_str().len() + headers.heap_bytes() + 384);
         let through = destination.reading_parent().map_or("", |_| destination.server.origin());
         let target = match request.asterisk {
             _ if destination.pass.is_some() => [request.target(), "", ""],
@@ -45,15 +52,22 @@ impl Proxy {
                 [through, destination.origin.map_or("", Origin::base), request.url.path_and_query()]
             }
         };
-        for part in
-            [request.method.as_str(), " "].into_iter().chain(target).chain([" HTTP/1.1\r\n"])
-        {
-            out.extend_from_slice(part.as_bytes());
-        }
+        put(
+            [request.method.as_str(), " ", target[0], target[1], target[2], " HTTP/1.1\r\n"],
+            &mut out,
+        );
         let keep_host = request.route(self).is_some_and(|route| route.keep_host);
         let host = if keep_host { &request.url } else { destination.server };
         write_line(Field::Host, host.host_and_port(), &mut out);
-        headers.write(FieldSet::of(&[Field::Host, Field::ContentLength]), &mut out);
+        const REWRITTEN: FieldSet = FieldSet::of(&[Field::Host, Field::ContentLength, Field::Via]);
+        if tells && leaves {
+            headers.write(REWRITTEN.with(Field::XForwardedFor).with(Field::Forwarded), &mut out);
+            describe_client(&headers, request.client, is_reverse.then_some(&request.url), &mut out);
+        } else {
+            headers.write(REWRITTEN, &mut out);
+        }
+        begin_list(Field::Via, &headers, &mut out);
+        put([request.version.number(), " ", &self.name, "\r\n"], &mut out);
         match framing {
             Some(Framing::Length(length)) => {
                 write_line(Field::ContentLength, itoa::Buffer::new().format(length), &mut out);
@@ -78,58 +92,6 @@ impl Proxy {
         }
         out.extend_from_slice(b"\r\n");
         out
-    }
-
-    /// Of a cluster's members, only the one that the request `leaves` by says who the client is.
-    fn outgoing_headers(
-        &self,
-        request: &Request,
-        conditions: Conditions<'_>,
-        leaves: bool,
-    ) -> Headers {
-        const VALIDATORS: FieldSet = FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]);
-        let is_reverse = request.route(self).is_some();
-        let is_asked_to = request.mandate.as_ref().is_some_and(|m| m.forward_client_address);
-        let tells = is_reverse || is_asked_to || self.settings.forward_client_address;
-        let believed = request.is_trusted && (tells || !leaves);
-        // What names the URL is not in the key, so even a trusted proxy's word is not passed on.
-        let is_dropped = |header: &Header<'_>| match claim(header.name) {
-            Some(Claim::Client) => !believed,
-            Some(Claim::Url) => true,
-            None => false,
-        };
-        let mut headers = Headers::with_capacity(request.headers.heap_bytes(), 24);
-        request.headers.iter().filter(|h| !is_dropped(h)).for_each(|h| headers.push_line(h));
-        match conditions {
-            Conditions::Clients => {}
-            Conditions::Stored(stored) => larder_rules::add_validators(&mut headers, stored),
-            Conditions::None => headers.remove_all(VALIDATORS),
-            Conditions::Range(range, version) => {
-                headers.set(Field::Range, range);
-                if let Some(version) = version {
-                    headers.remove_all(VALIDATORS);
-                    headers.set(Field::IfRange, version);
-                }
-            }
-            Conditions::Probe(_) => {
-                headers.remove_all(VALIDATORS.with(Field::IfRange));
-                headers.set(Field::Range, "bytes=0-0");
-            }
-            Conditions::Whole => {
-                headers.remove_all(VALIDATORS.with(Field::Range).with(Field::IfRange))
-            }
-        }
-        if tells && leaves {
-            describe_client(&mut headers, request.client, is_reverse.then_some(&request.url));
-        }
-        if let Some(hops) = headers.get(Field::MaxForwards).and_then(number)
-            && matches!(request.method, Method::OPTIONS | Method::TRACE)
-            && leaves
-        {
-            headers.set(Field::MaxForwards, hops.saturating_sub(1).to_string());
-        }
-        headers.append_member(Field::Via, [request.version.number(), " ", &self.name].concat());
-        headers
     }
 
     /// Makes an origin's head fit to be stored and sent on.
@@ -172,6 +134,58 @@ impl Proxy {
     }
 }
 
+#[inline]
+fn put<const N: usize>(parts: [&str; N], out: &mut Vec<u8>) {
+    parts.into_iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
+}
+
+/// The client's own, with these conditions. What it says of an earlier client stays only if it is `believed`.
+fn outgoing_headers<'a>(
+    request: &'a Request,
+    conditions: Conditions<'_>,
+    believed: bool,
+    leaves: bool,
+) -> Cow<'a, Headers> {
+    const VALIDATORS: FieldSet = FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]);
+    // What names the URL is not in the key, so even a trusted proxy's word is not passed on.
+    let is_dropped = |header: Header<'_>| match claim(header.name) {
+        Some(Claim::Client) => !believed,
+        Some(Claim::Url) => true,
+        None => false,
+    };
+    let hops = request.headers.get(Field::MaxForwards).and_then(number);
+    let hops = hops.filter(|_| leaves && matches!(request.method, Method::OPTIONS | Method::TRACE));
+    if matches!(conditions, Conditions::Clients)
+        && hops.is_none()
+        && !request.headers.iter().any(is_dropped)
+    {
+        return Cow::Borrowed(&request.headers);
+    }
+    let mut headers = request.headers.clone();
+    headers.retain(|header| !is_dropped(header));
+    match conditions {
+        Conditions::Clients => {}
+        Conditions::Stored(stored) => larder_rules::add_validators(&mut headers, stored),
+        Conditions::None => headers.remove_all(VALIDATORS),
+        Conditions::Range(range, version) => {
+            headers.set(Field::Range, range);
+            if let Some(version) = version {
+                headers.remove_all(VALIDATORS);
+                headers.set(Field::IfRange, version);
+            }
+        }
+        Conditions::Probe(_) => {
+            headers.remove_all(VALIDATORS.with(Field::IfRange));
+            headers.set(Field::Range, "bytes=0-0");
+        }
+        Conditions::Whole => headers.remove_all(VALIDATORS.with(Field::Range).with(Field::IfRange)),
+    }
+    if let Some(hops) = hops {
+        headers.set(Field::MaxForwards, hops.saturating_sub(1).to_string());
+    }
+    Cow::Owned(headers)
+}
+
 enum Claim {
     Client,
     Url,
@@ -199,31 +213,54 @@ fn claim(name: &[u8]) -> Option<Claim> {
     }
 }
 
-/// Adds this hop to `X-Forwarded-For` and `Forwarded` (RFC 7239). `url` is the one that the client
-/// of a reverse proxy asked for.
-fn describe_client(headers: &mut Headers, client: IpAddr, url: Option<&Url>) {
-    let address = client.to_string();
-    let mut element = match client {
-        IpAddr::V4(_) => ["for=", &address].concat(),
-        IpAddr::V6(_) => ["for=\"[", &address, "]\""].concat(),
-    };
-    headers.append_member(Field::XForwardedFor, address);
+/// Writes `X-Forwarded-For` and `Forwarded` (RFC 7239), with this hop after those in `headers`. `url` is the one
+/// that the client of a reverse proxy asked for.
+fn describe_client(headers: &Headers, client: IpAddr, url: Option<&Url>, out: &mut Vec<u8>) {
+    begin_list(Field::XForwardedFor, headers, out);
+    let address = write_address(client, out);
+    out.extend_from_slice(b"\r\n");
     if let Some(url) = url {
-        let (host, scheme) = (url.host_and_port(), url.scheme().name());
-        headers.add(Field::XForwardedHost, host);
-        headers.add(Field::XForwardedProto, scheme);
-        element.extend([";host=\"", &host.replace('"', "%22"), "\";proto=", scheme]);
+        write_line(Field::XForwardedHost, url.host_and_port(), out);
+        write_line(Field::XForwardedProto, url.scheme().name(), out);
     }
+    put([Field::Forwarded.name(), ": "], out);
     // Earlier hops' `host` and `proto` are not in the key, and the first may be the client's own.
     let names_a_hop =
         |pair: &&[u8]| ["for=", "by="].iter().any(|name| starts_with_ignoring_case(pair, name));
-    let earlier = headers.members(Field::Forwarded).map(|element| {
+    for element in headers.members(Field::Forwarded) {
         let pairs = element.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
-        pairs.filter(names_a_hop).collect::<Vec<_>>().join(&b';')
-    });
-    let all: Vec<_> =
-        earlier.filter(|element| !element.is_empty()).chain([element.into()]).collect();
-    headers.set(Field::Forwarded, all.join(&b", "[..]));
+        let element = pairs.filter(names_a_hop).collect::<Vec<_>>().join(&b';');
+        if !element.is_empty() {
+            out.extend(element.iter().chain(b", "));
+        }
+    }
+    let (before, after) = if client.is_ipv4() { ("for=", "") } else { ("for=\"[", "]\"") };
+    put([before], out);
+    out.extend_from_within(address);
+    put([after], out);
+    if let Some(url) = url {
+        let host = url.host_and_port();
+        let host =
+            if host.contains('"') { Cow::from(host.replace('"', "%22")) } else { host.into() };
+        put([";host=\"", &host, "\";proto=", url.scheme().name()], out);
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Gives where it is. `Display` would take as long as all the rest of the head.
+fn write_address(address: IpAddr, out: &mut Vec<u8>) -> Range<usize> {
+    let start = out.len();
+    match address {
+        IpAddr::V4(address) => {
+            address
+                .octets()
+                .into_iter()
+                .for_each(|it| put([itoa::Buffer::new().format(it), "."], out));
+            out.pop();
+        }
+        IpAddr::V6(address) => put([&address.to_string()], out),
+    }
+    start..out.len()
 }
 
 /// A link to the origin's own address, as the client must spell it.
