@@ -6,6 +6,8 @@ local LONGEST_LOG = 4096
 
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
+-- A full Redis refuses a script whose first write adds data. This one adds little, and must run.
+redis.call('HDEL', members, '')
 if announcement ~= '' then
   redis.call('HSET', members, address, announcement)
   redis.call('ZADD', expiries, now + lifetime, address)
@@ -17,10 +19,12 @@ for _, gone in ipairs(redis.call('ZRANGEBYSCORE', expiries, 0, now)) do
   redis.call('ZREM', expiries, gone)
 end
 
--- An emptied Redis starts a new epoch, in which positions in the old log mean nothing.
-if redis.call('HSETNX', state, 'epoch', new_epoch) == 1 then
-  redis.call('HSET', state, 'position', 0)
-  redis.call('DEL', log)
+-- An emptied Redis starts a new epoch, in which positions in the old log mean nothing. So does one
+-- that has gone back in time, to a snapshot or to a replica that was behind.
+local before = redis.call('HMGET', state, 'epoch', 'position')
+if not before[1] or (before[1] == known_epoch and tonumber(before[2]) < known_position) then
+  redis.call('HSET', state, 'epoch', new_epoch, 'position', 0)
+    redis.call('DEL', log)
 end
 for index = 7, #ARGV do
   redis.call('RPUSH', log, ARGV[index])

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::str::FromStr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -124,11 +125,20 @@ pub struct Link {
     address: RedisAddress,
     connection: RwLock<Option<Connection>>,
     servers: RwLock<Vec<SocketAddr>>,
+    /// The seed to try first. It moves on from one that has turned out to be a replica.
+    first_seed: AtomicUsize,
+    seed_in_use: AtomicUsize,
 }
 
 impl Link {
     pub fn new(address: RedisAddress) -> Self {
-        Self { address, connection: RwLock::default(), servers: RwLock::default() }
+        Self {
+            address,
+            connection: RwLock::default(),
+            servers: RwLock::default(),
+            first_seed: AtomicUsize::new(0),
+            seed_in_use: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn is_connected(&self) -> bool {
@@ -148,12 +158,14 @@ impl Link {
     pub async fn connect(&self) -> Result<(), RedisFault> {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         self.note_servers(self.address.resolve().await);
-        let mut outcome = Ok(());
-        for seed in &self.address.seeds {
+        let (mut outcome, seeds) = (Ok(()), &self.address.seeds);
+        let in_turn = seeds.iter().enumerate().cycle().skip(self.first_seed.load(Relaxed));
+        for (place, seed) in in_turn.take(seeds.len()) {
             let connection = tokio::time::timeout(2 * CONNECT_PATIENCE, self.open(seed)).await;
             match connection.unwrap_or_else(|_| Err(timed_out())) {
                 Ok(connection) => {
                     *self.connection.write() = Some(connection);
+                    self.seed_in_use.store(place, Relaxed);
                     return Ok(());
                 }
                 Err(error) => outcome = Err(self.fault(&error)),
@@ -233,6 +245,9 @@ impl Link {
             }
         };
         let answer = tokio::time::timeout(PATIENCE, attempt).await;
+        if matches!(&answer, Ok(Err(error)) if error.to_string().contains("read only replica")) {
+            self.first_seed.store(self.seed_in_use.load(Relaxed) + 1, Relaxed);
+        }
         answer.unwrap_or_else(|_| Err(timed_out())).map_err(|error| self.fault(&error))
     }
 

@@ -3,7 +3,7 @@
 use larder_scenarios::*;
 
 use crate::redis::{Redis, free_port};
-use crate::rig::{Site, figure, knows, members};
+use crate::rig::{Site, figure, knows, members, purge};
 use crate::running::{Serving, program, text};
 
 const FIVE: [&str; 5] =
@@ -154,4 +154,25 @@ fn only_the_root_needs_to_reach_the_origin() {
         seen.lines().map(|line| line.split("; ttl").next().unwrap()).collect::<Vec<_>>(),
         wanted
     );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn members_join_and_purge_through_a_redis_that_is_full() {
+    let (redis, site) = (Redis::with("--port PORT --maxmemory 1"), Site::new());
+    assert!(redis.ask("SET a b").contains("OOM"));
+    let [_node, dispatcher] = members(&redis.url(), "", ["", "--role dispatcher"]);
+    site.sweep(&dispatcher, 10);
+    site.change("/3");
+    assert_eq!(purge(&dispatcher, "url", &site.origin.url("/3")).0, 200);
+    assert_eq!(site.sweep(&dispatcher, 10), 9);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_replica_that_is_listed_first_is_passed_over() {
+    let primary = Redis::start();
+    let replica = Redis::with(&format!("--port PORT --replicaof 127.0.0.1 {}", primary.port));
+    let _members = members(&format!("{},{}", replica.url(), primary.url()), "", ["", ""]);
+    assert_eq!(primary.ask("HLEN larder:{default}:members"), "2\n");
 }

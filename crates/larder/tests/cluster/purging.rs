@@ -129,6 +129,22 @@ fn member_catches_up_on_4096_purges_and_drops_its_cache_past_that() {
     }
 }
 
+#[test]
+#[ignore = "needs redis-server"]
+fn member_drops_its_disk_if_redis_has_gone_back_to_before_a_purge() {
+    let (mut redis, site, folder) = (Redis::start(), Site::new(), tempfile::tempdir().unwrap());
+    let (dispatcher, on_disk) = with_stopped_node(&redis, &site, folder.path());
+    redis.ask("SAVE");
+    let epoch = redis.ask("HGET larder:{default}:state epoch");
+    site.change("/3");
+    assert_eq!(purge(&dispatcher, "url", &site.origin.url("/3")).0, 200);
+    redis.restart();
+    eventually(|| redis.ask("HGET larder:{default}:state epoch") != epoch);
+    let node = Serving::with(&format!("--cluster {} {on_disk}", redis.url()));
+    knows(&node, 2);
+    assert_eq!(site.sweep(&node, 10), 0);
+}
+
 /// A dispatcher whose one node has ten pages on disk and has stopped, and that node's flags.
 fn with_stopped_node(redis: &Redis, site: &Site, folder: &std::path::Path) -> (Serving, String) {
     let on_disk = format!("--memory 0 --disk {}", folder.display());

@@ -55,7 +55,7 @@ impl Redis {
         servers
     }
 
-    /// It comes back empty.
+    /// It comes back empty, or as it was last told to `SAVE`.
     pub(crate) fn restart(&mut self) {
         self.kill();
         let mut command = program("redis-server", &format!("--bind 127.0.0.1 {}", self.flags));
