@@ -35,7 +35,7 @@ use Nature::{Api, File, Hashed, Index};
 
 const ANY: &[&str] = &["**"];
 const PYTHON_FILES: &str =
-    "*.{whl,egg,zip,tar,tgz,tbz,txz,tlz,tar.{gz,bz2,xz,lz,lzma,zst},metadata}";
+    "*.{whl,egg,zip,tar,tgz,tbz,txz,tlz,tar.{gz,bz2,xz,lz,lzma,zst},metadata,{whl,gz,zip}.asc}";
 
 /// The parameters of the signed links of object stores and CDNs.
 const SIGNATURES: &[&str] = &[
@@ -79,7 +79,8 @@ impl Kind {
                 (
                     "package",
                     &[
-                        "*_[0-9]*.{deb,udeb,ddeb,dsc}",
+                        "*_[0-9]*{_,.[0-9]}*.{deb,udeb,ddeb}",
+                        "*_[0-9]*.dsc",
                         "**/pool/**/*.{deb,udeb,ddeb}",
                         "**/pool/**/*_*.{tar.*,diff.gz}",
                     ],

@@ -179,6 +179,10 @@ impl Visit {
             Kind::Pypi | Kind::Npm if let Some(link) = rest.strip_prefix("/_link/") => {
                 read_link(mirror, link).ok_or("this is no link that the mirror gave out")?
             }
+            // npm takes the start of such a package's path for the mirror's own, and leaves it out.
+            Kind::Npm if rest.starts_with(&format!("/-{prefix}-")) && rest.ends_with(".tgz") => {
+                Place::Upstream(mirror.url_of(&[&prefix, rest].concat())?)
+            }
             Kind::Cargo if let Some(path) = rest.strip_prefix("/_dl/") => {
                 Place::Crate(path.parse()?)
             }

@@ -83,3 +83,9 @@ pub fn read_token(body: &[u8]) -> Option<(String, Duration)> {
     let seconds = reply["expires_in"].as_u64().unwrap_or(USUAL_SECONDS).min(3600);
     Some((format!("Bearer {token}"), Duration::from_secs(seconds) * 3 / 4))
 }
+
+/// containerd asks one mirror for every registry's images, and says which it means in `ns`.
+pub fn named_registry(url: &Url) -> Option<String> {
+    let name = url.query()?.split('&').find_map(|pair| pair.strip_prefix("ns="))?;
+    Some(name.replace("%3A", ":"))
+}

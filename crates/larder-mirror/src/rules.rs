@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_http::secrets::is_signed;
 use larder_http::{HostPattern, Url};
 
-use crate::{Kind, Mirror, Rule, Treatment, Visit};
+use crate::{Kind, Mirror, Rule, Treatment, Visit, oci};
 
 pub struct Rules {
     /// The first that matches applies, over any kind's.
@@ -59,9 +60,12 @@ impl Rules {
             (None, preset) => preset?.clone(),
         };
         // These store a reply under a URL that does not show the credentials that it took.
-        if treatment.follow_redirects == Some(true)
-            || treatment.ignore_query.is_some()
-            || preset.is_some()
+        let is_signature = |pair: &&str| is_signed(&format!("?{pair}"));
+        if preset.is_some()
+            || treatment.follow_redirects == Some(true)
+            || treatment
+                .split_query(url)
+                .is_some_and(|(_, left_out)| left_out.iter().any(is_signature))
         {
             treatment.recheck.get_or_insert(self.recheck);
         }
@@ -81,19 +85,39 @@ impl Rules {
             }),
             _ => under(mirror, format!("/{}", mirror.name)),
         });
-        let (mirror, prefix, rest) = by_name
-            .or_else(|| under(self.registry_in(url).or(self.default_registry())?, "/v2".into()))?;
-        Some(Visit::new(mirror, url, prefix, rest))
+        if let Some((mirror, prefix, rest)) = by_name {
+            return Some(Visit::new(mirror, url, prefix, rest));
+        }
+        let (default, prefix, rest) = under(self.default_registry()?, "/v2".into())?;
+        let mirror = oci::named_registry(url).map_or(Ok(default), |name| self.registry(&name));
+        Some(mirror.and_then(|mirror| Visit::new(mirror, url, prefix, rest)))
     }
 
-    /// containerd asks one mirror for every registry's images, and says which it means in `ns`.
-    fn registry_in(&self, url: &Url) -> Option<&Arc<Mirror>> {
-        let wanted = url.query()?.split('&').find_map(|pair| pair.strip_prefix("ns="))?;
-        let wanted = wanted.replace("%3A", ":");
+    /// The same for a URL that nothing else takes. npm forgets its registry's path when it asks for
+    /// attestations, or for a tarball by its URL.
+    pub fn stray_visit(&self, url: &Url) -> Option<Result<Visit, String>> {
+        let (mirror, path) = (self.mirrors.iter().find(|it| it.kind == Kind::Npm)?, url.path());
+        (path.starts_with("/-/npm/") || (path.contains("/-/") && path.ends_with(".tgz")))
+            .then(|| Visit::new(mirror, url, format!("/{}", mirror.name), url.path_and_query()))
+    }
+
+    /// Another registry may have another's image under the same name, so none stands in for it. But
+    /// an address says nothing of which registry is there.
+    fn registry(&self, wanted: &str) -> Result<&Arc<Mirror>, String> {
         let is_it = |it: &&Arc<Mirror>| {
-            it.kind == Kind::Oci && (it.name == wanted || it.upstream.host_and_port() == wanted)
+            let host = it.upstream.host_and_port();
+            // Some are known by their domain, and have their API on a host within it.
+            let domain = host.split_once('.').filter(|(label, _)| label.starts_with("registry"));
+            it.kind == Kind::Oci
+                && (it.name == wanted || host == wanted || domain.is_some_and(|it| it.1 == wanted))
         };
-        self.default_registry().into_iter().chain(&self.mirrors).find(is_it)
+        let is_nameless = |it: &&Arc<Mirror>| {
+            it.upstream.authority().ip().is_some() || it.upstream.host() == "localhost"
+        };
+        let named = self.default_registry().into_iter().chain(&self.mirrors).find(is_it);
+        named.or(self.default_registry().filter(is_nameless)).ok_or_else(|| {
+            format!("there is no mirror for the registry {wanted}; add --mirror {wanted}:oci=URL")
+        })
     }
 
     /// The one that is at `/v2/` itself.

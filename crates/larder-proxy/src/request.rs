@@ -76,12 +76,15 @@ impl Proxy {
         {
             return self.admit_visit(client, (method, url, headers), visit);
         }
+        let route = match (!self.is_forward()).then(|| routes::choose(&self.settings.routes, &url))
+        {
+            Some(Err(_)) if let Some(visit) = self.settings.rules.stray_visit(&url) => {
+                return self.admit_visit(client, (method, url, headers), visit);
+            }
+            route => route.transpose().map_err(|failure| self.mention_mirrors(failure))?,
+        };
         let mut request = self.clients_request(client, method, url, headers);
-        if !self.is_forward() {
-            let route = routes::choose(&self.settings.routes, &request.url)
-                .map_err(|failure| self.mention_mirrors(failure))?;
-            (request.route, request.scope) = (Some(route), self.scopes[route]);
-        }
+        (request.route, request.scope) = (route, route.map_or(0, |route| self.scopes[route]));
         if self.settings.rules.apply_to_hosts() {
             if self.settings.rules.kind_of(&request.url) == Some(Kind::Oci) && request.is_read() {
                 request.service = Some(Box::new(Service::Registry));

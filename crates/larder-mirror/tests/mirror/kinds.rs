@@ -15,10 +15,10 @@ fn check(mirror: &str, rows: &[(&str, &str)]) {
 
 #[test]
 fn apt_keeps_what_has_a_version_or_a_hash() {
-    let packages = "/pool/main/a/a_1.0%2bb1_all.deb /pool/a.udeb /flat/a_1%3a2_all.deb /a_1.dsc \
+    let packages = "/pool/main/a/a_1.0%2bb1_all.deb /pool/a.udeb /flat/a_1%3a2_all.deb /a_1.2.deb /a_1.dsc \
         /pool/main/a/a_1.orig.tar.xz /pool/a_1.diff.gz";
     let indexes = "/dists/s/InRelease /dists/s/main/binary-all/Packages.gz /a.deb \
-        /a_current_amd64.deb /dists/s/main/dep11/icons_48.tar.gz /dists/s/by-hash/MD5Sum/00";
+        /a_current_amd64.deb /a_x86_64.deb /dists/s/main/dep11/icons_48.tar.gz /dists/s/by-hash/MD5Sum/00";
     let hashed = "/dists/s/main/by-hash/SHA256/00 /by-hash/SHA512/00";
     check(
         "apt=http://deb.example/debian",
@@ -28,7 +28,7 @@ fn apt_keeps_what_has_a_version_or_a_hash() {
 
 #[test]
 fn pypi_keeps_files_and_their_metadata() {
-    let packages = "/p/a-1-py3-none-any.whl /a-1.whl.metadata /+f/0/a-1.tar.gz /a-1.zip?x=1 /a-1.tbz /a-1.tar.zst";
+    let packages = "/p/a-1-py3-none-any.whl /a-1.whl.metadata /a-1.tar.gz.asc /+f/0/a-1.tar.gz /a-1.zip?x=1 /a-1.tbz /a-1.tar.zst";
     let indexes = "/ /simple/ /simple/a/ /simple/a.zip/ /pypi/a/json";
     check("pypi=https://pypi.example", &[("package", packages), ("index", indexes)]);
 }

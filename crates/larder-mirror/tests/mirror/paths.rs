@@ -47,13 +47,24 @@ fn the_first_unnamed_container_registry_or_else_the_first_is_at_v2() {
 }
 
 #[test]
-fn containerd_gets_the_registry_that_it_names() {
-    let all = "oci=https://1.example b:oci=https://2.example:5000 c.example:oci=https://3.example";
-    for (name, host) in
-        [("2.example%3A5000", "2.example:5000"), ("c.example", "3.example"), ("x", "1.example")]
-    {
+fn containerd_gets_the_registry_that_it_names_and_no_other() {
+    let all = "oci=https://1.example b:oci=https://2.example:5000 c.example:oci=https://3.example \
+        d:oci=https://registry-1.d.example e:oci=https://eu.e.example";
+    for (name, host) in [
+        ("1.example", "1.example"),
+        ("2.example%3A5000", "2.example:5000"),
+        ("c.example", "3.example"),
+        ("d.example", "registry-1.d.example"),
+    ] {
         leads(all, &format!("/v2/a?ns={name}"), &format!("https://{host}/v2/a?ns={name}"));
     }
+    let refusal = visit(all, "/v2/a?ns=e.example").unwrap().err().unwrap();
+    assert!(refusal.ends_with("--mirror e.example:oci=URL"), "{refusal}");
+    leads(
+        "oci=http://10.0.0.1:5000",
+        "/v2/a?ns=e.example",
+        "http://10.0.0.1:5000/v2/a?ns=e.example",
+    );
 }
 
 #[test]

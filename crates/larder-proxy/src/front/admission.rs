@@ -131,7 +131,8 @@ fn visit_of(
     let url = (!rules.mirrors.is_empty()).then(|| target_url(proxy, ends, head, false).ok())??;
     let is_local =
         || ends.local.is_some_and(|local| local.to_string() == url.authority().to_string());
-    let visit = (head.target.starts_with('/') || is_local()).then(|| rules.visit(&url))??;
+    let visit = (head.target.starts_with('/') || is_local())
+        .then(|| rules.visit(&url).or_else(|| rules.stray_visit(&url)))??;
     Some((url, visit))
 }
 

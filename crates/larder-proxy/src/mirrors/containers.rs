@@ -27,6 +27,10 @@ impl Proxy {
         url: &Url,
     ) -> Result<Reply, Failure> {
         let had_token = oci::redeem_token(&mut request.headers);
+        // containerd does not begin at `/v2/`, so it has had no cause yet to offer its password.
+        let is_unchallenged = !had_token
+            && !request.headers.has(Field::Authorization)
+            && oci::named_registry(url).is_some();
         let mut reply = match *url == visit.mirror.upstream {
             // A client sends its password only if it is challenged here.
             true if !request.headers.has(Field::Authorization) => self.own_json(
@@ -48,6 +52,9 @@ impl Proxy {
                 .await?
             }
         };
+        if is_unchallenged && matches!(reply.head().status.as_u16(), 403 | 404 | 429) {
+            reply = self.own_json(StatusCode::UNAUTHORIZED, "{}".into());
+        }
         if reply.head().status == StatusCode::UNAUTHORIZED {
             reply.head.edit().headers.set(Field::WwwAuthenticate, oci::own_challenge(&visit.site));
         }

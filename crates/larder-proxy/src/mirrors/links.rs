@@ -29,10 +29,10 @@ pub(crate) struct Rewriting {
     sought: Option<Name>,
 }
 
-/// A signature changes with each reading of the index. pip adds `.metadata` itself, and escapes
+/// A signature changes with each reading of the index. Clients add `.metadata` or `.asc`, and pip escapes
 /// each segment its own way, so that `+` becomes `%2B`.
 fn link_name(index: &Url, file: &Url) -> Name {
-    let file = file.without_query().trim_end_matches(".metadata");
+    let file = file.without_query().trim_end_matches(".metadata").trim_end_matches(".asc");
     let segments: Vec<Cow<'_, [u8]>> =
         file.split('/').map(|segment| percent_decode_str(segment).into()).collect();
     let parts = [index.as_str().as_bytes()].into_iter().chain(segments.iter().map(|it| &**it));

@@ -13,7 +13,33 @@ use crate::{Failure, Proxy, Request};
 const LONGEST_TOKEN_REPLY: usize = 256 * 1024;
 
 impl Proxy {
+    /// A registry may count each GET of a manifest against a quota, so a stored one is checked by HEAD.
     pub(super) async fn ask_registry(
+        self: &Arc<Self>,
+        request: &Request,
+        conditions: Conditions<'_>,
+    ) -> Result<Answer, Setback> {
+        if let Conditions::Stored(stored) = conditions
+            && request.method == Method::GET
+            && request.url.path().contains("/manifests/")
+            && let Some(tag) = stored.get(Field::ETag)
+        {
+            let mut check = request.clone();
+            check.method = Method::HEAD;
+            let mut answer = Box::pin(self.ask_with_token(&check, conditions)).await?;
+            match answer.head.status.as_u16() {
+                200 if answer.head.headers.get(Field::ETag) == Some(tag) => {
+                    (answer.head.status, answer.head.reason) = (StatusCode::NOT_MODIFIED, None);
+                    return Ok(answer);
+                }
+                304 => return Ok(answer),
+                _ => {}
+            }
+        }
+        self.ask_with_token(request, conditions).await
+    }
+
+    async fn ask_with_token(
         self: &Arc<Self>,
         request: &Request,
         conditions: Conditions<'_>,

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use larder_http::secrets::redact;
-use larder_http::{Field, Method, StatusCode};
+use larder_http::{Field, Header, Headers, Method, StatusCode};
 
 use super::{Answer, Conditions, Setback, Upload};
 use crate::access::less_public;
 use crate::memo::Name;
-use crate::ruling::Ruling;
+use crate::ruling::{Ruling, is_credential};
 use crate::{Failure, Proxy, Request, UpstreamError};
 
 const MAX_REDIRECTS: usize = 10;
@@ -58,8 +58,7 @@ impl Proxy {
             answer = self.follow(request, treatment.gets_tokens, conditions, answer).await?;
         }
         if let Some(names) = &treatment.vary {
-            answer.head.headers.remove(Field::Vary);
-            names.iter().for_each(|name| answer.head.headers.append_member(Field::Vary, name));
+            replace_vary(&mut answer.head.headers, names, treatment.recheck.is_some());
         }
         let is_whole = request.method == Method::GET && answer.head.status == StatusCode::OK;
         if let Some(digest) = ruling.digest.as_ref().filter(|_| is_whole) {
@@ -137,4 +136,17 @@ impl Proxy {
         }
         Ok(answer)
     }
+}
+
+/// Unless clients are checked in another way, a personal page must go on varying by its credentials.
+fn replace_vary(headers: &mut Headers, names: &[String], is_guarded: bool) {
+    let is_kept = |&name: &&[u8]| {
+        !is_guarded
+            && (name == b"*" || is_credential(&Header { field: None, name, value: b"" }))
+            && !names.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes()))
+    };
+    let kept: Vec<_> = headers.members(Field::Vary).filter(is_kept).map(Vec::from).collect();
+    headers.remove(Field::Vary);
+    names.iter().for_each(|name| headers.append_member(Field::Vary, name));
+    kept.iter().for_each(|name| headers.append_member(Field::Vary, name));
 }

@@ -158,3 +158,44 @@ fn a_client_whom_the_registry_favours_is_not_held_to_the_anonymous_limit() {
     larder.get(&blob("a"), "").is(429, "").has("Retry-After", "60");
     larder.get(&blob("a"), ANN).is(200, "layer");
 }
+
+#[test]
+fn containerd_is_challenged_when_its_password_might_help() {
+    for status in [403, 404, 429] {
+        let origin = Origin::with(move |asked, _| match is_from_ann_or_bob(asked) {
+            true => found(asked, "", "layer"),
+            false => reply(status, "", ""),
+        });
+        let (larder, path) = (mirror("oci", &origin.url("")), blob("a") + "?ns=r.example");
+        assert!(larder.get(&path, "").is(401, "{}").header("WWW-Authenticate").is_some());
+        larder.get(&path, &log_in(&larder, "")).is(status, "");
+        larder.get(&path, &log_in(&larder, ANN)).is(200, "layer");
+    }
+}
+
+#[test]
+fn a_stored_tag_costs_a_get_only_when_it_has_changed() {
+    let origin = Origin::with(|asked, earlier| match earlier {
+        1 => head(304, "ETag: \"1\""),
+        0 | 2 => found(asked, "ETag: \"1\"", "old"),
+        _ => found(asked, "ETag: \"2\"", "new"),
+    });
+    let larder = mirror("oci", &origin.url(""));
+    for (body, method, fetches) in
+        [("old", "GET", 1), ("old", "HEAD", 2), ("old", "HEAD", 3), ("new", "GET", 5)]
+    {
+        larder.get("/v2/a/manifests/1", "").is(200, body);
+        assert!(origin.last().line.starts_with(method) && origin.fetches() == fetches, "{fetches}");
+    }
+}
+
+#[test]
+fn a_layer_that_is_asked_for_from_its_first_byte_on_is_kept() {
+    let origin = Origin::with(|asked, _| match asked.header("Range") {
+        Some(_) => reply(206, "Content-Range: bytes 0-4/5", "layer"),
+        None => reply(200, "", "layer"),
+    });
+    let larder = mirror("oci", &origin.url(""));
+    larder.get(&blob("a"), "Range: bytes=0-").is(206, "layer");
+    larder.get(&blob("a"), "Range: bytes=0-").is(206, "layer").hit();
+}

@@ -39,7 +39,9 @@ fn files_on_another_host_go_through_the_cache_from_html_and_from_json() {
     let (html, json) = (larder.get(PROJECT, ""), larder.get(PROJECT, JSON));
     assert!(html.text().ends_with("/a-1.whl#sha256=00\">a</a>") && json.text().starts_with('{'));
     larder.get(&link_in(&html), "").is(200, "/a-1.whl");
-    larder.get(&(link_in(&html) + ".metadata"), "").is(200, "/a-1.whl.metadata");
+    for ending in [".metadata", ".asc"] {
+        larder.get(&(link_in(&html) + ending), "").is(200, format!("/a-1.whl{ending}"));
+    }
     index.stop();
     files.stop();
     larder.get(PROJECT, "").is(200, &html.body);

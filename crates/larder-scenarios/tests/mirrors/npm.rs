@@ -38,3 +38,29 @@ fn the_headers_of_an_npm_that_is_not_logged_in_are_no_credentials() {
     larder.get(path, "npm-auth-type: web\nnpm-session: 1").is(200, "bytes");
     larder.get(path, "").is(200, "bytes").hit();
 }
+
+#[test]
+fn npm_is_understood_where_it_drops_the_mirrors_path() {
+    let origin = Origin::with(|asked, _| reply(200, "", asked.target()));
+    let larder = mirror("npm", &origin.url("/team"));
+    for (asked, meant) in [
+        ("/npm/-/npm-10.0.0.tgz", "/npm/-/npm-10.0.0.tgz"),
+        ("/npm/npm/-/npm-10.0.0.tgz", "/npm/-/npm-10.0.0.tgz"),
+        ("/npm-run-all/-/npm-run-all-1.0.0.tgz", "/npm-run-all/-/npm-run-all-1.0.0.tgz"),
+        ("/-/npm/v1/attestations/a@1.0.0", "/-/npm/v1/attestations/a@1.0.0"),
+    ] {
+        larder.get(asked, "").is(200, format!("/team{meant}"));
+    }
+    larder.get("/a", "").fails(404, "no mirror at this path");
+}
+
+#[test]
+fn a_site_keeps_its_own_paths_that_look_like_npms() {
+    let (site, registry) =
+        (Origin::always(reply(200, "", "site")), Origin::always(reply(200, "", "")));
+    let larder = Larder::with(|setup| {
+        setup.settings.routes.push(larder_proxy::Route::new(vec![site.url("").parse().unwrap()]));
+        add(setup, "npm", &registry.url(""));
+    });
+    larder.get("/a/-/a-1.0.0.tgz", "").is(200, "site");
+}

@@ -50,6 +50,26 @@ fn vary_takes_the_place_of_the_replys_own() {
 }
 
 #[test]
+fn vary_does_not_make_a_personal_page_shared() {
+    let origin = Origin::with(|asked, _| {
+        reply(200, &format!("{FRESH}\nVary: cookie, User-Agent"), asked.header("Cookie").unwrap())
+    });
+    let (larder, url) =
+        (ruled(Treatment { vary: names(["Accept"]), ..Treatment::default() }), origin.url("/"));
+    larder.get(&url, "Cookie: a=1").is(200, "a=1").has("Vary", "Accept, cookie");
+    larder.get(&url, "Cookie: a=2").is(200, "a=2");
+}
+
+#[test]
+fn ignoring_a_parameter_that_is_no_signature_costs_visitors_with_cookies_nothing() {
+    let origin = Origin::always(reply(200, FRESH, ""));
+    let larder = ruled(Treatment { ignore_query: names(["utm_*"]), ..Treatment::default() });
+    larder.get(&origin.url("/?utm_source=a"), "Cookie: a=1");
+    larder.get(&origin.url("/?utm_source=b"), "Cookie: a=2").hit();
+    assert_eq!(origin.fetches(), 1);
+}
+
+#[test]
 fn body_with_the_wrong_digest_is_cut_and_not_kept_however_it_is_framed() {
     let verifying = Treatment { verify_digest: Some(true), ..for_good() };
     let (with_disk, _folder) = on_disk(verifying.clone());

@@ -106,7 +106,7 @@ pub(super) struct DiskFlags {
     /// All the space that the directory may take [default: 10GiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub(super) disk_size: Option<u64>,
-    /// The most objects on disk. Each takes up to 150 bytes of memory [default: one for each 4KiB, or 2 million]
+    /// The most objects on disk. Each takes up to 150 bytes of memory [default: one for each 4KiB, and at least 2 million]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<u64>::new().range(1..=1 << 30))]
     pub(super) disk_entries: Option<u64>,
     /// Ask this domain for exactly the ranges that clients ask for (repeatable)

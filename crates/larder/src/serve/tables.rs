@@ -57,6 +57,10 @@ impl Tables {
             );
         } else if keys.bypass == Some(true) && keys.ttl.is_some() {
             return Err("this rule bypasses the cache, so it can have no ttl");
+        } else if self.rules.iter().any(|rule| rule.hosts.is_empty() && rule.paths.is_empty()) {
+            return Err(
+                "only the first rule that matches applies, and an earlier one matches everything; move this one up",
+            );
         }
         let treatment = Treatment {
             name: keys.name.unwrap_or(format!("number {}", self.rules.len() + 1)).into(),

@@ -59,8 +59,8 @@ fn each_mirror_is_shown_with_the_line_for_its_client() {
 fn the_upstream_is_asked_again_once_the_time_to_recheck_has_passed() {
     let origin = Origin::in_turn([reply(200, "", "secret"), reply(401, "", "")]);
     let proxy = Serving::with(&format!("--mirror apt={} --mirror-recheck 1ms", origin.url("")));
-    proxy.get("/apt/a_1.deb", "Authorization: Basic a").is(200, "secret");
-    eventually(|| proxy.get("/apt/a_1.deb", "Authorization: Basic a").status() == 401);
+    proxy.get("/apt/a_1_all.deb", "Authorization: Basic a").is(200, "secret");
+    eventually(|| proxy.get("/apt/a_1_all.deb", "Authorization: Basic a").status() == 401);
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn explain_and_purge_take_the_urls_that_clients_ask_for() {
     let page = proxy.get("/pypi/simple/a/", "").text();
     let link = page.split('"').nth(1).unwrap().trim_start_matches("http://site.test");
     for (path, rule) in [
-        ("/apt/a_1.deb", "apt package"),
+        ("/apt/a_1_all.deb", "apt package"),
         (link, "pypi package"),
         ("/pypi/simple/a/", "pypi index"),
         (&format!("/cargo/_dl/a/1.0.0/{SHA256}"), "cargo package"),

@@ -75,6 +75,7 @@ fn mistake_in_a_rule_is_named_with_its_place() {
         ("[[rule]]\nignore-query = \"a, b\"", "list of names"),
         ("[[rule]]\nvary = \"*\"", "request headers"),
         ("[[rule]]\nbypass = true\nttl = \"1h\"", "no ttl"),
+        ("[[rule]]\nttl = 0\n[[rule]]\npath = \"/a\"", "larder.toml:3:1: only the first rule"),
     ] {
         let (_folder, config) = file(lines);
         refuses(&format!("serve --check {config}"), 2, &[phrase]);

@@ -59,7 +59,7 @@ impl Page {
     }
 
     pub(super) fn at(path: &str) -> Self {
-        Self::new(path.rsplit('/').next().unwrap().trim_end_matches("_1.deb").parse().unwrap())
+        Self::new(path.rsplit('/').next().unwrap().trim_end_matches("_1_all.deb").parse().unwrap())
     }
 
     /// Some are under `/apt/`, where a mirror may be.
@@ -70,7 +70,7 @@ impl Page {
 
     /// To a mirror, most are packages and the rest are indexes.
     pub(super) fn path(&self) -> String {
-        let ending = if self.number.is_multiple_of(5) { "" } else { "_1.deb" };
+        let ending = if self.number.is_multiple_of(5) { "" } else { "_1_all.deb" };
         format!("{}{}{ending}", self.shelf(), self.number)
     }
 
