@@ -51,6 +51,7 @@ cargo install --locked --debug --target-dir target --root "$work/cargo" \
   --git "file://$checkout" --rev "$(git rev-parse HEAD)" larder
 deb=$(packaging/build-deb.sh "$work/cargo/bin/larder" "$work")
 dpkg-deb -x "$deb" "$work/deb"
+zgrep -q 'Tokio Contributors' "$work/deb/usr/share/doc/larder/libraries.gz"
 
 cd "$work"
 mkdir site

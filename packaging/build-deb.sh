@@ -49,6 +49,15 @@ done)
 cat "$packaging/debian/copyright" "$source/LICENSE-MIT" >"$doc/copyright"
 ln -s copyright "$doc/LICENSE-MIT"
 ln -s ../../common-licenses/Apache-2.0 "$doc/LICENSE-APACHE"
+# Their licences ask that these texts go with the binary.
+(cd "$source" && cargo tree --locked --package larder --edges normal,no-proc-macro --prefix none --format '{p} {l}') |
+  sed '/^larder/d; s/ (\*)$//' | sort -u | while read -r crate release licence; do
+  printf '\n======== %s %s (%s)\n' "$crate" "$release" "$licence"
+  sources=("${CARGO_HOME:-$HOME/.cargo}"/registry/src/*/"$crate-${release#v}")
+  [[ -d ${sources[0]} ]] || fail "the source of $crate is not in Cargo's cache; run cargo fetch"
+  find "${sources[0]}" -type f -iregex '.*/\(licen[cs]e\|copying\|notice\)[^/]*' ! -name '*.rs' -print0 |
+    sort -z | xargs -0r cat
+done | gzip -9n >"$doc/libraries.gz"
 cat >"$doc/changelog" <<END
 larder ($version) unstable; urgency=medium
 
