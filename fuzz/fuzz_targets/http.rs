@@ -1,7 +1,7 @@
 #![no_main]
 
 use larder_http::h1::{BodyDecoder, Decoded, Framing, parse_request, parse_response};
-use larder_http::{Method, Url};
+use larder_http::{Headers, Method, Url};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Ok(Some((head, _))) = parse_request(input) {
@@ -13,6 +13,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
     if let Ok(Some((head, _))) = parse_response(input) {
         _ = Framing::of_response(&Method::GET, &head);
+        let line_by_line: Headers = head.headers.iter().map(|it| (it.name, it.value)).collect();
+        assert_eq!(head.headers, line_by_line);
     }
     let (mut decoder, mut rest) =
         (BodyDecoder::new(Framing::Chunked), bytes::BytesMut::from(input));

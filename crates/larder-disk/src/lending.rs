@@ -1,13 +1,13 @@
 //! `sendfile`: the kernel lends a body's pages to a socket, and nothing is copied. It can wait on
 //! the disk, so it runs on a thread of its own.
 
+use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
 
 use crate::extent::index_of;
 use crate::{Extent, SLICE};
@@ -65,10 +65,12 @@ impl Extent {
             && let Some((offset, length)) = self.stretch(&rest)
             && self.check_now(rest.start..rest.start + length).is_ok()
         {
-            match send_file(socket.as_fd(), file, offset, length as usize) {
-                Ok(sent @ 1..) => rest.start += sent as u64,
-                Err(Errno::AGAIN)
-                    if poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&STALL)) == Ok(1) => {}
+            match send_file(socket.as_fd(), file, offset..offset + length) {
+                Ok(sent @ 1..) => rest.start += sent,
+                Err(error)
+                    if error.kind() == io::ErrorKind::WouldBlock
+                        && poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&STALL))
+                            == Ok(1) => {}
                 _ => break,
             }
         }
@@ -76,17 +78,14 @@ impl Extent {
     }
 }
 
+/// Sends the start of a span of a file, and gives the count.
 #[cfg(target_os = "linux")]
-fn send_file(
-    socket: BorrowedFd,
-    file: BorrowedFd,
-    mut offset: u64,
-    length: usize,
-) -> Result<usize, Errno> {
-    rustix::fs::sendfile(socket, file, Some(&mut offset), length)
+pub fn send_file(socket: BorrowedFd, file: BorrowedFd, mut span: Range<u64>) -> io::Result<u64> {
+    let length = (span.end - span.start) as usize;
+    Ok(rustix::fs::sendfile(socket, file, Some(&mut span.start), length)? as u64)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn send_file(_: BorrowedFd, _: BorrowedFd, _: u64, _: usize) -> Result<usize, Errno> {
-    Err(Errno::NOSYS)
+pub fn send_file(_: BorrowedFd, _: BorrowedFd, _: Range<u64>) -> io::Result<u64> {
+    Err(io::ErrorKind::Unsupported.into())
 }

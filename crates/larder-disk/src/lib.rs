@@ -23,5 +23,6 @@ pub use disk::{Disk, SMALLEST_SIZE, Usage};
 pub use extent::{Extent, Missing};
 pub use files::{File, Files, Folder, Stamp, lacks_descriptors};
 pub use format::{Id, SLICE};
+pub use lending::send_file;
 pub use reading::{Contents, Record, Ticket};
 pub use run::{Reach, Run, Unwritten};

@@ -137,6 +137,19 @@ proptest! {
     })]
 
     #[test]
+    fn headers_have_one_spelling_however_they_came(
+        lines in prop::collection::vec(
+            ("Age|vary|X-[a-c]", "(: |: |: |: |:|:  |:\t| : )", "([a-c]|a\tb|a: b)?", "(\r\n|\r\n|\r\n|\n| \n| \r\n)"),
+            0..4,
+        ),
+    ) {
+        let wire: String = lines.iter().map(|(a, b, c, d)| format!("{a}{b}{c}{d}")).collect();
+        let wire = format!("HTTP/1.1 200 OK\r\n{wire}\r\n");
+        let wanted: Headers = lines.iter().map(|(name, _, value, _)| (name, value)).collect();
+        prop_assert_eq!(h1::parse_response(wire.as_bytes()).unwrap().unwrap().0.headers, wanted);
+    }
+
+    #[test]
     fn chunks_survive_any_split(
         chunks in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..40), 0..6),
         step in 1..50usize,

@@ -1,8 +1,8 @@
 //! A reply's body, wherever it comes from, as a series of pieces.
 
 use std::ops::{Deref, Range};
-use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use larder_http::Headers;
@@ -13,7 +13,7 @@ use crate::Failure;
 use crate::mending::{Sequel, broke_off};
 use crate::mirrors::Rewriting;
 use crate::upstream::Incoming;
-use crate::wire::Wire;
+use crate::wire::{Wire, Writer};
 
 #[derive(Clone)]
 pub enum Piece {
@@ -152,27 +152,42 @@ impl Content {
         is_ready.then(|| body.slices(span.start, span.end))
     }
 
-    /// A file in memory that has all of it, and where.
-    pub(crate) fn in_file(&self) -> Option<(BorrowedFd<'_>, Range<u64>)> {
-        const WORTH_A_CALL: u64 = 64 * 1024;
-        let Kind::Stored(Reading { body, span, later, .. }) = &self.kind else { return None };
-        let file = body.buffer()?.file()?;
-        (later.is_empty() && span.end - span.start >= WORTH_A_CALL).then(|| (file, span.clone()))
-    }
-
-    /// Whether its next bytes are worth [`Self::lend`].
+    /// Whether its next bytes are in a file, and are worth [`Self::lend`].
     pub(crate) fn can_lend(&self) -> bool {
+        const WORTH_A_CALL: u64 = 64 * 1024;
         const WORTH_A_THREAD: u64 = 32 * 1024;
-        matches!(&self.kind, Kind::Stored(Reading { body, span, sequel: Some(sequel), .. })
-            if body.extent().is_some() && span.end - span.start >= WORTH_A_THREAD && !sequel.is_mending())
+        let Kind::Stored(Reading { body, span, sequel, .. }) = &self.kind else { return false };
+        match &**body {
+            Body::Memory(buffer) => {
+                buffer.file().is_some() && span.end - span.start >= WORTH_A_CALL
+            }
+            Body::Disk(_) => {
+                span.end - span.start >= WORTH_A_THREAD
+                    && sequel.as_ref().is_some_and(|it| !it.is_mending())
+            }
+        }
     }
 
-    /// Sends what it can straight from the disk, and gives the count. `None` if that is unknown.
-    pub(crate) async fn lend(&mut self, socket: BorrowedFd<'_>) -> Option<u64> {
-        let Kind::Stored(Reading { body, span, .. }) = &mut self.kind else { return Some(0) };
-        let sent = body.extent()?.send(span.clone(), socket).await?;
-        span.start += sent;
-        Some(sent)
+    /// Sends what it can straight from its file. False if the connection is of no more use.
+    pub(crate) async fn lend(
+        &mut self,
+        writer: &mut Writer,
+        patience: Duration,
+        count: impl FnOnce(u64),
+    ) -> bool {
+        let Kind::Stored(Reading { body, span, .. }) = &mut self.kind else { return true };
+        let start = span.start;
+        let is_sound = match (&**body, writer.socket()) {
+            (Body::Memory(buffer), _) if let Some(file) = buffer.file() => {
+                writer.send_file(file, span, patience).await.is_ok()
+            }
+            (Body::Disk(extent), Some(socket)) => {
+                extent.send(span.clone(), socket).await.map(|sent| span.start += sent).is_some()
+            }
+            _ => true,
+        };
+        count(span.start - start);
+        is_sound
     }
 
     /// The next piece. After an error, the body is incomplete.

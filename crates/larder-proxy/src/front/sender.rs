@@ -1,8 +1,10 @@
 //! Writes replies to a client, each framed afresh for that client's version of HTTP.
 
+use std::future::poll_fn;
 use std::io::IoSlice;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -10,6 +12,7 @@ use larder_http::h1::{
     begin_list, write_chunk_size, write_last_chunk, write_line, write_status_line,
 };
 use larder_http::{Field, FieldSet, ResponseHead, StatusCode, Version};
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::watch::Progress;
 use crate::members::{Note, Receipt};
@@ -61,11 +64,14 @@ pub(super) struct Sender {
     pub(super) receipt: Option<Receipt>,
     /// Text that goes out with the next write.
     out: Vec<u8>,
+    takes_turns: bool,
 }
 
 impl Sender {
     pub(super) fn new(writer: Writer, proxy: Arc<Proxy>) -> Self {
-        Self { writer, proxy, receipt: None, out: Vec::new() }
+        // With more threads, a task that gives up its turn wakes another thread to take it.
+        let takes_turns = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
+        Self { writer, proxy, receipt: None, out: Vec::new(), takes_turns }
     }
 
     fn patience(&self) -> Duration {
@@ -88,11 +94,12 @@ impl Sender {
         self.write_head(&reply, manner, delimiter);
         let Reply { head, mut content, .. } = reply;
         drop(head);
+        if self.takes_turns {
+            let_others_go_first().await;
+        }
         let is_whole = if delimiter == Delimiter::NoBody {
             self.flush().await
-        } else if content.in_file().is_some() && self.writer.socket().is_some() {
-            Box::pin(self.send_sealed(&content, progress)).await
-        } else if content.slices().is_some() {
+        } else if content.slices().is_some() && !self.can_lend(&content) {
             self.send_stored(&content, progress).await
         } else {
             self.stream(&mut content, delimiter == Delimiter::Chunks, progress).await
@@ -200,24 +207,26 @@ impl Sender {
         }
     }
 
-    async fn send_sealed(&mut self, content: &Content, progress: &Progress) -> bool {
-        let (Some((file, span)), patience) = (content.in_file(), self.patience()) else {
-            return false;
-        };
-        let mut rest = span.clone();
-        let is_sent = self.writer.send_file(&self.out, file, &mut rest, patience).await.is_ok();
-        self.out.clear();
-        progress.count_sent((rest.start - span.start) as usize);
-        is_sent
+    fn can_lend(&self, content: &Content) -> bool {
+        content.can_lend() && self.writer.socket().is_some()
+    }
+
+    /// Sends what is waiting, and then as much of the body as the kernel can take straight from a file.
+    async fn lend(&mut self, content: &mut Content, progress: &Progress) -> bool {
+        let patience = self.patience();
+        self.writer.cork(true);
+        let is_sound = self.flush().await
+            && content
+                .lend(&mut self.writer, patience, |bytes| progress.count_sent(bytes as usize))
+                .await;
+        self.writer.cork(false);
+        is_sound
     }
 
     async fn stream(&mut self, content: &mut Content, chunked: bool, progress: &Progress) -> bool {
         loop {
-            if !chunked && content.can_lend() && self.writer.socket().is_some() {
-                let socket = if self.flush().await { self.writer.socket() } else { None };
-                let Some(socket) = socket else { return false };
-                let Some(sent) = Box::pin(content.lend(socket)).await else { return false };
-                progress.count_sent(sent as usize);
+            if !chunked && self.can_lend(content) && !Box::pin(self.lend(content, progress)).await {
+                return false;
             }
             let mut next = pin!(content.next());
             let piece = match next.as_mut().now_or_never() {
@@ -261,4 +270,19 @@ impl Sender {
         self.out.clear();
         is_sent
     }
+}
+
+/// Lets the requests that have already come be read and looked up before this reply is written. Like
+/// work then runs together, while its code is in the processor's cache. Tokio's `yield_now` would
+/// poll the sockets first.
+async fn let_others_go_first() {
+    let mut has_waited = false;
+    poll_fn(|cx| match std::mem::replace(&mut has_waited, true) {
+        true => Poll::Ready(()),
+        false => {
+            cx.waker().wake_by_ref();
+            Poll::Pending
+        }
+    })
+    .await;
 }

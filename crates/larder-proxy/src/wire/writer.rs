@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use larder_store::disk::send_file;
 use tokio::io::{AsyncWrite, Interest, WriteHalf};
 use tokio::net::TcpStream;
 use tokio::net::tcp::OwnedWriteHalf;
@@ -67,11 +68,10 @@ impl Writer {
         self.send(&mut [IoSlice::new(bytes)], limit).await
     }
 
-    /// Sends `head`, and then a span of a file in memory, without copying that. `span` is left with
-    /// what did not go. It needs [`Self::socket`].
+    /// Sends a span of a file in memory, without copying it. `span` is left with what did not go. It
+    /// needs [`Self::socket`].
     pub(crate) async fn send_file(
         &mut self,
-        mut head: &[u8],
         file: BorrowedFd<'_>,
         span: &mut Range<u64>,
         limit: Duration,
@@ -81,8 +81,9 @@ impl Writer {
                 let Some(socket) = sink.socket() else { return Poll::Ready(Ok(0)) };
                 loop {
                     ready!(socket.poll_write_ready(cx))?;
-                    match socket.try_io(Interest::WRITABLE, || send_some(socket, head, file, span))
-                    {
+                    match socket.try_io(Interest::WRITABLE, || {
+                        send_file(socket.as_fd(), file, span.clone())
+                    }) {
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                         sent => return Poll::Ready(sent),
                     }
@@ -90,13 +91,22 @@ impl Writer {
             });
             match sent.await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
-                sent if head.is_empty() => span.start += sent as u64,
-                sent => head = &head[sent..],
+                sent => span.start += sent,
             }
             // Or a client that takes all at once would keep this thread to itself.
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
+    }
+
+    /// While it is corked, the socket sends only full packets. That saves `sendfile` an eighth of its cost.
+    #[cfg_attr(
+        not(target_os = "linux"),
+        expect(unused_variables, reason = "only Linux lends pages")
+    )]
+    pub(crate) fn cork(&self, is_corked: bool) {
+        #[cfg(target_os = "linux")]
+        let _ = self.socket().map(|socket| rustix::net::sockopt::set_tcp_cork(socket, is_corked));
     }
 
     /// Tells the peer that nothing more will come.
@@ -132,25 +142,4 @@ impl Writer {
         })
         .await
     }
-}
-
-/// Some of `head`, which waits to share a packet with what follows; or with none left, some of the file.
-#[cfg(target_os = "linux")]
-fn send_some(
-    socket: &TcpStream,
-    head: &[u8],
-    file: BorrowedFd<'_>,
-    span: &Range<u64>,
-) -> io::Result<usize> {
-    use rustix::net::{SendFlags, send};
-    let (mut offset, length) = (span.start, (span.end - span.start) as usize);
-    Ok(match head.is_empty() {
-        true => rustix::fs::sendfile(socket, file, Some(&mut offset), length)?,
-        false => send(socket, head, SendFlags::MORE | SendFlags::NOSIGNAL)?,
-    })
-}
-
-#[cfg(not(target_os = "linux"))]
-fn send_some(_: &TcpStream, _: &[u8], _: BorrowedFd<'_>, _: &Range<u64>) -> io::Result<usize> {
-    Err(io::ErrorKind::Unsupported.into())
 }
