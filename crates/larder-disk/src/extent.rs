@@ -194,9 +194,10 @@ impl Extent {
                 Step::Done(result) => return result,
                 Step::Wait => changed.await,
                 Step::Read(index) => {
-                    let extent = Arc::clone(self);
+                    // Allocated by a reader's thread, it would stay that thread's after it is freed.
+                    let length = self.state.lock().slice_length(index) as usize;
+                    let (extent, mut bytes) = (Arc::clone(self), Vec::with_capacity(length));
                     let read = move || {
-                        let mut bytes = Vec::new();
                         extent
                             .read_slice(index, &mut bytes)
                             .map_err(|e| extent.note(&e))

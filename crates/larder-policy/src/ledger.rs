@@ -165,6 +165,15 @@ impl<T> Ledger<T> {
         self.policy.history_bytes()
     }
 
+    /// The same, with the places that entries have left, which are kept for the next ones.
+    pub fn idle_bytes(&self) -> u64 {
+        /// Here and in the policy.
+        const PLACE: usize = 72;
+        /// Or a small cache could no longer hold an object of nearly its own size.
+        const UNCOUNTED: usize = 16 * 1024;
+        self.history_bytes() + (self.vacant.len().saturating_sub(UNCOUNTED) * PLACE) as u64
+    }
+
     /// Tells the policy of a miss, and gives its word on storing the object. `taken` is the bytes
     /// that are not free, which is more than the entries' if the caller has set some aside.
     pub fn offer(&mut self, newcomer: Newcomer, taken: u64) -> bool {

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use crate::policies::Slot;
 
-const CHUNK: usize = 4096;
+const CHUNK: usize = 512;
 
 pub(crate) struct PerSlot<T> {
     /// All but the last are full.

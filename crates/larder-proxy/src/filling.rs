@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use larder_rules::Reason;
-use larder_store::{Fill, Object};
+use larder_store::{Fill, Object, Store};
 
 use crate::flights::{Landing, Lead};
 use crate::upstream::Incoming;
 use crate::{Failure, Fate, Piece, Storable};
 
-/// While the memory that was evicted for a body is being made usable.
+/// In all, while the memory that was evicted for a body is being made usable.
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(250);
 
 /// The fields drop in this order: readers learn of the end, and then the fetch is unlisted.
@@ -25,10 +25,7 @@ struct Filling {
 pub(crate) fn start(lead: Lead, fill: Fill, incoming: Box<Incoming>) {
     let fate = Fate { status: fill.object().stored.head.status, refusal: None };
     lead.proxy.observer.note_fate(&lead.flight.request, fate);
-    if lead.proxy.store.is_due_for_compacting() {
-        let store = Arc::clone(&lead.proxy.store);
-        tokio::task::spawn_blocking(move || store.compact());
-    }
+    compact_if_due(&lead.proxy.store);
     let landing = Landing::Object(Arc::clone(fill.object()));
     let mut filling = Filling { fill, incoming, lead };
     // Most bodies came with their head. Stored now, they need no task, and are there for the
@@ -43,12 +40,27 @@ pub(crate) fn start(lead: Lead, fill: Fill, incoming: Box<Incoming>) {
     tokio::spawn(filling.run());
 }
 
+/// Gives whether compacting is under way.
+fn compact_if_due(store: &Arc<Store>) -> bool {
+    if store.is_due_for_compacting() {
+        let store = Arc::clone(store);
+        tokio::task::spawn_blocking(move || store.compact());
+    }
+    store.is_compacting()
+}
+
 impl Filling {
     async fn run(mut self) {
-        let _ = tokio::time::timeout(WAIT_FOR_ROOM, self.lead.proxy.store.compacted()).await;
+        let mut wait_left = WAIT_FOR_ROOM;
         let (patience, mut last_read) = (self.lead.proxy.settings.timeouts.send, Instant::now());
         // A body that nobody reads is still worth finishing, but not for ever.
         while last_read.elapsed() < patience {
+            // Other fills may have evicted more since this one began.
+            while !wait_left.is_zero() && compact_if_due(&self.lead.proxy.store) {
+                let began = Instant::now();
+                let _ = tokio::time::timeout(wait_left, self.lead.proxy.store.compacted()).await;
+                wait_left = wait_left.saturating_sub(began.elapsed());
+            }
             let had_readers = Arc::strong_count(&self.fill.object().body) > 1;
             let piece = self.incoming.next().await;
             let Ok(unfinished) = self.take(piece) else { return };

@@ -184,8 +184,12 @@ impl Observer {
         hosts
     }
 
-    pub(crate) fn note_fate(&self, request: &Request, Fate { status, refusal }: Fate) {
-        let (hash, reason) = (request.key().hash, refusal.map_or(0xff, |reason| reason as u64));
+    pub(crate) fn note_fate(&self, request: &Request, fate: Fate) {
+        self.set_fate(request.key().hash, fate);
+    }
+
+    fn set_fate(&self, hash: u64, Fate { status, refusal }: Fate) {
+        let reason = refusal.map_or(0xff, |reason| reason as u64);
         self.fates[hash as usize % FATES]
             .store(hash >> 24 << 24 | u64::from(status.as_u16()) << 8 | reason, Relaxed);
     }
@@ -196,5 +200,27 @@ impl Observer {
             .filter(|note| note >> 24 == hash >> 24)?;
         let refusal = Reason::ALL.get(usize::from(note as u8)).copied();
         Some(Fate { status: StatusCode::from_u16((note >> 8) as u16).ok()?, refusal })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fate_may_be_displaced_and_is_never_taken_for_another() {
+        let hash = |number: u64| number << 24 | number & 0xffff;
+        let fate = |number: u64| Fate {
+            status: StatusCode::from_u16(200 + (number % 399) as u16).unwrap(),
+            refusal: None,
+        };
+        for count in [65_536, 65_537, 1_000_000] {
+            let observer = Observer::new();
+            (0..count).for_each(|number| observer.set_fate(hash(number), fate(number)));
+            for number in 0..count {
+                let is_kept = number >= count - 65_536;
+                assert_eq!(observer.fate(hash(number)), is_kept.then(|| fate(number)));
+            }
+        }
     }
 }

@@ -2,17 +2,18 @@
 //! on pages of its own, and a page with one survivor on it is of no use to another size. So when
 //! traffic shifts from small objects to large ones, the process would otherwise grow to twice the cache.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use larder_policy::internal::{Handle, Ledger};
+use parking_lot::MutexGuard;
 use tokio::sync::Notify;
 
 use crate::budget::Charge;
 use crate::buffer::SEGMENT;
 use crate::index::Entry;
-use crate::upkeep::{AT_A_TIME, let_others_in};
+use crate::upkeep::AT_A_TIME;
 use crate::{Body, Buffer, Object, Store};
 
 /// Heads, and then bodies of less than a segment, by their power of two.
@@ -20,6 +21,7 @@ const CLASSES: usize = SEGMENT.ilog2() as usize + 1;
 const HEADS: usize = 0;
 /// Holes may take this share of the cache, or this many bytes.
 const ALLOWED: (u64, u64) = (32, 4 << 20);
+const GIVE_BACK_EVERY: usize = 64 * AT_A_TIME;
 
 #[derive(Default)]
 pub(crate) struct Holes {
@@ -27,6 +29,7 @@ pub(crate) struct Holes {
     classes: [(AtomicU64, AtomicU64); CLASSES],
     is_packing: AtomicBool,
     packed: Notify,
+    give_back: OnceLock<fn()>,
 }
 
 fn class_of(object: &Object) -> Option<(usize, u64)> {
@@ -47,6 +50,10 @@ impl Holes {
         }
     }
 
+    fn give_back(&self) {
+        self.give_back.get().into_iter().for_each(|give_back| give_back());
+    }
+
     fn bytes(&self) -> u64 {
         self.classes
             .iter()
@@ -65,16 +72,33 @@ impl Store {
         self.has_many_holes() && !self.index.holes.is_packing.swap(true, Relaxed)
     }
 
+    pub fn is_compacting(&self) -> bool {
+        self.index.holes.is_packing.load(Relaxed)
+    }
+
     /// Ends when no compacting is under way. A fill that waits for this finds its memory free.
     pub async fn compacted(&self) {
         let packed = self.index.holes.packed.notified();
-        if self.index.holes.is_packing.load(Relaxed) {
+        if self.is_compacting() {
             packed.await;
         }
     }
 
+    /// `give_back` is to make the allocator return its empty pages now, before the fills that wait take new ones.
+    pub fn after_compacting(&self, give_back: fn()) {
+        let _ = self.index.holes.give_back.set(give_back);
+    }
+
     /// It blocks for about a microsecond an object, and lets requests have the lock in between.
     pub fn compact(&self) {
+        let holes = &self.index.holes;
+        self.pack();
+        holes.give_back();
+        holes.is_packing.store(false, Relaxed);
+        holes.packed.notify_waiters();
+    }
+
+    fn pack(&self) {
         let holes = &self.index.holes;
         let is_sparse = holes.classes.each_ref().map(|(now, most)| {
             let now = now.load(Relaxed);
@@ -96,10 +120,13 @@ impl Store {
                 let bytes = Bytes::copy_from_slice(bytes.unwrap_or_default());
                 self.relocate(&mut ledger, handle, &old, |charge| Buffer::holding(bytes, charge));
             }
-            let_others_in(ledger);
+            // It keeps the processor, since fills are waiting. On a busy one, each yield costs milliseconds.
+            MutexGuard::unlock_fair(ledger);
+            if start % GIVE_BACK_EVERY == 0 {
+                holes.give_back();
+            }
         }
-        holes.is_packing.store(false, Relaxed);
-        holes.packed.notify_waiters();
+        self.index.shrink();
     }
 
     /// Puts a copy in an object's place, with its charges and its standing, if it is still there.

@@ -57,6 +57,16 @@ impl Index {
         entries_of(&self.shard(key).read(), key).cloned().collect()
     }
 
+    /// Gives back the room of tables that are mostly empty.
+    pub(crate) fn shrink(&self) {
+        for Shard(table) in &self.shards {
+            let mut table = table.write();
+            if table.len() < table.capacity() / 4 {
+                table.shrink_to_fit(|entry| entry.object.key().hash);
+            }
+        }
+    }
+
     /// Adds `new` and removes `old` in one step, so that no reader finds neither.
     pub(crate) fn swap(&self, key: Key<'_>, old: &[Handle], new: Option<Entry>) {
         let mut table = self.shard(key).write();

@@ -33,8 +33,8 @@ pub struct Store {
     uses: Uses,
     pub(crate) sealing: Sealing,
     pub(crate) budget: Arc<Budget>,
-    /// For what the policy remembers of absent objects.
-    pub(crate) history: Charge,
+    /// For what the ledger and the policy keep of absent objects.
+    idle: Charge,
     /// In an experiment, the number by which the simulator knows a URL's object.
     numbering: Option<fn(&str) -> u64>,
     disk: Option<Arc<Disk>>,
@@ -81,7 +81,7 @@ impl Store {
         Arc::new(Self {
             hasher: RandomState::new(),
             index: Index::new(),
-            history: Charge::new(&budget),
+            idle: Charge::new(&budget),
             budget,
             ledger: Mutex::new(ledger),
             uses: Uses::default(),
@@ -316,13 +316,22 @@ impl Store {
     pub(crate) fn offer(&self, key: Key<'_>, size: u64) -> bool {
         let mut ledger = self.current_ledger();
         let is_welcome = ledger.offer(self.newcomer(key, size), self.budget.used());
-        let grown = ledger.history_bytes().saturating_sub(self.history.bytes());
+        let grown = self.settle_idle_charge(&ledger);
         drop(ledger);
         if grown > 0 && self.numbering.is_none() {
             // If there is no room now, the next miss tries again.
-            let _ = self.make_room(&self.history, grown);
+            let _ = self.make_room(&self.idle, grown);
         }
         is_welcome
+    }
+
+    /// Gives back what is charged in excess, and says how much is lacking.
+    pub(crate) fn settle_idle_charge(&self, ledger: &Ledger<Arc<Object>>) -> u64 {
+        let (wanted, charged) = (ledger.idle_bytes().min(self.capacity() / 8), self.idle.bytes());
+        if charged > wanted {
+            drop(self.idle.split_off(charged - wanted));
+        }
+        wanted.saturating_sub(charged)
     }
 
     /// Grows `charge` by `more`, evicting if need be. Evicts nothing if that cannot be enough.

@@ -112,7 +112,7 @@ impl Store {
         while (0..AT_A_TIME).all(|_| ledger.hand_over(|object| object.key().hash)) {
             MutexGuard::unlocked_fair(&mut ledger, std::thread::yield_now);
         }
-        drop(self.history.split_off(self.history.bytes().saturating_sub(ledger.history_bytes())));
+        self.settle_idle_charge(&ledger);
     }
 }
 

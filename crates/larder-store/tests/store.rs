@@ -264,3 +264,16 @@ fn compacting_is_due_when_many_have_gone_and_changes_no_byte_charge_or_order() {
     put(&store, "large", &vec![0; 10_000 * KB]);
     assert!(find(&store, "0").is_none() && find(&store, "996").is_some());
 }
+
+#[test]
+fn places_that_a_crowd_has_left_count_until_they_are_used_again() {
+    let store = lru(100_000 * KB);
+    let crowd = |count: usize| (0..count).for_each(|number| put(&store, &number.to_string(), b""));
+    crowd(30_000);
+    let full = store.usage().bytes;
+    store.remove_all(None);
+    crowd(1);
+    assert!((900 * KB..1100 * KB).contains(&(store.usage().bytes as usize)));
+    crowd(30_000);
+    assert_eq!(store.usage().bytes, full);
+}

@@ -1,7 +1,7 @@
 //! The allocator, and its settings. `bench/memory.py churn` shows what they save.
 #![allow(unsafe_code, reason = "mimalloc's settings have only a C interface")]
 
-use libmimalloc_sys::{mi_option_set, mi_option_t};
+use libmimalloc_sys::{mi_collect, mi_option_set, mi_option_t};
 
 /// The system's allocator keeps what one thread has freed from the others.
 #[global_allocator]
@@ -20,4 +20,10 @@ pub(crate) fn give_back_promptly() {
         // SAFETY: it stores a number in a table, whose bounds it checks. No other thread runs yet.
         unsafe { mi_option_set(option, value) };
     }
+}
+
+/// Returns every empty page to the system, without the delay.
+pub(crate) fn give_back_now() {
+    // SAFETY: any thread may call it at any time, and it frees nothing that is in use.
+    unsafe { mi_collect(true) };
 }

@@ -59,7 +59,7 @@ pub struct Advisor {
 #[derive(Default)]
 struct Early {
     /// Each object's latest request, their number, and when it expires.
-    objects: HashMap<u64, (Sample, u32, u64)>,
+    objects: HashMap<u64, (Sample, u32, u32)>,
     bytes: u64,
     missed: Tally,
 }

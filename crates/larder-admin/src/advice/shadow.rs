@@ -1,6 +1,6 @@
 //! One cache that might have been: the proxy's own ledger and policy, without bodies.
 
-use foldhash::HashMap;
+use hashbrown::HashTable;
 use larder_policy::internal::{Handle, Ledger, Newcomer};
 use larder_policy::{Config, PolicyKind};
 use larder_proxy::Sample;
@@ -21,8 +21,8 @@ impl Tally {
     }
 
     /// More memory does not keep an object fresh. A check that finds it unchanged spares its body.
-    pub(super) fn judge_resident(&mut self, sample: &Sample, expires: &mut u64, weight: f64) {
-        if sample.time >= *expires || sample.asks_origin {
+    pub(super) fn judge_resident(&mut self, sample: &Sample, expires: &mut u32, weight: f64) {
+        if sample.time >= u64::from(*expires) || sample.asks_origin {
             self.add(
                 weight,
                 if sample.object.has_validator { 0.0 } else { weight * sample.bytes as f64 },
@@ -32,8 +32,21 @@ impl Tally {
     }
 }
 
-pub(super) fn expiry(sample: &Sample) -> u64 {
-    sample.time + u64::from(sample.object.lifetime)
+pub(super) fn expiry(sample: &Sample) -> u32 {
+    u32::try_from(sample.time).unwrap_or(u32::MAX).saturating_add(sample.object.lifetime)
+}
+
+/// A sampled key has only zeros at its top, where the table looks.
+fn spread(key: u64) -> u64 {
+    key.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+type Residents = HashTable<(Handle, u32)>;
+
+fn forget(residents: &mut Residents, handle: Handle, key: u64) {
+    if let Ok(entry) = residents.find_entry(spread(key), |it| it.0 == handle) {
+        entry.remove();
+    }
 }
 
 pub(super) struct Shadow {
@@ -46,8 +59,8 @@ pub(super) struct Shadow {
     pub(super) threshold: u64,
     /// Of keys.
     ledger: Ledger<u64>,
-    /// With when each expires.
-    residents: HashMap<u64, (Handle, u64)>,
+    /// With when each expires. Their keys are in the ledger alone.
+    residents: Residents,
 }
 
 impl Shadow {
@@ -63,7 +76,7 @@ impl Shadow {
             missed: Tally::default(),
             threshold: u64::MAX,
             ledger,
-            residents: HashMap::default(),
+            residents: Residents::new(),
         }
     }
 
@@ -84,7 +97,8 @@ impl Shadow {
             return;
         }
         let weight = 1.0 / self.share();
-        if let Some((handle, expires)) = self.residents.get_mut(&sample.key) {
+        let is_it = |it: &(Handle, u32)| self.ledger.get(it.0) == Some(&sample.key);
+        if let Some((handle, expires)) = self.residents.find_mut(spread(sample.key), is_it) {
             self.ledger.hit(*handle);
             self.missed.judge_resident(sample, expires, weight);
         } else {
@@ -94,14 +108,15 @@ impl Shadow {
     }
 
     /// Offers it an object that has had this many requests.
-    pub(super) fn seed(&mut self, sample: &Sample, requests: u32, expires: u64) {
+    pub(super) fn seed(&mut self, sample: &Sample, requests: u32, expires: u32) {
         const ENOUGH_TO_RANK: u32 = 16;
         let (newcomer, residents) =
             (Newcomer { key: sample.key, size: sample.object.size }, &mut self.residents);
         if let Some(handle) =
-            self.ledger.miss(sample.key, newcomer, |_, victim| _ = residents.remove(&victim))
+            self.ledger.miss(sample.key, newcomer, |handle, key| forget(residents, handle, key))
         {
-            residents.insert(sample.key, (handle, expires));
+            let hash_of = |it: &(Handle, u32)| self.ledger.get(it.0).map_or(0, |&key| spread(key));
+            residents.insert_unique(spread(sample.key), (handle, expires), hash_of);
             (1..requests.min(ENOUGH_TO_RANK)).for_each(|_| self.ledger.hit(handle));
         }
     }
@@ -114,13 +129,13 @@ impl Shadow {
         self.threshold = threshold;
         let share = self.share();
         let Self { ledger, residents, .. } = self;
-        residents
-            .extract_if(|&key, _| key >= threshold)
-            .for_each(|(_, (handle, _))| _ = ledger.remove(handle));
+        residents.retain(|&mut (handle, _)| {
+            let is_sampled = ledger.get(handle).is_some_and(|&key| key < threshold);
+            is_sampled || ledger.remove(handle).is_none()
+        });
         let scale = |bound: u64| (bound as f64 * share).ceil() as u64;
         let config =
             Config::new(self.policy, scale(self.full_size.0)).max_entries(scale(self.full_size.1));
-        ledger.reconfigure(config, |_, victim| _ = residents.remove(&victim));
-        residents.shrink_to_fit();
+        ledger.reconfigure(config, |handle, key| forget(residents, handle, key));
     }
 }

@@ -87,3 +87,19 @@ fn a_read_only_directory_serves_what_it_has_and_a_purge_says_that_it_may_not_las
     assert_eq!(rig.purge(Purge::Everything), None);
     assert!(rig.get(&server.url, "").cache_status().starts_with("fwd=uri-miss"));
 }
+
+#[test]
+fn small_objects_wait_for_a_stalled_disk_up_to_8_mib_and_the_rest_go_uncached() {
+    let body = noise(100 * 1024);
+    let origin = Origin::always(reply(200, FRESH, &body));
+    for (count, kept) in [(80, 80..=80), (400, 81..=82)] {
+        let drive = Drive::new();
+        let rig = Rig::on(&drive, 0, 256 * MIB);
+        drive.set(Fault::Hang);
+        (0..count).for_each(|it| _ = rig.get(&origin.url(&format!("/{it}")), "").is(200, &body));
+        drive.set(Fault::None);
+        rig.disk().flush().unwrap();
+        assert!(kept.contains(&rig.usage().entries), "{}", rig.usage().entries);
+        rig.get(&origin.url("/79"), "").is(200, &body).hit();
+    }
+}

@@ -40,6 +40,7 @@ pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
     }
     let log = open_log(&flags.log)?;
     let proxy = Proxy::new(settings, Store::over(cache, disk::open(&flags, disk)?), log);
+    proxy.store.after_compacting(crate::allocator::give_back_now);
     let runtime = runtime(flags.threads).map_err(|error| cannot("start threads", &error))?;
     let logs_to_stdout = flags.log.access_log.as_deref() == Some(Path::new("-"));
     runtime.block_on(serve(&proxy, flags, given))?;
