@@ -5,6 +5,7 @@
 
 tiny      the peak under a flood of distinct objects of 100 bytes, on 64 connections
 small     the same with 1 KiB
+awkward   the same with 16,400 bytes, which the allocator rounds up by a quarter
 huge      the same with 16 MiB
 churn     the same as the sizes go from tiny to huge and back, some of them with hits
 idle      what each of 10,000 idle connections takes
@@ -26,6 +27,7 @@ MANY = 10**9
 FLOODS = {
     "tiny": [(100, MANY)] * 3,
     "small": [(KIB, MANY)] * 3,
+    "awkward": [(16_400, MANY)] * 2,
     "huge": [(16 * MIB, MANY)],
     "churn": [
         (100, MANY),

@@ -154,7 +154,7 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
     line += &match ttl {
         _ if stored.is_permanent() => ", kept for good by a rule.".into(),
         1.. => format!(
-            ", fresh for {} more, by {}.",
+            ", fresh for another {}, by {}.",
             span(ttl as u64),
             lifetime_source(object, is_ruled)
         ),

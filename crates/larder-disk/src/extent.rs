@@ -194,7 +194,7 @@ impl Extent {
                 Step::Done(result) => return result,
                 Step::Wait => changed.await,
                 Step::Read(index) => {
-                    // Allocated by a reader's thread, it would stay that thread's after it is freed.
+                    // Allocated here for the same reason as in `Disk::read`.
                     let length = self.state.lock().slice_length(index) as usize;
                     let (extent, mut bytes) = (Arc::clone(self), Vec::with_capacity(length));
                     let read = move || {

@@ -1,6 +1,7 @@
 //! Reading records: those of one key for a request, or all of them for a purge.
 
 use std::io;
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,17 +46,24 @@ impl Disk {
 
     /// Every variant of a key. None, if the disk takes longer than `patience`.
     pub async fn read(self: &Arc<Self>, key: u64, patience: Duration) -> Vec<Record> {
-        let disk = Arc::clone(self);
-        self.off_thread(&self.readers, patience, move || disk.read_now(key))
+        // Allocated by a reader's thread, a buffer would stay that thread's after it is freed.
+        let length = self.catalog.lock().variants(key).next().map_or(0, |(_, place)| place.length);
+        let (disk, buffer) = (Arc::clone(self), Vec::with_capacity(length as usize));
+        self.off_thread(&self.readers, patience, move || disk.read_variants(key, buffer))
             .await
             .unwrap_or_default()
     }
 
     /// The same, but it blocks.
     pub fn read_now(self: &Arc<Self>, key: u64) -> Vec<Record> {
+        self.read_variants(key, Vec::new())
+    }
+
+    /// `buffer` is for the first.
+    fn read_variants(self: &Arc<Self>, key: u64, mut buffer: Vec<u8>) -> Vec<Record> {
         let handles: Vec<_> = self.catalog.lock().variants(key).map(|(handle, _)| handle).collect();
         let record = |handle| {
-            let (place, head, rest) = self.read_listed(handle).ok()??;
+            let (place, head, rest) = self.read_listed(handle, take(&mut buffer)).ok()??;
             let contents = match place.body {
                 0 => Contents::Inline(rest),
                 _ => Contents::Extent(self.open_extent(handle, &place, &head, &rest)?),
@@ -71,13 +79,17 @@ impl Disk {
     }
 
     /// `None` if it has gone. A damaged one is dropped.
-    fn read_listed(&self, handle: Handle) -> io::Result<Option<(Place, Bytes, Bytes)>> {
+    fn read_listed(
+        &self,
+        handle: Handle,
+        mut buffer: Vec<u8>,
+    ) -> io::Result<Option<(Place, Bytes, Bytes)>> {
         loop {
             let catalog = self.catalog.lock();
             let Some(&place) = catalog.ledger.get(handle) else { return Ok(None) };
             let unwritten = catalog.unwritten.get(&handle).cloned();
             drop(catalog);
-            let bytes = unwritten.map_or_else(|| self.read_bytes(&place), Ok);
+            let bytes = unwritten.map_or_else(|| self.read_bytes(&place, take(&mut buffer)), Ok);
             match bytes.and_then(|it| format::read_record(it, &place).ok_or_else(wrong_checksum)) {
                 Ok((head, rest)) => return Ok(Some((place, head, rest))),
                 // Its pack has been compacted.
@@ -95,8 +107,8 @@ impl Disk {
         }
     }
 
-    pub(crate) fn read_bytes(&self, place: &Place) -> io::Result<Bytes> {
-        let mut bytes = vec![0; place.length as usize];
+    pub(crate) fn read_bytes(&self, place: &Place, mut bytes: Vec<u8>) -> io::Result<Bytes> {
+        bytes.resize(place.length as usize, 0);
         self.files.open(&pack_name(place.pack))?.read_at(&mut bytes, place.offset.into())?;
         Ok(bytes.into())
     }
@@ -146,7 +158,7 @@ impl Disk {
 
     /// Reads all of a body that is not listed yet.
     pub(crate) fn check_body(self: &Arc<Self>, place: &Place) -> io::Result<()> {
-        let record = format::read_record(self.read_bytes(place)?, place);
+        let record = format::read_record(self.read_bytes(place, Vec::new())?, place);
         let (head, table) = record.ok_or_else(wrong_checksum)?;
         self.extent_from(place, &head, &table)?.check_now(0..u64::MAX)
     }
@@ -171,7 +183,7 @@ impl Disk {
             }
             places.sort_unstable_by_key(|&(pack, offset, _)| (pack, offset));
             for (.., handle) in places {
-                let is_spared = |pick: Pick<'_>| matches!(self.read_listed(handle), Ok(Some((_, head, _))) if !pick(&head));
+                let is_spared = |pick: Pick<'_>| matches!(self.read_listed(handle, Vec::new()), Ok(Some((_, head, _))) if !pick(&head));
                 if !pick.is_some_and(is_spared) {
                     removed.extend(self.catalog.lock().remove(handle));
                 }

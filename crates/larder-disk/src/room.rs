@@ -174,7 +174,7 @@ impl Disk {
     fn copy(&self, writer: &mut Writer, group: &[(Handle, Place)]) -> io::Result<u32> {
         let (first, last) = (group[0].1, group[group.len() - 1].1);
         let whole = Place { length: last.offset - first.offset + last.length, ..first };
-        let bytes = self.read_bytes(&whole)?;
+        let bytes = self.read_bytes(&whole, Vec::new())?;
         let records = group.iter().map(|(handle, place)| {
             let start = (place.offset - first.offset) as usize;
             (*handle, bytes.slice(start..(start + place.length as usize).min(bytes.len())))

@@ -43,8 +43,13 @@ pub(crate) fn start(lead: Lead, fill: Fill, incoming: Box<Incoming>) {
 /// Gives whether compacting is under way.
 fn compact_if_due(store: &Arc<Store>) -> bool {
     if store.is_due_for_compacting() {
-        let store = Arc::clone(store);
-        tokio::task::spawn_blocking(move || store.compact());
+        // The copies fill pages of the thread that makes them, which it gives up only when it ends.
+        let (theirs, thread) =
+            (Arc::clone(store), std::thread::Builder::new().name("larder-compact".into()));
+        if thread.spawn(move || theirs.compact()).is_err() {
+            let store = Arc::clone(store);
+            tokio::task::spawn_blocking(move || store.compact());
+        }
     }
     store.is_compacting()
 }

@@ -87,9 +87,13 @@ impl Buffer {
     /// The memory that `length` bytes take, with the list of their segments.
     pub(crate) fn cost(length: u64) -> u64 {
         const PER_SEGMENT: u64 = size_of::<Bytes>() as u64 + 16;
-        // The allocator's rounding, which counts where bodies are small and many.
-        // A step would make `largest` see ties.
-        let rounding = (length / 8).min(512);
+        // The allocator has four sizes to each doubling. Charging all the way up to the next would
+        // make `largest` see ties.
+        let to_next_size = match length {
+            4096..0x1_0000 => length.next_multiple_of(1 << (length.ilog2() - 2)) - length,
+            _ => 0,
+        };
+        let rounding = (length / 8).min(512).max(to_next_size * 3 / 4);
         length
             .saturating_add(rounding)
             .saturating_add(length.div_ceil(SEGMENT as u64) * PER_SEGMENT)
@@ -211,4 +215,18 @@ impl Buffer {
 fn locate(offset: u64) -> (usize, usize) {
     let index = usize::try_from(offset / SEGMENT as u64).unwrap_or(usize::MAX);
     (index, (offset % SEGMENT as u64) as usize)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Buffer;
+
+    #[test]
+    fn a_longer_body_never_costs_less_and_an_awkward_one_nearly_what_it_takes() {
+        assert!((0..200_000).all(|length| Buffer::cost(length) <= Buffer::cost(length + 1)));
+        for (length, taken) in [(4097, 5120), (16_385, 20_480), (32_769, 40_960), (32_768, 32_768)]
+        {
+            assert!((taken * 95 / 100..taken * 102 / 100).contains(&Buffer::cost(length)));
+        }
+    }
 }
