@@ -164,8 +164,10 @@ impl Connection {
                 match proxy.answer_now(&request) {
                     Some(reply) => reply,
                     None => {
-                        let request = self.in_session(request);
-                        return Box::pin(self.forward(request, framing, manner)).await;
+                        // With its box made first, the future is built there, and not copied there.
+                        let (request, place) = (self.in_session(request), Box::new_uninit());
+                        let forward = Box::write(place, self.forward(request, framing, manner));
+                        return Box::into_pin(forward).await;
                     }
                 }
             }
