@@ -168,25 +168,34 @@ impl Content {
         }
     }
 
-    /// Sends what it can straight from its file. False if the connection is of no more use.
+    /// Sends `head`, and then what it can straight from its file. False if the connection is of no more use.
     pub(crate) async fn lend(
         &mut self,
+        head: &[u8],
         writer: &mut Writer,
         patience: Duration,
         count: impl FnOnce(u64),
     ) -> bool {
-        let Kind::Stored(Reading { body, span, .. }) = &mut self.kind else { return true };
-        let start = span.start;
-        let is_sound = match (&**body, writer.socket()) {
-            (Body::Memory(buffer), _) if let Some(file) = buffer.file() => {
-                writer.send_file(file, span, patience).await.is_ok()
+        let Kind::Stored(Reading { body, span, .. }) = &mut self.kind else { return false };
+        let (sent, is_sound) = match &**body {
+            Body::Memory(buffer) => {
+                let Some((file, start)) = buffer.file() else { return false };
+                let mut rest = start + span.start..start + span.end;
+                let is_sent = writer.send_file(head, file, &mut rest, patience).await.is_ok();
+                (rest.start - start - span.start, is_sent)
             }
-            (Body::Disk(extent), Some(socket)) => {
-                extent.send(span.clone(), socket).await.map(|sent| span.start += sent).is_some()
+            Body::Disk(extent) => {
+                writer.cork(true);
+                let sent = match (writer.send_one(head, patience).await, writer.socket()) {
+                    (Ok(()), Some(socket)) => extent.send(span.clone(), socket).await,
+                    _ => None,
+                };
+                writer.cork(false);
+                (sent.unwrap_or(0), sent.is_some())
             }
-            _ => true,
         };
-        count(span.start - start);
+        span.start += sent;
+        count(sent);
         is_sound
     }
 

@@ -226,8 +226,8 @@ impl Proxy {
     ) -> Reply {
         self.store.used(&found, request.arrived.instant);
         if outcome.source == Source::Hit && self.store.is_due_for_sealing(&found) {
-            let (store, found) = (Arc::clone(&self.store), found.clone());
-            tokio::task::spawn_blocking(move || store.seal(&found));
+            let store = Arc::clone(&self.store);
+            tokio::task::spawn_blocking(move || store.seal());
         }
         let Found { object, .. } = found;
         outcome.ttl = Some(object.stored.ttl(now));

@@ -52,6 +52,11 @@ impl Charge {
         granted
     }
 
+    /// Takes over all of another charge on the same budget.
+    pub(crate) fn absorb(&self, other: &Self) {
+        self.bytes.fetch_add(other.bytes.swap(0, Relaxed), Relaxed);
+    }
+
     /// Hands `bytes` of this charge over to a new one.
     pub(crate) fn split_off(&self, bytes: u64) -> Self {
         self.bytes.fetch_sub(bytes, Relaxed);

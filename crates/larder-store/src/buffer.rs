@@ -1,7 +1,7 @@
 //! A body in memory, with one writer and any number of readers, each at its own pace. Once it is whole it
 //! never changes, and readers borrow it without a lock.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::budget::Charge;
-use crate::sealing::SealedFile;
+use crate::sealing::Seat;
 
 /// Small enough that the allocator reuses freed segments for objects of any size.
 pub(crate) const SEGMENT: usize = 64 * 1024;
@@ -34,7 +34,7 @@ pub struct Buffer {
     grown: Notify,
     pub(crate) charge: Charge,
     /// The file that has the same bytes, if they have been moved to one, and the hits until then.
-    pub(crate) sealed: Option<Box<SealedFile>>,
+    pub(crate) seat: Option<Box<Seat>>,
     pub(crate) hits: AtomicU8,
 }
 
@@ -59,7 +59,7 @@ impl Buffer {
             progress: Mutex::new(Some(Box::default())),
             grown: Notify::new(),
             charge,
-            sealed: None,
+            seat: None,
             hits: AtomicU8::new(0),
         }
     }
@@ -79,7 +79,7 @@ impl Buffer {
             progress: Mutex::new(None),
             grown: Notify::new(),
             charge,
-            sealed: None,
+            seat: None,
             hits: AtomicU8::new(0),
         }
     }
@@ -104,9 +104,9 @@ impl Buffer {
         Some(self.length.load(Relaxed)).filter(|&length| length != UNKNOWN)
     }
 
-    /// A file in memory with just these bytes, for `sendfile`.
-    pub fn file(&self) -> Option<BorrowedFd<'_>> {
-        self.sealed.as_ref().map(|sealed| sealed.file.as_fd())
+    /// A file in memory that has these bytes, for `sendfile`, and where they begin.
+    pub fn file(&self) -> Option<(BorrowedFd<'_>, u64)> {
+        self.seat.as_deref().map(Seat::place)
     }
 
     /// How many bytes have arrived.
@@ -209,6 +209,12 @@ impl Buffer {
             progress.stop.get_or_insert(stop);
         }
         self.grown.notify_waiters();
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.seat.iter().for_each(|seat| seat.leave(&self.charge));
     }
 }
 

@@ -20,6 +20,9 @@ pub(crate) fn give_back_promptly() {
         // SAFETY: it stores a number in a table, whose bounds it checks. No other thread runs yet.
         unsafe { mi_option_set(option, value) };
     }
+    // Where the system gives them unasked, one live byte would keep 2 MiB resident.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
 }
 
 /// Returns every empty page to the system, without the delay.

@@ -213,19 +213,15 @@ impl Sender {
 
     /// Sends what is waiting, and then as much of the body as the kernel can take straight from a file.
     async fn lend(&mut self, content: &mut Content, progress: &Progress) -> bool {
-        let patience = self.patience();
-        self.writer.cork(true);
-        let is_sound = self.flush().await
-            && content
-                .lend(&mut self.writer, patience, |bytes| progress.count_sent(bytes as usize))
-                .await;
-        self.writer.cork(false);
+        let (patience, count) = (self.patience(), |bytes| progress.count_sent(bytes as usize));
+        let is_sound = content.lend(&self.out, &mut self.writer, patience, count).await;
+        self.out.clear();
         is_sound
     }
 
     async fn stream(&mut self, content: &mut Content, chunked: bool, progress: &Progress) -> bool {
         loop {
-            if !chunked && self.can_lend(content) && !Box::pin(self.lend(content, progress)).await {
+            if !chunked && self.can_lend(content) && !self.lend(content, progress).await {
                 return false;
             }
             let mut next = pin!(content.next());

@@ -68,22 +68,28 @@ impl Writer {
         self.send(&mut [IoSlice::new(bytes)], limit).await
     }
 
-    /// Sends a span of a file in memory, without copying it. `span` is left with what did not go. It
-    /// needs [`Self::socket`].
+    /// Sends `head`, and then a span of a file in memory, without copying that. `span` is left with
+    /// what did not go. It needs [`Self::socket`].
     pub(crate) async fn send_file(
         &mut self,
+        mut head: &[u8],
         file: BorrowedFd<'_>,
         span: &mut Range<u64>,
         limit: Duration,
     ) -> io::Result<()> {
+        const WORTH_A_CORK: u64 = 256 * 1024;
+        let is_long = span.end - span.start >= WORTH_A_CORK;
+        is_long.then(|| self.cork(true));
         while !span.is_empty() {
             let sent = self.within(limit, |sink, cx| {
                 let Some(socket) = sink.socket() else { return Poll::Ready(Ok(0)) };
+                let send = || match head {
+                    [] => send_file(socket.as_fd(), file, span.clone()),
+                    head => send_ahead(socket, head),
+                };
                 loop {
                     ready!(socket.poll_write_ready(cx))?;
-                    match socket.try_io(Interest::WRITABLE, || {
-                        send_file(socket.as_fd(), file, span.clone())
-                    }) {
+                    match socket.try_io(Interest::WRITABLE, send) {
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                         sent => return Poll::Ready(sent),
                     }
@@ -91,15 +97,17 @@ impl Writer {
             });
             match sent.await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
-                sent => span.start += sent,
+                sent if head.is_empty() => span.start += sent,
+                sent => head = &head[sent as usize..],
             }
             // Or a client that takes all at once would keep this thread to itself.
             tokio::task::coop::consume_budget().await;
         }
+        is_long.then(|| self.cork(false));
         Ok(())
     }
 
-    /// While it is corked, the socket sends only full packets. That saves `sendfile` an eighth of its cost.
+    /// While it is corked, the socket sends only full packets. That makes a long `sendfile` cheaper.
     #[cfg_attr(
         not(target_os = "linux"),
         expect(unused_variables, reason = "only Linux lends pages")
@@ -142,4 +150,14 @@ impl Writer {
         })
         .await
     }
+}
+
+/// Sends some bytes, which wait to share a packet with what follows.
+fn send_ahead(socket: &TcpStream, bytes: &[u8]) -> io::Result<u64> {
+    use rustix::net::SendFlags;
+    #[cfg(target_os = "linux")]
+    let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
+    #[cfg(not(target_os = "linux"))]
+    let flags = SendFlags::empty();
+    Ok(rustix::net::send(socket, bytes, flags)? as u64)
 }
