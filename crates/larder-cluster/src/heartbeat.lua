@@ -24,7 +24,7 @@ end
 local before = redis.call('HMGET', state, 'epoch', 'position')
 if not before[1] or (before[1] == known_epoch and tonumber(before[2]) < known_position) then
   redis.call('HSET', state, 'epoch', new_epoch, 'position', 0)
-    redis.call('DEL', log)
+  redis.call('DEL', log)
 end
 for index = 7, #ARGV do
   redis.call('RPUSH', log, ARGV[index])

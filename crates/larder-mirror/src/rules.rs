@@ -79,9 +79,17 @@ impl Rules {
             let rest = target.strip_prefix(&prefix)?;
             (rest.is_empty() || rest.starts_with(['/', '?'])).then_some((mirror, prefix, rest))
         };
+        let wanted = || oci::named_registry(url);
         let by_name = self.mirrors.iter().find_map(|mirror| match mirror.kind {
             Kind::Oci => under(mirror, format!("/{}/v2", mirror.name)).or_else(|| {
-                under(mirror, format!("/v2/{}", mirror.name)).filter(|_| mirror.is_named)
+                // An image of another registry may begin with this one's name.
+                let is_meant = || {
+                    wanted()
+                        .and_then(|it| self.registry(&it))
+                        .is_none_or(|it| Arc::ptr_eq(it, mirror))
+                };
+                under(mirror, format!("/v2/{}", mirror.name))
+                    .filter(|_| mirror.is_named && is_meant())
             }),
             _ => under(mirror, format!("/{}", mirror.name)),
         });
@@ -89,21 +97,32 @@ impl Rules {
             return Some(Visit::new(mirror, url, prefix, rest));
         }
         let (default, prefix, rest) = under(self.default_registry()?, "/v2".into())?;
-        let mirror = oci::named_registry(url).map_or(Ok(default), |name| self.registry(&name));
+        // Another registry may have someone else's image under the same name, so none stands in. But
+        // an address says nothing of which registry is there.
+        let is_nameless = || {
+            default.upstream.authority().ip().is_some() || default.upstream.host() == "localhost"
+        };
+        let mirror = wanted().map_or(Ok(default), |name| {
+            self.registry(&name).or(is_nameless().then_some(default)).ok_or_else(|| {
+                format!(
+                    "there is no mirror for the registry {name}; add one with that name or host"
+                )
+            })
+        });
         Some(mirror.and_then(|mirror| Visit::new(mirror, url, prefix, rest)))
     }
 
     /// The same for a URL that nothing else takes. npm forgets its registry's path when it asks for
-    /// attestations, or for a tarball by its URL.
+    /// attestations, or for a tarball by its URL. With two mirrors, its token could go to the wrong one.
     pub fn stray_visit(&self, url: &Url) -> Option<Result<Visit, String>> {
-        let (mirror, path) = (self.mirrors.iter().find(|it| it.kind == Kind::Npm)?, url.path());
+        let (mut mirrors, path) =
+            (self.mirrors.iter().filter(|it| it.kind == Kind::Npm), url.path());
+        let mirror = mirrors.next().filter(|_| mirrors.next().is_none())?;
         (path.starts_with("/-/npm/") || (path.contains("/-/") && path.ends_with(".tgz")))
             .then(|| Visit::new(mirror, url, format!("/{}", mirror.name), url.path_and_query()))
     }
 
-    /// Another registry may have another's image under the same name, so none stands in for it. But
-    /// an address says nothing of which registry is there.
-    fn registry(&self, wanted: &str) -> Result<&Arc<Mirror>, String> {
+    fn registry(&self, wanted: &str) -> Option<&Arc<Mirror>> {
         let is_it = |it: &&Arc<Mirror>| {
             let host = it.upstream.host_and_port();
             // Some are known by their domain, and have their API on a host within it.
@@ -111,13 +130,7 @@ impl Rules {
             it.kind == Kind::Oci
                 && (it.name == wanted || host == wanted || domain.is_some_and(|it| it.1 == wanted))
         };
-        let is_nameless = |it: &&Arc<Mirror>| {
-            it.upstream.authority().ip().is_some() || it.upstream.host() == "localhost"
-        };
-        let named = self.default_registry().into_iter().chain(&self.mirrors).find(is_it);
-        named.or(self.default_registry().filter(is_nameless)).ok_or_else(|| {
-            format!("there is no mirror for the registry {wanted}; add --mirror {wanted}:oci=URL")
-        })
+        self.default_registry().into_iter().chain(&self.mirrors).find(is_it)
     }
 
     /// The one that is at `/v2/` itself.

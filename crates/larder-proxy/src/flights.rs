@@ -2,6 +2,7 @@
 //!
 //! The one race: a fetch may finish between a request's lookup and its boarding. A fetch stores its
 //! object before it leaves this table, so a new leader that looks up once more cannot miss both.
+//! It is spared that if the last reply could not be shared.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};

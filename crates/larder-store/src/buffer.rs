@@ -3,7 +3,7 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -36,6 +36,8 @@ pub struct Buffer {
     /// The file that has the same bytes, if they have been moved to one, and the hits until then.
     pub(crate) seat: Option<Box<Seat>>,
     pub(crate) hits: AtomicU8,
+    /// A copy has taken its place and its charge, so it must not be stored again.
+    pub(crate) has_moved: AtomicBool,
 }
 
 #[derive(Default)]
@@ -61,6 +63,7 @@ impl Buffer {
             charge,
             seat: None,
             hits: AtomicU8::new(0),
+            has_moved: AtomicBool::new(false),
         }
     }
 
@@ -81,6 +84,7 @@ impl Buffer {
             charge,
             seat: None,
             hits: AtomicU8::new(0),
+            has_moved: AtomicBool::new(false),
         }
     }
 

@@ -138,6 +138,7 @@ impl Store {
         copy: impl FnOnce(Charge) -> Buffer,
     ) -> Option<()> {
         ledger.get(handle).filter(|current| Arc::ptr_eq(current, old))?;
+        old.body.buffer()?.has_moved.store(true, Relaxed);
         let take = |charge: &Charge| charge.split_off(charge.bytes());
         let body = Arc::new(Body::Memory(copy(take(&old.body.buffer()?.charge))));
         let head = (old.stored.clone(), old.id);

@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use larder_policy::internal::Handle;
@@ -31,6 +31,14 @@ pub(crate) struct Sealing {
     moved: Mutex<Vec<Weak<Body>>>,
     /// The files' bytes. Each file also holds a reference.
     files: Arc<Budget>,
+    departed: Arc<AtomicU64>,
+}
+
+impl Sealing {
+    /// What is charged for bodies that have gone, and is freed by evicting those that share their files.
+    pub(crate) fn departed_bytes(&self) -> u64 {
+        self.departed.load(Relaxed)
+    }
 }
 
 /// The bodies for the next file.
@@ -45,6 +53,13 @@ struct SealedFile {
     _counted: Charge,
     /// The charges of bodies that have gone, whose memory stays for as long as the others do.
     departed: Charge,
+    all_departed: Arc<AtomicU64>,
+}
+
+impl Drop for SealedFile {
+    fn drop(&mut self) {
+        self.all_departed.fetch_sub(self.departed.bytes(), Relaxed);
+    }
 }
 
 /// Where a body is in a sealed file.
@@ -59,6 +74,7 @@ impl Seat {
     }
 
     pub(crate) fn leave(&self, charge: &Charge) {
+        self.file.all_departed.fetch_add(charge.bytes(), Relaxed);
         self.file.departed.absorb(charge);
     }
 }
@@ -84,7 +100,9 @@ impl Store {
         }
         let mut batch = sealing.batch.lock();
         let is_waiting = batch.objects.iter().any(|(_, it)| it.as_ptr() == Arc::as_ptr(object));
-        let is_joining = !is_waiting && batch.bytes < HUGE_PAGE && batch.bytes + length <= room();
+        // One that fills a page goes alone, or a small one could keep it in memory after it has gone.
+        let fits = batch.bytes < if length < HUGE_PAGE { HUGE_PAGE } else { 1 };
+        let is_joining = !is_waiting && fits && batch.bytes + length <= room();
         if is_joining {
             batch.objects.push((handle, Arc::downgrade(object)));
             batch.bytes += length;
@@ -113,8 +131,9 @@ impl Store {
         (total > 0 && has_descriptor && counted.try_grow(total)).then_some(())?;
         let parts = buffers().flat_map(|buffer| buffer.slices(0, u64::MAX));
         let (file, mut rest) = crate::sealed::seal(parts).ok()?;
-        let departed = Charge::new(&self.budget);
-        let file = Arc::new(SealedFile { file, _counted: counted, departed });
+        let (departed, all_departed) =
+            (Charge::new(&self.budget), Arc::clone(&self.sealing.departed));
+        let file = Arc::new(SealedFile { file, _counted: counted, departed, all_departed });
         let mut moved = Vec::new();
         for ((handle, old), length) in objects.iter().zip(buffers().map(Buffer::filled)) {
             let seat = Seat { file: Arc::clone(&file), start: total - rest.len() as u64 };

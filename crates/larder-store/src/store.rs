@@ -4,6 +4,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use larder_disk::{Disk, Id};
@@ -51,7 +52,7 @@ pub struct Found {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage {
     pub entries: u64,
-    /// Stored objects, fills, evicted bodies that are still being read, and the policy's history.
+    /// Stored objects, fills, evicted bodies that are still read or share a sealed file, and what the policy keeps of absent objects.
     pub bytes: u64,
     pub evictions: u64,
 }
@@ -246,19 +247,27 @@ impl Store {
         provenance: Provenance,
         wanted: impl FnOnce(&Object) -> bool,
     ) -> Result<Arc<Object>, Reason> {
+        // Its body may have been moved while the origin was asked.
+        let current = self.index.entries(old.key()).into_iter().find(|entry| entry.object.is(old));
+        let body = Arc::clone(
+            current
+                .filter(|_| old.is_for_memory())
+                .as_ref()
+                .map_or(&old.body, |it| &it.object.body),
+        );
         let charge = old.is_for_memory().then(|| Charge::new(&self.budget));
         charge.iter().try_for_each(|it| self.make_room(it, self.costs(old.key(), &stored, 0).0))?;
         // A page that is checked on every use gains nothing by being written again each time.
         let is_news = old.stored.usable_for() > 0 || stored.usable_for() > 0;
         let id = old.id.map(|_| id_of(old.key(), &stored));
-        let new = Object::new(old.key(), (stored, id), provenance, Arc::clone(&old.body), charge);
+        let new = Object::new(old.key(), (stored, id), provenance, body, charge);
         if new.id != old.id {
             self.remove_from_disk(old);
         }
         // Making room, or anything else, may have evicted `old`. Its body is good all the same.
         self.commit(
             &new,
-            |other| Arc::ptr_eq(&other.body, &old.body) || other.is(old),
+            |other| Arc::ptr_eq(&other.body, &new.body) || other.is(old),
             wanted,
             is_news,
         );
@@ -342,7 +351,9 @@ impl Store {
             return Err(Reason::TooLarge);
         }
         let mut ledger = self.current_ledger();
-        let in_transit = |ledger: &Ledger<_>| self.budget.used().saturating_sub(ledger.bytes());
+        let in_transit = |ledger: &Ledger<_>| {
+            self.budget.used().saturating_sub(ledger.bytes() + self.sealing.departed_bytes())
+        };
         // Evicting a body that is being read frees nothing. Finding those takes a pass over the
         // cache, which is worth it only before evicting a good part of it.
         if more > self.capacity() / 8 {
@@ -379,7 +390,8 @@ impl Store {
             .into_iter()
             .partition(|entry| entry.object.key() == key && supersedes(&entry.object));
         let is_newer = |entry: &Entry| entry.object.provenance.asked > object.provenance.asked;
-        if !wanted(object) || outdated.iter().any(is_newer) {
+        let has_moved = object.body.buffer().is_some_and(|it| it.has_moved.load(Relaxed));
+        if has_moved || !wanted(object) || outdated.iter().any(is_newer) {
             return;
         }
         if let Some((disk, id, head)) = saving {

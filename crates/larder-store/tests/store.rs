@@ -277,3 +277,46 @@ fn places_that_a_crowd_has_left_count_until_they_are_used_again() {
     crowd(30_000);
     assert_eq!(store.usage().bytes, full);
 }
+
+/// Hits it until that brings a sealing.
+#[cfg(target_os = "linux")]
+fn seal(store: &Store, url: &str) {
+    let found = find(store, url).unwrap();
+    assert!((0..70).any(|_| store.is_due_for_sealing(&found)), "{url}");
+    drop(found);
+    store.seal();
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_body_that_shares_a_sealed_file_is_evicted_to_free_one_that_has_gone() {
+    let store = lru(100_000 * KB);
+    put(&store, "small", &[1; 70 * KB]);
+    put(&store, "gone", &vec![2; 2050 * KB]);
+    (0..16).for_each(|_| assert!(!store.is_due_for_sealing(&find(&store, "small").unwrap())));
+    seal(&store, "gone");
+    store.remove(store.key(0, "gone"));
+    assert!(store.usage().bytes > 2120 * KB as u64);
+    store.reconfigure(Config::new("lru".parse().unwrap(), 1000 * KB as u64));
+    put(&store, "new", b"");
+    assert!(find(&store, "small").is_none() && store.usage().bytes < 10 * KB as u64);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_body_that_is_sealed_while_the_origin_is_asked_stays_sealed_and_charged() {
+    for is_evicted in [false, true] {
+        let store = lru(100_000 * KB);
+        ["a", "b"].iter().for_each(|url| put(&store, url, &[1; 70 * KB]));
+        let (before, old) = (store.usage(), find(&store, "a").unwrap());
+        seal(&store, "a");
+        is_evicted.then(|| store.remove(store.key(0, "a")));
+        store.refresh(&old.object, stored(&Headers::default()), now(), |_| true).unwrap();
+        drop(old);
+        let is_sealed =
+            find(&store, "a").map(|it| it.object.body.buffer().unwrap().file().is_some());
+        assert_eq!(is_sealed, (!is_evicted).then_some(true));
+        assert!(is_evicted || store.usage() == before);
+        seal(&store, "b");
+    }
+}

@@ -59,7 +59,9 @@ fn containerd_gets_the_registry_that_it_names_and_no_other() {
         leads(all, &format!("/v2/a?ns={name}"), &format!("https://{host}/v2/a?ns={name}"));
     }
     let refusal = visit(all, "/v2/a?ns=e.example").unwrap().err().unwrap();
-    assert!(refusal.ends_with("--mirror e.example:oci=URL"), "{refusal}");
+    assert!(refusal.contains("no mirror for the registry e.example"), "{refusal}");
+    leads(all, "/v2/b/a?ns=1.example", "https://1.example/v2/b/a?ns=1.example");
+    leads(all, "/v2/e/a?ns=e.example", "https://eu.e.example/v2/a?ns=e.example");
     leads(
         "oci=http://10.0.0.1:5000",
         "/v2/a?ns=e.example",

@@ -18,7 +18,9 @@ impl Proxy {
     /// A forward proxy cannot tell its own host from others, so there a URL may have two meanings.
     pub fn locate(&self, typed: &Url) -> Vec<Located> {
         let rules = &self.settings.rules;
-        let visit = rules.visit(typed).and_then(Result::ok);
+        let is_unrouted = || routes::choose(&self.settings.routes, typed).is_err();
+        let stray = || rules.stray_visit(typed).filter(|_| is_unrouted());
+        let visit = rules.visit(typed).or_else(stray).and_then(Result::ok);
         let mirrored = visit.and_then(|visit| {
             let kind = visit.mirror.kind;
             let (url, preset) = match visit.place {

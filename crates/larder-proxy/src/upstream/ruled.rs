@@ -57,7 +57,10 @@ impl Proxy {
         if treatment.follow_redirects == Some(true) {
             answer = self.follow(request, treatment.gets_tokens, conditions, answer).await?;
         }
-        if let Some(names) = &treatment.vary {
+        // A 304 that does not repeat `Vary` leaves the stored one as it is.
+        let says_vary =
+            answer.head.status != StatusCode::NOT_MODIFIED || answer.head.headers.has(Field::Vary);
+        if let Some(names) = treatment.vary.as_ref().filter(|_| says_vary) {
             replace_vary(&mut answer.head.headers, names, treatment.recheck.is_some());
         }
         let is_whole = request.method == Method::GET && answer.head.status == StatusCode::OK;

@@ -52,6 +52,10 @@ fn npm_is_understood_where_it_drops_the_mirrors_path() {
         larder.get(asked, "").is(200, format!("/team{meant}"));
     }
     larder.get("/a", "").fails(404, "no mirror at this path");
+    let two = Larder::with(|setup| {
+        ["npm", "own:npm"].iter().for_each(|it| add(setup, it, &origin.url("")))
+    });
+    two.get("/a/-/a-1.0.0.tgz", ANN).fails(404, "no mirror at this path");
 }
 
 #[test]

@@ -51,12 +51,19 @@ fn vary_takes_the_place_of_the_replys_own() {
 
 #[test]
 fn vary_does_not_make_a_personal_page_shared() {
-    let origin = Origin::with(|asked, _| {
-        reply(200, &format!("{FRESH}\nVary: cookie, User-Agent"), asked.header("Cookie").unwrap())
+    let origin = Origin::with(|asked, _| match asked.header("If-None-Match") {
+        Some(_) => head(304, FRESH),
+        None => reply(
+            200,
+            &format!("{FRESH}\nETag: \"1\"\nVary: cookie, User-Agent"),
+            asked.header("Cookie").unwrap(),
+        ),
     });
     let (larder, url) =
         (ruled(Treatment { vary: names(["Accept"]), ..Treatment::default() }), origin.url("/"));
     larder.get(&url, "Cookie: a=1").is(200, "a=1").has("Vary", "Accept, cookie");
+    larder.skip(61);
+    larder.get(&url, "Cookie: a=1").cache("fwd=stale; fwd-status=304; stored");
     larder.get(&url, "Cookie: a=2").is(200, "a=2");
 }
 

@@ -81,14 +81,15 @@ fn explain_and_purge_take_the_urls_that_clients_ask_for() {
         "/config.json" => reply(200, "", &config),
         _ => reply(200, "", ""),
     });
-    let flags =
-        ["apt", "pypi", "cargo", "oci"].map(|kind| format!("--mirror {kind}={} ", origin.url("")));
+    let flags = ["apt", "pypi", "npm", "cargo", "oci"]
+        .map(|kind| format!("--mirror {kind}={} ", origin.url("")));
     let proxy = Serving::with(&flags.concat());
     let page = proxy.get("/pypi/simple/a/", "").text();
     let link = page.split('"').nth(1).unwrap().trim_start_matches("http://site.test");
     for (path, rule) in [
         ("/apt/a_1_all.deb", "apt package"),
         (link, "pypi package"),
+        ("/a/-/a-1.0.0.tgz", "npm package"),
         ("/pypi/simple/a/", "pypi index"),
         (&format!("/cargo/_dl/a/1.0.0/{SHA256}"), "cargo package"),
         (&format!("/v2/a/blobs/sha256:{SHA256}?ns=x"), "oci digest"),
