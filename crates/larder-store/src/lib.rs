@@ -12,6 +12,7 @@ mod hot;
 mod index;
 mod object;
 mod recall;
+mod room;
 mod saved;
 mod sealed;
 mod sealing;
