@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::timer::Timer;
 
-/// The buffer starts small, for idle connections, and doubles while reads fill it.
+/// The buffer starts small, for idle connections, and grows while reads fill it.
 const SMALLEST_READ: usize = 4 * 1024;
 const LARGEST_READ: usize = 64 * 1024;
 
@@ -54,13 +54,18 @@ impl Reader {
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ReadError>> {
         if self.buffer.capacity() - self.buffer.len() < self.read_size / 2 {
-            self.buffer.reserve(self.read_size);
+            if !self.buffer.is_empty() {
+                self.buffer.reserve(self.read_size);
+            } else if !self.buffer.try_reclaim(self.read_size) {
+                // To grow it would keep room for all that it has held, and so take twice as much.
+                self.buffer = BytesMut::with_capacity(self.read_size);
+            }
         }
         pin!(self.source.read_buf(&mut self.buffer)).poll(cx).map(|read| match read {
             Ok(0) => Err(ReadError::Closed),
             Ok(_) => {
                 if self.buffer.len() == self.buffer.capacity() {
-                    self.read_size = (self.read_size * 2).min(LARGEST_READ);
+                    self.read_size = (self.read_size * 4).min(LARGEST_READ);
                 }
                 Ok(())
             }
