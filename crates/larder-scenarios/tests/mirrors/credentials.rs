@@ -53,9 +53,9 @@ fn acceptance_is_for_one_object_and_ten_minutes() {
         if is_barred { reply(403, "", "") } else { found(asked, "", "secret") }
     });
     let larder = mirror("apt", &origin.url(""));
-    larder.get("/apt/b_1.deb", ANN).is(200, "secret");
+    larder.get("/apt/b_1_all.deb", ANN).is(200, "secret");
     larder.get(DEB, BOB).is(200, "secret");
-    larder.get("/apt/b_1.deb", BOB).is(403, "");
+    larder.get("/apt/b_1_all.deb", BOB).is(403, "");
     is_revoked.store(true, SeqCst);
     larder.skip(590);
     larder.get(DEB, BOB).is(200, "secret").hit();

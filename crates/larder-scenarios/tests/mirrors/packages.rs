@@ -44,13 +44,13 @@ fn a_signed_link_is_followed_once_and_never_replayed() {
 
 #[test]
 fn ten_redirects_are_followed_and_no_more() {
-    let origin = Origin::with(|asked, _| match asked.target()[3..].trim_end_matches(".deb") {
+    let origin = Origin::with(|asked, _| match asked.target()[3..].trim_end_matches("_all.deb") {
         "0" => reply(200, "", "bytes"),
-        left => redirect(&format!("/a_{}.deb", left.parse::<u8>().unwrap() - 1)),
+        left => redirect(&format!("/a_{}_all.deb", left.parse::<u8>().unwrap() - 1)),
     });
     let larder = mirror("apt", &origin.url(""));
-    larder.get("/apt/a_10.deb", "").is(200, "bytes");
-    larder.get("/apt/a_11.deb", "").fails(502, "too many redirects");
+    larder.get("/apt/a_10_all.deb", "").is(200, "bytes");
+    larder.get("/apt/a_11_all.deb", "").fails(502, "too many redirects");
 }
 
 #[test]

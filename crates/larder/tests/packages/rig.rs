@@ -54,7 +54,7 @@ pub(crate) fn downloads_once(
     for larder in &larders {
         let before = popular.fetches();
         for number in (0..80).cycle().take(160).flat_map(|number| [number; 2]) {
-            let reply = larder.get(&format!("/popular/p_{number}.deb"), "");
+            let reply = larder.get(&format!("/popular/p_{number}_all.deb"), "");
             assert!(reply.status() == 200 && reply.is_whole, "{reply:?}");
         }
         assert!((81..=160).contains(&(popular.fetches() - before)), "it is not full of them");
