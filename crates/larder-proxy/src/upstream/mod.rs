@@ -111,6 +111,16 @@ pub(crate) struct Setback {
     pub(crate) sent: bool,
 }
 
+impl Setback {
+    /// Both attempts as one. An origin that had the request decides the status, over one that is down.
+    fn after(self, earlier: Option<Self>) -> Self {
+        let Some(earlier) = earlier else { return self };
+        let text = format!("{}; then {}", earlier.failure, self.failure);
+        let Self { failure, sent } = if earlier.sent && !self.sent { earlier } else { self };
+        Self { failure: Failure { text, ..failure }, sent }
+    }
+}
+
 impl From<Setback> for Failure {
     fn from(setback: Setback) -> Self {
         setback.failure
@@ -156,22 +166,32 @@ impl Proxy {
         };
         let repeatable = is_repeatable(request, upload.as_ref());
         let mut origins = route.candidates(request.arrived.instant).peekable();
+        let mut so_far = None;
         while let Some(origin) = origins.next() {
             let destination = destination(&origin.url, Some(origin));
-            let attempt = self.attempt(request, &destination, conditions, &mut upload).await;
-            let may_move_on = match &attempt {
-                Ok(answer) if matches!(answer.head.status.as_u16(), 502..=504) => repeatable,
-                Err(Setback { failure, sent }) if failure.reason != Reason::BadRequest => {
-                    repeatable || !sent
+            let setback = match self.attempt(request, &destination, conditions, &mut upload).await {
+                Ok(answer) if matches!(answer.head.status.as_u16(), 502..=504) => {
+                    origin.note_failure();
+                    if !repeatable || origins.peek().is_none() {
+                        return Ok(answer);
+                    }
+                    let text = format!("{} answered {}", destination.peer(), answer.head.status);
+                    Setback { failure: Failure::bad_gateway(text), sent: true }
                 }
-                _ => return attempt,
+                Err(setback) if setback.failure.reason != Reason::BadRequest => {
+                    origin.note_failure();
+                    setback
+                }
+                attempt => return attempt,
             };
-            origin.note_failure();
-            if !may_move_on || origins.peek().is_none() {
-                return attempt;
+            let setback = setback.after(so_far);
+            if setback.sent && !repeatable {
+                return Err(setback);
             }
+            so_far = Some(setback);
         }
-        Err(Setback { failure: Failure::bad_gateway("the route has no origin"), sent: false })
+        let failure = Failure::bad_gateway("the route has no origin");
+        Err(so_far.unwrap_or(Setback { failure, sent: false }))
     }
 
     pub(crate) async fn attempt_at_member(

@@ -127,6 +127,38 @@ fn failing_origin_is_tried_last_for_a_while() {
 }
 
 #[test]
+fn error_names_each_origin_and_the_one_that_had_the_request_decides_its_status() {
+    for is_dead_first in [true, false] {
+        let (dead, silent) = (DeadPort::refusing(), Origin::scripted());
+        let mut origins = [dead.url(""), silent.url("")];
+        origins.rotate_left(usize::from(!is_dead_first));
+        let larder = Larder::with(|setup| {
+            setup.settings.timeouts.origin = std::time::Duration::from_millis(500);
+            setup.route(&origins);
+        });
+        let (mut client, _call) = (larder.start("GET", "/", ""), silent.call());
+        client.finish().fails(504, "gave no reply").fails(504, "cannot connect");
+    }
+    let (busy, dead) = (Origin::always(reply(503, "", "")), DeadPort::refusing());
+    let larder = Larder::with(|setup| _ = setup.route(&[busy.url(""), dead.url("")]));
+    larder.get("/", "").fails(502, "answered 503 Service Unavailable; then cannot connect");
+}
+
+#[test]
+fn write_that_may_have_happened_invalidates_though_the_spare_is_down() {
+    let origin = Origin::with(|asked, _| match asked.body.is_empty() {
+        true => reply(200, "Cache-Control: max-age=60", "page"),
+        false => Vec::new(),
+    });
+    let dead = DeadPort::refusing();
+    let larder = Larder::with(|setup| _ = setup.route(&[origin.url(""), dead.url("")]));
+    larder.get("/", "").cache("fwd=uri-miss; stored");
+    larder.get("/", "").hit();
+    larder.send("PUT", "/", "", "new").fails(502, "cannot connect");
+    larder.get("/", "").cache("fwd=uri-miss; stored");
+}
+
+#[test]
 fn post_that_an_origin_may_have_acted_on_is_not_repeated() {
     let (failing, spare) = (Origin::always(Vec::new()), named("spare"));
     let larder = Larder::with(|setup| _ = setup.route(&[failing.url(""), spare.url("")]));
