@@ -106,25 +106,32 @@ pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
     };
     let worth = |cell: &Cell| ratios(cell).iter().sum::<f64>();
     let usable = || cells.iter().filter(|cell| cell.policy != Contender::Belady);
-    let ceiling = Metric::HitRatio.show(1.0 - trace.objects() as f64 / trace.requests as f64);
+    let repeats = 1.0 - trace.objects() as f64 / trace.requests as f64;
+    let ceiling = Metric::HitRatio.show(repeats);
     let most = usable().map(worth).fold(0.0, f64::max);
     let size = usable()
         .filter(|cell| most > 0.0 && worth(cell) >= ENOUGH * most)
         .map(|cell| cell.cache_bytes)
         .min();
-    // Of equals, the first that the user named.
+    // Of equals, the best at the other sizes, and then the first that the user named.
+    let overall =
+        |cell: &Cell| usable().filter(|it| it.policy == cell.policy).map(worth).sum::<f64>();
     let best = |by: &dyn Fn(&Cell) -> f64| {
         usable()
             .filter(|cell| Some(cell.cache_bytes) == size)
-            .min_by(|a, b| by(b).total_cmp(&by(a)))
+            .min_by(|a, b| by(b).total_cmp(&by(a)).then_with(|| overall(b).total_cmp(&overall(a))))
     };
     let Some(chosen) = best(&worth) else {
         let cause = match usable().filter(|cell| cell.policy.name() != "none").count() {
-            0 => "None of these policies can run in the proxy",
-            _ => "No policy had a hit at these sizes",
+            _ if trace.objects() == trace.requests => {
+                return "No recommendation: nothing is asked for twice, so no cache can help."
+                    .into();
+            }
+            0 => "none of these policies can run in the proxy",
+            _ => "no policy had a hit at these sizes",
         };
         return format!(
-            "Recommendation: none. {cause}. A large enough cache would serve {ceiling} of requests."
+            "No recommendation: {cause}. A large enough cache would serve {ceiling} of requests."
         );
     };
     let describe = |cell: &Cell| {
@@ -146,12 +153,18 @@ pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
         }
     }
     let largest = usable().filter(|cell| cell.policy == policy).max_by_key(|cell| cell.cache_bytes);
-    if let Some(largest) = largest.filter(|largest| largest.cache_bytes > chosen.cache_bytes) {
+    let largest = largest.filter(|largest| largest.cache_bytes > chosen.cache_bytes);
+    if let Some(largest) = largest {
         lines.push(format!(
             "With {} it serves {}.",
             show_cache_size(largest.cache_bytes),
             describe(largest)
         ));
+    }
+    if chosen.cache_bytes >= trace.unique_bytes() {
+        lines.push("Everything fits in that, so a smaller --size may do as well.".into());
+    } else if largest.is_none() && ratios(chosen)[0] < ENOUGH * repeats {
+        lines.push("That is the largest size tried. A larger --size would serve more.".into());
     }
     lines.push(format!(
         "No cache can pass {ceiling} of requests here: the rest are first requests."

@@ -267,6 +267,34 @@ fn times_follow_the_model_and_belady_sees_ahead() {
 }
 
 #[test]
+fn recommendation_says_what_the_sizes_tried_cannot_show() {
+    let advice = |keys: &str, policies, sizes| {
+        let rows: String = keys.chars().map(|key| format!("{key},100\n")).collect();
+        let trace = read(format!("key,size\n{rows}")).unwrap();
+        recommendation(&trace, &replay(policies, sizes).run(&trace, &|_| {}).unwrap())
+    };
+    // With room for two, LRU keeps A and FIFO does not. With room for all, they tie.
+    let keys = "ABACADAEBCDE".repeat(3);
+    let roomy = advice(&keys, "fifo,lru", "200,500");
+    assert!(roomy.starts_with("Recommendation: lru with 500 B"), "{roomy}");
+    assert!(roomy.contains("Everything fits") && !roomy.contains("largest size"), "{roomy}");
+    let tight = advice(&keys, "fifo,lru", "100,200");
+    assert!(tight.contains("largest size tried") && !tight.contains("Everything"), "{tight}");
+    assert!(
+        advice("ABC", "lru", "500").starts_with("No recommendation: nothing is asked for twice")
+    );
+    assert!(advice("ABA", "lru", "100").starts_with("No recommendation: no policy had a hit"));
+}
+
+#[test]
+fn urls_that_lost_a_secret_are_counted_in_a_warning() {
+    let notes = |rows: &str| read(format!("url,size\n{rows}")).unwrap().notes().collect::<String>();
+    let warning = notes("/a?key=REDACTED,1\n/a?v=1&token=REDACTED&w=2,1\n/a?v=1,1\n");
+    assert!(warning.starts_with("hits may be overstated: in 2 of the requests"), "{warning}");
+    assert_eq!(notes("/papers/REDACTED.pdf?v=1,1\n"), "");
+}
+
+#[test]
 fn url_lists_and_size_files_are_read_as_people_save_them() {
     let forms = [
         "a.test/1\nhttp://b.test/?x=1,2\n",

@@ -62,8 +62,7 @@ fn figures(table: &Table) -> String {
 }
 
 pub fn of_replay(name: &str, trace: &Trace, cells: &[Cell], model: Model) -> String {
-    let notes: String =
-        trace.skip_notes().map(|note| format!("<li>{}</li>", escape(&note))).collect();
+    let notes: String = trace.notes().map(|note| format!("<li>{}</li>", escape(&note))).collect();
     let body = format!(
         "<p>{} {model}</p>\n<ul class=\"note\">{notes}</ul>\n<p class=\"advice\">{}</p>\n{}{}",
         escape(&replay::summary(trace)),

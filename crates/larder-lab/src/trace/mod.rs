@@ -16,6 +16,8 @@ use std::io::{self, Read};
 
 use hashbrown::HashTable;
 
+use crate::units::grouped;
+
 pub(crate) use columns::Columns;
 pub(crate) use lines::each_line;
 pub(crate) use source::{Source, open};
@@ -70,12 +72,20 @@ fn logged<'a>(method: &[u8], status: &[u8], key: &'a [u8], size: Result<u64, Ski
     }
 }
 
+#[inline]
+fn is_redacted(key: &[u8]) -> bool {
+    const MARK: &[u8] = b"=REDACTED";
+    key.len() > MARK.len() && memchr::memchr_iter(b'=', key).any(|at| key[at..].starts_with(MARK))
+}
+
 pub struct Trace {
     /// What it was read as.
     pub format: String,
     pub requests: u64,
     /// For each reason, how many lines or records, and the number of the first.
     pub skipped: BTreeMap<Skip, (u64, u64)>,
+    /// Requests whose URL has lost a secret on its way into larder's log.
+    redacted: u64,
     /// Of objects 0, 1, 2 and so on.
     pub(crate) sizes: Vec<u64>,
     pub(crate) spool: Spool,
@@ -96,13 +106,13 @@ impl Trace {
         let format = format
             .and_then(|format| collector.flush().map(|()| format))
             .map_err(|error| error.to_string())?;
-        let Collector { sizes, spool, requests, skipped, .. } = collector;
+        let Collector { sizes, spool, requests, skipped, redacted, .. } = collector;
         let format = [format].into_iter().chain(layers).collect::<Vec<_>>().join(", ");
-        let trace = Self { format, requests, skipped, sizes, spool };
+        let trace = Self { format, requests, skipped, redacted, sizes, spool };
         match requests {
             0 => Err([format!("it has no usable request (read as {})", trace.format)]
                 .into_iter()
-                .chain(trace.skip_notes())
+                .chain(trace.notes())
                 .collect::<Vec<_>>()
                 .join("; ")),
             _ => Ok(trace),
@@ -117,14 +127,21 @@ impl Trace {
         self.sizes.iter().fold(0, |sum, &size| sum.saturating_add(size))
     }
 
-    pub fn skip_notes(&self) -> impl Iterator<Item = String> {
-        self.skipped.iter().map(|(why, (count, first))| {
+    /// What a reader of the results should know of the lines behind them.
+    pub fn notes(&self) -> impl Iterator<Item = String> {
+        let skips = self.skipped.iter().map(|(why, &(count, first))| {
             format!(
                 "skipped {}: {} (first at line or record {first})",
-                crate::units::grouped(*count),
+                grouped(count),
                 why.meaning()
             )
-        })
+        });
+        skips.chain((self.redacted > 0).then(|| {
+            format!(
+                "hits may be overstated: in {} of the requests a value reads REDACTED, so different URLs can look alike",
+                grouped(self.redacted)
+            )
+        }))
     }
 }
 
@@ -140,6 +157,7 @@ struct Collector {
     spool: Spool,
     requests: u64,
     skipped: BTreeMap<Skip, (u64, u64)>,
+    redacted: u64,
 }
 
 impl Collector {
@@ -150,6 +168,7 @@ impl Collector {
             Ok((_, 0)) => Skip::NoSize,
             Ok((_, LARGEST_OBJECT..)) => Skip::BadSize,
             Ok((key, size)) => {
+                self.redacted += u64::from(is_redacted(key));
                 self.batch.push((self.hasher.hash_one((key, size)), size));
                 return if self.batch.len() < BATCH { Ok(()) } else { self.flush() };
             }

@@ -180,6 +180,9 @@ fn save(finished: &[StudyResults], out: &Path) -> Result<(), Problem> {
     let (csv, html) = (out.join("results.csv"), out.join("report.html"));
     write(&csv, table.render(Format::Csv))?;
     write(&html, report::of_studies(finished))?;
+    if !verdicts.is_empty() {
+        tell("each line is a claim that a study put to the test, with what this run made of it");
+    }
     print(&verdicts)?;
     tell(&format!("wrote {} and {}", html.display(), csv.display()));
     Ok(())

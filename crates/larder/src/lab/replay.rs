@@ -120,7 +120,7 @@ impl Flags {
     fn read_trace(&self) -> Result<Trace, Problem> {
         let trace = read(&self.trace, Trace::read)?;
         tell(&replay::summary(&trace));
-        trace.skip_notes().for_each(|note| tell(&note));
+        trace.notes().for_each(|note| tell(&note));
         Ok(trace)
     }
 
