@@ -1,7 +1,6 @@
 //! In plain words: whether a URL is stored, and if it is not, why, and what would change that.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use larder_http::Url;
 use larder_http::secrets::{is_secret, redact};
@@ -129,7 +128,6 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
         .map(|(name, value)| (text(name), value.map(|value| shown(&text(name), value))))
         .collect();
     let tags: Vec<_> = stored.tags().map(text).collect();
-    let span = |seconds: u64| humantime::format_duration(Duration::from_secs(seconds));
 
     let asked = vary.iter().map(|(name, value)| {
         value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}"))
@@ -176,6 +174,20 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
         json!({ "status": stored.head.status.as_u16(), "bytes": length, "ttl": ttl, "age": age, "vary": vary, "tags": tags, "tiers": tiers, "stored_bytes": held.unwrap_or(length) }),
         line,
     )
+}
+
+/// In its two largest units, which is as much as a reader takes in.
+fn span(seconds: u64) -> String {
+    let units = [
+        (seconds / 86_400, 'd'),
+        (seconds / 3600 % 24, 'h'),
+        (seconds / 60 % 60, 'm'),
+        (seconds % 60, 's'),
+    ];
+    let largest = units.into_iter().skip_while(|&(count, _)| count == 0).take(2);
+    let parts =
+        largest.filter(|&(count, _)| count > 0).map(|(count, unit)| format!("{count}{unit}"));
+    if seconds == 0 { "0s".into() } else { parts.collect::<Vec<_>>().join(" ") }
 }
 
 fn lifetime_source(object: &Object, is_ruled: bool) -> String {
@@ -242,4 +254,13 @@ fn remedy(reason: Reason, proxy: &Proxy) -> String {
         Reason::Invalidated | Reason::UriMiss | Reason::VaryMiss | Reason::Partial | Reason::Stale | Reason::Revalidating => "The next request should store it.",
     }
     .into()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn span_has_two_units_at_most() {
+        let spans = [0, 59, 3601, 3661, 30 * 86_400 - 1].map(super::span);
+        assert_eq!(spans, ["0s", "59s", "1h", "1h 1m", "29d 23h"]);
+    }
 }

@@ -50,7 +50,15 @@ impl ConfigFile {
 
     pub(crate) fn table(&self) -> Result<DeTable<'_>, Problem> {
         let table = DeTable::parse(&self.text).map(Spanned::into_inner);
-        table.map_err(|error| self.problem(error.span().unwrap_or(0..0), error.message()))
+        table.map_err(|error| {
+            let text = match error.message() {
+                text if text.starts_with("string values must be quoted") => {
+                    "text needs quotes, as in memory = \"1GiB\""
+                }
+                text => text,
+            };
+            self.problem(error.span().unwrap_or(0..0), text)
+        })
     }
 
     /// A message that begins with the file, line and column.
@@ -76,7 +84,7 @@ impl ConfigFile {
             if other_keys.contains(&name.as_str()) {
                 continue;
             }
-            let Some(arg) = keys(command).find(|arg| names(arg).any(|known| known == name)) else {
+            let Some(arg) = flag_for(command, &name) else {
                 let known =
                     keys(command).filter_map(Arg::get_long).chain(other_keys.iter().copied());
                 let (wrong, hint) =
@@ -139,6 +147,11 @@ fn keys(command: &Command) -> impl Iterator<Item = &Arg> {
     command
         .get_arguments()
         .filter(|arg| !matches!(arg.get_long(), None | Some("check" | "config" | "help")))
+}
+
+pub(crate) fn flag_for<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
+    let key = key.replace('_', "-");
+    keys(command).find(|arg| names(arg).any(|known| known == key))
 }
 
 fn names(arg: &Arg) -> impl Iterator<Item = &str> {

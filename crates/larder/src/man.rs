@@ -34,10 +34,22 @@ pub(crate) fn run(Flags { dir }: &Flags, larder: Command) -> Result<(), Problem>
 
 fn write_pages(command: &Command, dir: &Path) -> io::Result<()> {
     let man = Man::new(command.clone()).source(concat!("larder ", env!("CARGO_PKG_VERSION")));
+    let mut rendered = Vec::new();
+    man.render(&mut rendered)?;
     // No hyphenation, which would break up flags.
-    let mut page = b".nr HY 0\n".to_vec();
-    man.render(&mut page)?;
-    page.extend_from_slice(CLOSING.as_bytes());
+    let page = format!(".nr HY 0\n{}{CLOSING}", with_short_synopsis(&rendered, command));
     fs::write(dir.join(man.get_filename()), page)?;
     command.get_subcommands().try_for_each(|command| write_pages(command, dir))
+}
+
+/// The usage line of `--help`, in place of a list of every flag.
+fn with_short_synopsis(page: &[u8], command: &Command) -> String {
+    let page = String::from_utf8_lossy(page);
+    let (Some(start), Some(end)) = (page.find(".SH SYNOPSIS"), page.find(".SH DESCRIPTION")) else {
+        return page.into_owned();
+    };
+    let (name, usage) =
+        (command.get_bin_name().unwrap_or("larder"), command.clone().render_usage().to_string());
+    let rest = usage.split_once(name).unwrap_or_default().1.replace('-', r"\-");
+    format!("{}.SH SYNOPSIS\n\\fB{name}\\fR{rest}\n{}", &page[..start], &page[end..])
 }

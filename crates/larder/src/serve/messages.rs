@@ -97,7 +97,7 @@ pub(super) fn summary(totals: &Totals) -> String {
             totals.requests
         ),
         format!(
-            "byte hit ratio         {:.4}  ({saved} of {sent} sent; {} fetched)",
+            "byte hit ratio         {:.4}  ({saved} saved of {sent} sent; {} fetched)",
             totals.byte_hit_ratio(),
             show_size(totals.origin_bytes)
         ),

@@ -49,6 +49,7 @@ fn merge_file(flags: Flags, given: &ArgMatches) -> Result<(Flags, Tables), Probl
         (file.table()?, command::<Flags>("`larder serve --help` lists the keys"));
     let is_given =
         |arg: &Arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine);
+    Tables::refuse_strays(&file, &table, &command)?;
     let mut merged = file.flags(&table, &command, Tables::NAMES, is_given)?;
     for arg in command.get_arguments().filter(|arg| is_given(arg) && arg.get_id() != "check") {
         merged.extend(given.get_raw(arg.get_id().as_str()).into_iter().flatten().map(|value| {

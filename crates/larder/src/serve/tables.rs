@@ -8,7 +8,7 @@ use larder_mirror::{Rule, Treatment};
 use toml::de::DeTable;
 
 use super::flags::{RouteKeys, RuleKeys};
-use crate::config_file::ConfigFile;
+use crate::config_file::{ConfigFile, flag_for};
 use crate::problem::Problem;
 
 #[derive(Default)]
@@ -29,6 +29,25 @@ impl Tables {
         each(file, top, ("route", ROUTE_HELP), |keys, _| tables.add_route(keys))?;
         each(file, top, ("rule", RULE_HELP), |keys, table| tables.add_rule(keys, table))?;
         Ok(tables)
+    }
+
+    /// Refuses a table's key that stands among the flags of `serve`, and says where it belongs.
+    pub(super) fn refuse_strays(
+        file: &ConfigFile,
+        top: &DeTable<'_>,
+        serve: &Command,
+    ) -> Result<(), Problem> {
+        let tables =
+            [("[[route]]", command::<RouteKeys>("")), ("[[rule]]", command::<RuleKeys>(""))];
+        for key in top.keys().filter(|key| flag_for(serve, key.get_ref()).is_none()) {
+            let homes = tables.iter().filter(|(_, keys)| flag_for(keys, key.get_ref()).is_some());
+            let homes = homes.map(|(header, _)| *header).collect::<Vec<_>>().join(" or ");
+            if !homes.is_empty() {
+                let text = format!("'{}' belongs below a line that reads {homes}", key.get_ref());
+                return Err(file.problem(key.span(), &text));
+            }
+        }
+        Ok(())
     }
 
     fn add_route(&mut self, route: RouteKeys) -> Result<(), &'static str> {

@@ -31,8 +31,11 @@ fn every_command_has_a_man_page_with_all_its_flags() {
     while let Some(command) = commands.pop() {
         let name = format!("larder{}.1", command.replace(' ', "-"));
         let page = fs::read_to_string(dir.join(&name)).unwrap().replace(r"\-", "-");
-        assert!(page.contains(&format!(r"\fBlarder{command}\fR")), "the synopsis in {name}");
         let help = text(&mut larder(&format!("{command} --help")));
+        let usage =
+            help.lines().find_map(|line| line.strip_prefix(&format!("Usage: larder{command}")));
+        let synopsis = format!("\\fBlarder{command}\\fR{}\n", usage.unwrap());
+        assert!(page.contains(&synopsis), "{synopsis} in {name}");
         let flags = help.lines().filter_map(|line| line.trim().split([' ', '[']).next());
         for flag in flags.filter(|word| word.starts_with("--")) {
             assert!(page.contains(flag.trim_end_matches([',', ']'])), "{flag} in {name}");

@@ -65,6 +65,9 @@ fn every_key_reaches_the_cache_and_explain_names_the_rule() {
 fn mistake_in_a_rule_is_named_with_its_place() {
     for (lines, phrase) in [
         ("[rule]\nttl = 0", "[[rule]]"),
+        ("ttl = 0", "larder.toml:1:1: 'ttl' belongs below a line that reads [[rule]]"),
+        ("host = \"a.test\"", "reads [[route]] or [[rule]]"),
+        ("[[rule]]\nttl = 30d", "larder.toml:2:7: text needs quotes"),
         ("[[rule]]\nlifetime = 0", "larder.toml:2:1: unknown key 'lifetime'"),
         ("[[rule]]\nttl = \"always\"", "or forever"),
         ("[[rule]]\npath = \"files/*\"", "begin it with /"),

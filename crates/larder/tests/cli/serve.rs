@@ -31,7 +31,7 @@ fn with_no_flags_it_is_a_forward_proxy_that_reports_when_stopped() {
         }
         larder.signal(signal);
         let expected = "hit ratio              0.5000  (2 of 4 requests)\n\
-                        byte hit ratio         0.2000  (200 B of 1000 B sent; 800 B fetched)\n\
+                        byte hit ratio         0.2000  (200 B saved of 1000 B sent; 800 B fetched)\n\
                         evictions per request  0.0000  (0 in all)\n";
         assert_eq!(larder.exits(), expected);
     }
