@@ -185,12 +185,11 @@ impl Content {
                 (rest.start - start - span.start, is_sent)
             }
             Body::Disk(extent) => {
-                writer.cork(true);
+                // No cork here: around another thread's `sendfile`, it costs a quarter more CPU.
                 let sent = match (writer.send_one(head, patience).await, writer.socket()) {
                     (Ok(()), Some(socket)) => extent.send(span.clone(), socket).await,
                     _ => None,
                 };
-                writer.cork(false);
                 (sent.unwrap_or(0), sent.is_some())
             }
         };

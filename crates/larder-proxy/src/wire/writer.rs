@@ -112,7 +112,7 @@ impl Writer {
         not(target_os = "linux"),
         expect(unused_variables, reason = "only Linux lends pages")
     )]
-    pub(crate) fn cork(&self, is_corked: bool) {
+    fn cork(&self, is_corked: bool) {
         #[cfg(target_os = "linux")]
         let _ = self.socket().map(|socket| rustix::net::sockopt::set_tcp_cork(socket, is_corked));
     }
