@@ -6,6 +6,6 @@ use larder_lab::trace::Trace;
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Ok(trace) = Trace::read(std::io::Cursor::new(input.to_vec())) {
         assert!(trace.objects() <= trace.requests);
-        trace.skip_notes().for_each(drop);
+        trace.notes().for_each(drop);
     }
 });
