@@ -101,6 +101,9 @@ pub fn summary(trace: &Trace) -> String {
 /// Picks the smallest size that has most of what size can give, and the best policy there.
 pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
     const ENOUGH: f64 = 0.9;
+    if trace.objects() == trace.requests {
+        return "No recommendation: nothing is asked for twice, so no cache can help.".into();
+    }
     let ratios = |cell: &Cell| {
         [Metric::HitRatio, Metric::ByteHitRatio].map(|metric| cell.estimate(metric).mean)
     };
@@ -123,10 +126,6 @@ pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
     };
     let Some(chosen) = best(&worth) else {
         let cause = match usable().filter(|cell| cell.policy.name() != "none").count() {
-            _ if trace.objects() == trace.requests => {
-                return "No recommendation: nothing is asked for twice, so no cache can help."
-                    .into();
-            }
             0 => "none of these policies can run in the proxy",
             _ => "no policy had a hit at these sizes",
         };
