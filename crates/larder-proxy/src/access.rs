@@ -173,7 +173,7 @@ fn unwrap_ipv4(address: IpAddr) -> IpAddr {
 }
 
 /// A host name together with every name under it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Domain(String);
 
 impl Domain {

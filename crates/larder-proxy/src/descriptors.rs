@@ -12,7 +12,7 @@ const CLOSING_PAUSE: Duration = Duration::from_millis(10);
 
 impl Proxy {
     pub(crate) fn free_descriptors(&self) {
-        self.upstream.pool.clear();
+        self.successor().as_deref().unwrap_or(self).upstream.pool.clear();
         self.store.any_disk().into_iter().for_each(|disk| disk.close_idle_files());
     }
 

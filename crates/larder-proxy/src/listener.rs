@@ -174,14 +174,14 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
     listener: TcpListener,
     attend: impl Fn(Accepted) -> F,
 ) {
-    let (pool, mut warned) = (&shared.proxy.upstream.pool, false);
+    let mut warned = false;
     let mut sweep = tokio::time::interval(SWEEP_EVERY);
     sweep.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             _ = sweep.tick() => {
-                pool.sweep();
+                shared.proxy.current().upstream.pool.sweep();
                 warned = false;
                 continue;
             }

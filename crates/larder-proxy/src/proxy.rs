@@ -15,7 +15,7 @@ use crate::memo::Memos;
 use crate::observe::Observer;
 use crate::purge::TagPurges;
 use crate::stats::Stats;
-use crate::upstream::Upstream;
+use crate::upstream::Egress;
 use crate::{AccessLog, Clock, Completion, Entry, Route, Settings, Totals};
 
 pub struct Proxy {
@@ -23,8 +23,7 @@ pub struct Proxy {
     pub log: Option<Arc<AccessLog>>,
     /// For each route, its part of the key.
     pub(crate) scopes: Vec<u32>,
-    /// Built on first use, since reading the system's roots is slow.
-    pub(crate) tls: OnceLock<[tokio_rustls::TlsConnector; 2]>,
+    pub(crate) upstream: Egress,
     is_retired: AtomicBool,
     shared: Arc<Shared>,
 }
@@ -38,7 +37,7 @@ pub struct Shared {
     pub(crate) name: String,
     pub(crate) flights: Flights,
     pub(crate) tag_purges: TagPurges,
-    pub(crate) upstream: Upstream,
+    pub(crate) own_listeners: RwLock<Vec<SocketAddr>>,
     pub(crate) stats: Stats,
     pub(crate) mandates: Mandates,
     pub(crate) memos: Memos,
@@ -63,23 +62,28 @@ impl Proxy {
             name: format!("larder-{:08x}", fastrand::u32(..)),
             flights: Flights::new(),
             tag_purges: TagPurges::default(),
-            upstream: Upstream::default(),
+            own_listeners: RwLock::default(),
             stats: Stats::default(),
             mandates: Mandates::default(),
             memos: Memos::default(),
             cluster: OnceLock::new(),
             reloaded: RwLock::default(),
         };
-        Self::over(Arc::new(shared), settings, log)
+        Self::over(Arc::new(shared), settings, Egress::new(), log)
     }
 
-    fn over(shared: Arc<Shared>, settings: Settings, log: Option<Arc<AccessLog>>) -> Arc<Self> {
+    fn over(
+        shared: Arc<Shared>,
+        settings: Settings,
+        upstream: Egress,
+        log: Option<Arc<AccessLog>>,
+    ) -> Arc<Self> {
         let scopes = settings.routes.iter().map(Route::scope).collect();
         Arc::new(Self {
             settings,
             log,
             scopes,
-            tls: OnceLock::new(),
+            upstream,
             is_retired: AtomicBool::new(false),
             shared,
         })
@@ -87,11 +91,14 @@ impl Proxy {
 
     /// Gives every request from now on these settings, on connections that are open too.
     pub fn reload(&self, settings: Settings, log: Option<Arc<AccessLog>>) {
-        let earlier =
-            self.reloaded.write().replace(Self::over(Arc::clone(&self.shared), settings, log));
-        earlier.as_deref().unwrap_or(self).is_retired.store(true, SeqCst);
-        // They may have been made through another parent, or on other roots.
-        self.upstream.pool.clear();
+        let latest = self.reloaded.read().clone();
+        let latest = latest.as_deref().unwrap_or(self);
+        let upstream = latest.upstream.after_reload(&latest.settings, &settings);
+        let new = Self::over(Arc::clone(&self.shared), settings, upstream, log);
+        let old = self.reloaded.write().replace(new);
+        let old = old.as_deref().unwrap_or(self);
+        old.is_retired.store(true, SeqCst);
+        old.upstream.pool.close();
     }
 
     /// The proxy that a reload has put in this one's place, if any.
@@ -118,7 +125,7 @@ impl Proxy {
 
     /// Makes sure that no request is ever sent to one of larder's own listeners.
     pub fn note_listener(&self, address: SocketAddr) {
-        self.upstream.own_listeners.write().push(address);
+        self.own_listeners.write().push(address);
     }
 
     /// Counts and logs a reply, once a front end has sent it.

@@ -90,7 +90,7 @@ impl Default for Timeouts {
 }
 
 /// Another HTTP proxy that misses go through.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Parent {
     pub authority: Authority,
     /// The value for `Proxy-Authorization`.
@@ -122,7 +122,7 @@ impl FromStr for Parent {
 }
 
 /// Destinations that are reached directly although there is a parent.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Bypass {
     Domain(Domain),
     Network(IpNet),

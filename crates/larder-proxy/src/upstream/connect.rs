@@ -110,7 +110,7 @@ impl Proxy {
 
     fn vet(&self, address: SocketAddr, rights: Option<Rights<'_>>) -> Result<(), Failure> {
         rights.map_or(Ok(()), |rights| rights.check(address.ip()))?;
-        let text = if self.upstream.own_listeners.read().iter().any(|&own| reaches(address, own)) {
+        let text = if self.own_listeners.read().iter().any(|&own| reaches(address, own)) {
             format!("{address} is this larder itself, so the request would loop")
         } else if self.cluster().is_some_and(|cluster| cluster.owns(address)) {
             format!("{address} is a part of this larder's cluster, and so is no destination")

@@ -89,7 +89,10 @@ impl Proxy {
             .flatten();
         let mut line = for_http2.as_ref().and_then(|_| pool.share(key, allowed)).map(Line::Http2);
         let idle_http1 = || {
-            let own = request.pinned_session().and_then(|session| session.take_connection(key));
+            let own = request
+                .pinned_session()
+                .and_then(|session| session.take_connection(key, pool.generation));
+            let own = own.filter(|connection| allowed(connection.address));
             let longest = if repeatable { LONGEST_IDLE } else { BRIEF_IDLE };
             own.or_else(|| pool.take(key, longest, allowed)).map(Line::Http1)
         };

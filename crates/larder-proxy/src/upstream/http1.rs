@@ -143,7 +143,7 @@ impl Body {
             Sending::Over(writer, true) if self.keeps_alive && reader.buffer.is_empty() => {
                 let connection = Connection { wire: Wire { reader, writer }, key, address };
                 match &self.pinned_to {
-                    Some(session) => session.keep_connection(connection),
+                    Some(session) => session.keep_connection(connection, pool.generation),
                     None => pool.put(connection),
                 }
             }

@@ -1,6 +1,7 @@
 //! Asking an origin or a parent: which one, over which connection, and what to do when it fails.
 
 mod connect;
+mod egress;
 mod exchange;
 mod http1;
 mod http2;
@@ -15,14 +16,14 @@ mod tls;
 mod tunnels;
 mod upload;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use larder_http::{Headers, ResponseHead, Scheme, Url};
 use larder_rules::{Reason, Time};
-use parking_lot::RwLock;
 
 pub use connect::{is_local, reaches};
+pub(crate) use egress::Egress;
 pub(crate) use incoming::Incoming;
 pub(crate) use session::Session;
 pub use tls::ExtraRoots;
@@ -32,12 +33,6 @@ use crate::clock::Moment;
 use crate::members::{Leg, Note, Pass};
 use crate::routes::Origin;
 use crate::{Failure, Parent, Proxy, Request};
-
-#[derive(Default)]
-pub(crate) struct Upstream {
-    pub(crate) pool: pool::Pool,
-    pub(crate) own_listeners: RwLock<Vec<SocketAddr>>,
-}
 
 /// Whose `If-None-Match` and `If-Modified-Since` go upstream.
 #[derive(Clone, Copy)]

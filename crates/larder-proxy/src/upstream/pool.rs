@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::egress::Generation;
 use super::http2::Multiplexed;
 use crate::wire::Wire;
 
@@ -22,8 +23,10 @@ pub(super) struct Connection {
     pub(super) address: Option<IpAddr>,
 }
 
-#[derive(Default)]
-pub(crate) struct Pool(Mutex<Idle>);
+pub(crate) struct Pool {
+    pub(super) generation: Generation,
+    idle: Mutex<Idle>,
+}
 
 #[derive(Default)]
 struct Idle {
@@ -33,9 +36,14 @@ struct Idle {
     /// HTTP/2 connections, which stay here while they are in use.
     shared: HashMap<Arc<str>, Vec<Arc<Multiplexed>>>,
     shared_count: usize,
+    is_closed: bool,
 }
 
 impl Pool {
+    pub(super) fn new(generation: Generation) -> Self {
+        Self { generation, idle: Mutex::default() }
+    }
+
     /// The connection last used, if it has idled for less than `longest` and is `allowed`.
     pub(super) fn take(
         &self,
@@ -44,7 +52,7 @@ impl Pool {
         allowed: impl Fn(Option<IpAddr>) -> bool,
     ) -> Option<Connection> {
         loop {
-            let mut idle = self.0.lock();
+            let mut idle = self.idle.lock();
             let usable = |(connection, since): &mut (Connection, Instant)| {
                 since.elapsed() < longest && allowed(connection.address)
             };
@@ -59,8 +67,8 @@ impl Pool {
 
     pub(super) fn put(&self, mut connection: Connection) {
         connection.wire.reader.shrink();
-        let idle = &mut *self.0.lock();
-        if idle.count < MAX_IN_ALL {
+        let idle = &mut *self.idle.lock();
+        if idle.count < MAX_IN_ALL && !idle.is_closed {
             let queue = idle.by_server.entry(Arc::clone(&connection.key)).or_default();
             if queue.len() < MAX_PER_SERVER {
                 queue.push_back((connection, Instant::now()));
@@ -75,14 +83,14 @@ impl Pool {
         key: &str,
         allowed: impl Fn(Option<IpAddr>) -> bool,
     ) -> Option<Arc<Multiplexed>> {
-        let idle = self.0.lock();
+        let idle = self.idle.lock();
         idle.shared.get(key)?.iter().find(|it| allowed(it.address) && it.has_room()).cloned()
     }
 
     pub(super) fn put_shared(&self, key: Arc<str>, connection: &Arc<Multiplexed>) {
-        let idle = &mut *self.0.lock();
+        let idle = &mut *self.idle.lock();
         let others = idle.shared.entry(key).or_default();
-        if idle.shared_count < MAX_IN_ALL && others.len() < MAX_PER_SERVER {
+        if idle.shared_count < MAX_IN_ALL && others.len() < MAX_PER_SERVER && !idle.is_closed {
             others.push(Arc::clone(connection));
             idle.shared_count += 1;
         }
@@ -90,7 +98,7 @@ impl Pool {
 
     /// Closes those that have idled too long, or that the server has closed.
     pub(crate) fn sweep(&self) {
-        let idle = &mut *self.0.lock();
+        let idle = &mut *self.idle.lock();
         idle.by_server.retain(|_, queue| {
             queue.retain_mut(|(kept, since)| {
                 since.elapsed() < LONGEST_IDLE && kept.wire.reader.is_quiet()
@@ -107,6 +115,12 @@ impl Pool {
 
     /// Closes them all, to free descriptors.
     pub(crate) fn clear(&self) {
-        *self.0.lock() = Idle::default();
+        let mut idle = self.idle.lock();
+        *idle = Idle { is_closed: idle.is_closed, ..Idle::default() };
+    }
+
+    /// Closes them all, and keeps no more. After a reload nothing sweeps this pool.
+    pub(crate) fn close(&self) {
+        *self.idle.lock() = Idle { is_closed: true, ..Idle::default() };
     }
 }

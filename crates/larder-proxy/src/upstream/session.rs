@@ -4,6 +4,7 @@ use larder_http::ResponseHead;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::egress::Generation;
 use super::pool::Connection;
 
 /// What the upstream side shares with one client's connection.
@@ -14,7 +15,12 @@ pub(crate) struct Session {
     pub(crate) has_interim: Notify,
     /// The client has used NTLM or Negotiate, so its upstream connection is for it alone.
     pinned: AtomicBool,
-    connection: Mutex<Option<Connection>>,
+    kept: Mutex<Option<Kept>>,
+}
+
+struct Kept {
+    connection: Connection,
+    generation: Generation,
 }
 
 impl Session {
@@ -41,13 +47,14 @@ impl Session {
         self.pinned.load(Relaxed)
     }
 
-    pub(super) fn take_connection(&self, key: &str) -> Option<Connection> {
-        let mut connection =
-            self.connection.lock().take_if(|connection| *connection.key == *key)?;
-        connection.wire.reader.is_quiet().then_some(connection)
+    /// A connection of another generation is closed.
+    pub(super) fn take_connection(&self, key: &str, current: Generation) -> Option<Connection> {
+        let Kept { mut connection, generation } =
+            self.kept.lock().take_if(|kept| *kept.connection.key == *key)?;
+        (generation == current && connection.wire.reader.is_quiet()).then_some(connection)
     }
 
-    pub(super) fn keep_connection(&self, connection: Connection) {
-        *self.connection.lock() = Some(connection);
+    pub(super) fn keep_connection(&self, connection: Connection, generation: Generation) {
+        *self.kept.lock() = Some(Kept { connection, generation });
     }
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use aws_lc_rs::digest;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use larder_http::Authority;
 use larder_store::disk::lacks_descriptors;
@@ -19,8 +20,16 @@ use crate::wire::Wire;
 use crate::{Failure, Proxy};
 
 /// Certificates to trust besides the system's.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct ExtraRoots(Vec<CertificateDer<'static>>);
+
+pub(super) struct Connectors {
+    http1: TlsConnector,
+    /// It offers HTTP/2 as well.
+    http2: TlsConnector,
+    /// A fingerprint of the system's roots as they were read.
+    pub(super) system_roots: [u8; 32],
+}
 
 impl ExtraRoots {
     /// Adds the certificates in the contents of a PEM or DER file.
@@ -43,14 +52,16 @@ impl ExtraRoots {
         self.0.iter().map(block).collect()
     }
 
-    /// Without and with HTTP/2.
-    fn connectors(&self) -> Result<[TlsConnector; 2], String> {
+    pub(super) fn connectors(&self) -> Result<Connectors, String> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut roots = RootCertStore::empty();
         let system = rustls_native_certs::load_native_certs();
         if let Some(error) = system.errors.iter().find(|error| is_passing(error)) {
             return Err(format!("cannot read the system's root certificates: {error}"));
         }
+        let mut fingerprint = digest::Context::new(&digest::SHA256);
+        system.certs.iter().for_each(|certificate| fingerprint.update(certificate));
+        let system_roots = fingerprint.finish().as_ref().try_into().unwrap_or_default();
         roots.add_parsable_certificates(system.certs);
         roots.add_parsable_certificates(self.0.iter().cloned());
         let usual =
@@ -66,9 +77,9 @@ impl ExtraRoots {
             .with_custom_certificate_verifier(Arc::new(Verifier { usual, extra: self.clone() }))
             .with_no_client_auth();
         config.alpn_protocols = vec![b"http/1.1".into()];
-        let plain = config.clone();
+        let http1 = Arc::new(config.clone()).into();
         config.alpn_protocols.insert(0, b"h2".into());
-        Ok([plain, config].map(|config| Arc::new(config).into()))
+        Ok(Connectors { http1, http2: Arc::new(config).into(), system_roots })
     }
 }
 
@@ -80,13 +91,13 @@ fn is_passing(error: &rustls_native_certs::Error) -> bool {
 
 impl Proxy {
     /// Made at the first use. A failure is not kept, since its cause may pass.
-    fn connectors(&self) -> Result<&[TlsConnector; 2], String> {
-        if let Some(connectors) = self.tls.get() {
+    fn connectors(&self) -> Result<&Connectors, String> {
+        if let Some(connectors) = self.upstream.tls.get() {
             return Ok(connectors);
         }
         let made =
             self.settings.extra_roots.connectors().inspect_err(|_| self.free_descriptors())?;
-        Ok(self.tls.get_or_init(|| made))
+        Ok(self.upstream.tls.get_or_init(|| made))
     }
 
     /// With whether the server has chosen HTTP/2.
@@ -98,7 +109,8 @@ impl Proxy {
     ) -> Result<(Wire, bool), Failure> {
         let failed =
             |cause: &str| Failure::bad_gateway(format!("TLS with {server} failed: {cause}"));
-        let connector = &self.connectors().map_err(|it| failed(&it))?[usize::from(offers_http2)];
+        let connectors = self.connectors().map_err(|it| failed(&it))?;
+        let connector = if offers_http2 { &connectors.http2 } else { &connectors.http1 };
         let name = ServerName::try_from(server.bare_host().trim_end_matches('.').to_owned());
         let name = name.map_err(|_| failed("no certificate can have such a name"))?;
         let stream =
