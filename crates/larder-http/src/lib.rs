@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to larder, and may change in any release.
 
+pub mod claims;
 mod field;
 pub mod h1;
 mod headers;
@@ -9,6 +10,7 @@ mod hosts;
 mod message;
 pub mod secrets;
 pub mod syntax;
+pub mod trailers;
 mod url;
 
 pub use field::{Field, FieldSet};

@@ -5,7 +5,8 @@ use std::io::Write;
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::{Framing, MAX_REQUEST_FIELDS, MAX_REQUEST_HEAD, Malformed};
-use crate::{Field, FieldSet, Headers};
+use crate::trailers::remove_forbidden;
+use crate::{FieldSet, Headers};
 
 const MAX_CHUNK_LINE: usize = 4096;
 
@@ -99,17 +100,6 @@ fn chunk_size(input: &mut BytesMut) -> Result<Option<u64>, Malformed> {
 }
 
 fn trailers(input: &mut BytesMut, searched: &mut usize) -> Result<Option<Headers>, Malformed> {
-    /// A trailer may not reframe, reroute or reauthenticate (RFC 9110 section 6.5.1).
-    const FORBIDDEN: FieldSet = FieldSet::HOP_BY_HOP.union(FieldSet::of(&[
-        Field::Authorization,
-        Field::ContentLength,
-        Field::Forwarded,
-        Field::Host,
-        Field::Trailer,
-        Field::XForwardedFor,
-        Field::XForwardedHost,
-        Field::XForwardedProto,
-    ]));
     const INVALID: Malformed = Malformed::Chunk("its trailers are invalid or too long");
     let has_new_line = input[*searched..].contains(&b'\n');
     *searched = input.len();
@@ -127,7 +117,7 @@ fn trailers(input: &mut BytesMut, searched: &mut usize) -> Result<Option<Headers
             } else {
                 Headers::parsed(&input[..length], lines)
             };
-            trailers.remove_all(FORBIDDEN);
+            remove_forbidden(&mut trailers);
             input.advance(length);
             Ok(Some(trailers))
         }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::ops::Range;
 
+use larder_http::claims::{Claim, claim};
 use larder_http::h1::{Framing, begin_list, write_line};
 use larder_http::syntax::{format_date, number, starts_with_ignoring_case};
 use larder_http::{Field, FieldSet, Header, Headers, Method, ResponseHead, StatusCode, Url};
@@ -13,20 +14,6 @@ use super::{Conditions, Destination};
 use crate::request::is_connection_scheme;
 use crate::routes::Origin;
 use crate::{Proxy, Request};
-
-/// Fields by which proxies tell an origin who the client is. Each is compared with `_` read as
-/// `-`, as CGI reads it.
-const CLIENT_CLAIMS: [&str; 6] =
-    ["forwarded", "x-forwarded-for", "x-real-ip", "x-client-ip", "client-ip", "true-client-ip"];
-/// Fields that frameworks take for the URL, as they do `X-Forwarded-Host` and its kin.
-const URL_CLAIMS: [&str; 6] = [
-    "x-host",
-    "x-original-host",
-    "x-original-url",
-    "x-rewrite-url",
-    "x-url-scheme",
-    "front-end-https",
-];
 
 impl Proxy {
     pub(super) fn outgoing_head(
@@ -184,33 +171,6 @@ fn outgoing_headers<'a>(
         headers.set(Field::MaxForwards, hops.saturating_sub(1).to_string());
     }
     Cow::Owned(headers)
-}
-
-enum Claim {
-    Client,
-    Url,
-}
-
-fn claim(name: &[u8]) -> Option<Claim> {
-    let initial = name.first()?.to_ascii_lowercase();
-    CLIENT_CLAIMS.iter().chain(&URL_CLAIMS).find(|known| known.as_bytes()[0] == initial)?;
-    let starts_with = |known: &str| {
-        let fold = |byte: &u8| if *byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
-        name.len() >= known.len() && name.iter().map(fold).zip(known.bytes()).all(|(a, b)| a == b)
-    };
-    let is = |known: &&str| name.len() == known.len() && starts_with(known);
-    if CLIENT_CLAIMS.iter().any(is) {
-        Some(Claim::Client)
-    } else {
-        let names_url =
-            ["host", "proto", "port", "prefix", "scheme", "server", "ssl", "path", "uri"]
-                .iter()
-                .any(|what| {
-                    let rest = name.get("x-forwarded-".len()..).unwrap_or_default();
-                    starts_with_ignoring_case(rest, what) && starts_with("x-forwarded-")
-                });
-        (names_url || URL_CLAIMS.iter().any(is)).then_some(Claim::Url)
-    }
 }
 
 /// Writes `X-Forwarded-For` and `Forwarded` (RFC 7239), with this hop after those in `headers`. `url` is the one

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::{RecvStream, SendStream};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use larder_http::trailers::remove_forbidden;
 use larder_http::{FieldSet, Headers};
 
 use crate::Piece;
@@ -51,7 +52,9 @@ pub(crate) fn poll_piece(
         }
     }
     let trailers = ready!(body.poll_trailers(cx))?;
-    Poll::Ready(Ok(Piece::End(trailers.as_ref().map(to_headers).unwrap_or_default())))
+    let mut trailers = trailers.as_ref().map(to_headers).unwrap_or_default();
+    remove_forbidden(&mut trailers);
+    Poll::Ready(Ok(Piece::End(trailers)))
 }
 
 /// False if the stream has ended, or takes nothing for `patience`. A last piece of data ends the stream.

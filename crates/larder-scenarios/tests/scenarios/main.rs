@@ -15,4 +15,5 @@ mod ranges;
 mod reloaded_connections;
 mod reverse;
 mod streaming;
+mod trailers;
 mod upstream;

@@ -1,0 +1,27 @@
+//! Which trailers are passed on, in any version of HTTP and in both directions. Some servers merge
+//! trailers into the head, where they would get round every check that the head has had.
+
+use crate::claims::claim;
+use crate::{Field, FieldSet, Headers};
+
+/// A trailer may not reframe, reroute or reauthenticate (RFC 9110 section 6.5.1).
+const FORBIDDEN: FieldSet = FieldSet::HOP_BY_HOP.union(FieldSet::of(&[
+    Field::Authorization,
+    Field::ContentLength,
+    Field::Cookie,
+    Field::Host,
+    Field::Trailer,
+]));
+
+pub fn remove_forbidden(trailers: &mut Headers) {
+    trailers.retain(|trailer| !is_forbidden(trailer.name));
+}
+
+fn is_forbidden(name: &[u8]) -> bool {
+    // CGI reads `_` as `-`.
+    let fold = |&byte: &u8| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
+    let name: Vec<u8> = name.iter().map(fold).collect();
+    Field::recognise(&name).is_some_and(|field| FORBIDDEN.contains(field))
+        || name.starts_with(b"x-forwarded-")
+        || claim(&name).is_some()
+}
