@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use larder_http::Url;
+use larder_http::raw_bytes::percent_encoded;
 use larder_policy::internal::{MOST_COPIES, rank};
 use larder_proxy::{Member, Purge, Purged};
 use parking_lot::Mutex;
@@ -43,6 +44,8 @@ impl Entry {
             Purge::Tag(tag) => ("tag", tag.as_str()),
             Purge::Everything => ("everything", ""),
         };
+        // A member that cannot read a URL with raw bytes would purge everything.
+        let text = if matches!(purge, Purge::Tag(_)) { text.into() } else { percent_encoded(text) };
         Self { id: fastrand::u64(..), kind: kind.into(), text: text.into() }
     }
 

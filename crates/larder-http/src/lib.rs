@@ -8,6 +8,7 @@ pub mod h1;
 mod headers;
 mod hosts;
 mod message;
+pub mod raw_bytes;
 pub mod secrets;
 pub mod syntax;
 pub mod trailers;

@@ -6,6 +6,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use crate::raw_bytes;
 use crate::syntax::number;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -129,13 +130,16 @@ pub struct Url {
 }
 
 impl Url {
-    /// `target` is a path and query, or empty. A fragment is dropped.
+    /// `target` is a path and query, or empty, and may hold [`raw_bytes`]. A fragment is dropped.
     pub fn new(scheme: Scheme, authority: &str, target: &str) -> Result<Self, UrlError> {
         let is_odd = |byte: u8| (byte <= b' ') | (byte == 0x7f) | (byte == b'#');
         // With no early exit, this is done many bytes at a time.
         if target.bytes().fold(false, |any, byte| any | is_odd(byte)) {
-            let (target, _) = target.split_once('#').ok_or(UrlError::Character)?;
-            return Self::new(scheme, authority, target);
+            if let Some((target, _)) = target.split_once('#') {
+                return Self::new(scheme, authority, target);
+            } else if raw_bytes::to_wire(target).iter().any(|&byte| is_odd(byte)) {
+                return Err(UrlError::Character);
+            }
         }
         let mut text = String::with_capacity(authority.len() + target.len() + "https:///".len());
         text.push_str(scheme.name());
@@ -212,9 +216,11 @@ impl Url {
         segments.any(|segment| segment == b".." || segment.starts_with(b"..;"))
     }
 
-    /// Resolves a link, such as the value of `Location`, against this URL.
+    /// Resolves a link, such as the value of `Location`, against this URL. Raw bytes in either
+    /// are percent-encoded, as browsers do.
     pub fn join(&self, link: &[u8]) -> Option<Self> {
-        let link = std::str::from_utf8(link).ok()?;
+        let link = raw_bytes::from_wire(link);
+        let link = &*raw_bytes::percent_encoded(&link);
         let exact = if link.starts_with('/') && !link.starts_with("//") {
             Self::new(self.scheme, self.host_and_port(), link)
         } else {
@@ -223,7 +229,7 @@ impl Url {
         match exact {
             // The url crate would respell some characters, and so name another key.
             Ok(url) if !url.path().contains("/.") => Some(url),
-            _ => url::Url::parse(&self.text).ok()?.join(link).ok()?.as_str().parse().ok(),
+            _ => url::Url::parse(&self.to_string()).ok()?.join(link).ok()?.as_str().parse().ok(),
         }
     }
 
@@ -244,7 +250,7 @@ impl FromStr for Url {
 
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.text)
+        f.write_str(&raw_bytes::percent_encoded(&self.text))
     }
 }
 
@@ -269,7 +275,9 @@ pub fn loose_form(url: &str) -> Cow<'_, [u8]> {
         .filter(|&at| at > "https".len())
         .unwrap_or(path_start);
     let has_dot = rest[..host_end].ends_with(b".");
-    if !has_dot && !rest.contains(&b'%') {
+    let begins_escape = |byte: u8| (byte == b'%') | (byte == raw_bytes::MARK);
+    // With no early exit, this is done many bytes at a time.
+    if !has_dot && !rest.iter().fold(false, |any, &byte| any | begins_escape(byte)) {
         return rest.into();
     }
     let mut loose = rest[..host_end - usize::from(has_dot)].to_vec();
@@ -277,7 +285,7 @@ pub fn loose_form(url: &str) -> Cow<'_, [u8]> {
     while let [first, after @ ..] = rest {
         let digits = after
             .get(..2)
-            .filter(|digits| *first == b'%' && digits.iter().all(u8::is_ascii_hexdigit));
+            .filter(|digits| begins_escape(*first) && digits.iter().all(u8::is_ascii_hexdigit));
         match digits
             .and_then(|digits| u8::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok())
         {

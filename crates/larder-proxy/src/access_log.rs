@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use larder_http::secrets::redact;
 use larder_http::syntax::format_date;
-use larder_http::{Field, RequestHead, StatusCode};
+use larder_http::{Field, RequestHead, StatusCode, raw_bytes};
 use larder_rules::Time;
 use parking_lot::{Condvar, Mutex};
 
@@ -102,7 +102,7 @@ impl Entry {
             part(8..11),
             part(12..16),
             part(17..25),
-            escape(request.as_deref().map(str::as_bytes)),
+            escape(request.as_deref().map(raw_bytes::to_wire).as_deref()),
             status.as_str(),
             escape(self.referer.as_deref()),
             escape(self.user_agent.as_deref()),
@@ -115,12 +115,13 @@ impl Entry {
         let time =
             humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(self.time.0));
         let line = self.line.as_ref();
+        let url = self.url.as_ref().or(line.map(|(_, target, _)| target));
         let object = serde_json::json!({
             "time": time.to_string(),
             "client": self.client.to_string(),
             "user": self.user,
             "method": line.map(|(method, ..)| method),
-            "url": self.url.as_ref().or(line.map(|(_, target, _)| target)),
+            "url": url.map(|url| raw_bytes::percent_encoded(url)),
             "protocol": line.map(|(.., protocol)| protocol),
             "status": status.as_u16(),
             "bytes": bytes,

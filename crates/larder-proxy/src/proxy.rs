@@ -6,6 +6,7 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
+use larder_http::raw_bytes::percent_encoded;
 use larder_store::Store;
 use parking_lot::RwLock;
 
@@ -137,7 +138,7 @@ impl Proxy {
     }
 
     pub fn urls_being_fetched(&self) -> Vec<String> {
-        self.flights.urls()
+        self.flights.urls().iter().map(|url| percent_encoded(url).into_owned()).collect()
     }
 
     pub fn totals(&self) -> Totals {

@@ -4,6 +4,8 @@ use std::fmt;
 #[derive(Clone, Default)]
 pub struct Message {
     pub line: String,
+    /// The first line as it came, which need not be UTF-8. HTTP/2 has none.
+    pub raw_line: Vec<u8>,
     pub headers: Vec<(String, String)>,
     pub body: Vec<u8>,
     pub trailers: Vec<(String, String)>,

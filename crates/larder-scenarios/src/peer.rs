@@ -81,7 +81,9 @@ impl Peer {
 
     /// Gives `None` if the connection ends first.
     pub fn try_head(&mut self) -> Option<Message> {
-        let message = Message { line: self.line()?, headers: self.fields()?, ..Message::default() };
+        let raw_line = self.raw_line()?;
+        let line = String::from_utf8_lossy(&raw_line).into_owned();
+        let message = Message { line, raw_line, headers: self.fields()?, ..Message::default() };
         self.current = Some(message.clone());
         Some(message)
     }
@@ -187,9 +189,13 @@ impl Peer {
     }
 
     fn line(&mut self) -> Option<String> {
+        Some(String::from_utf8_lossy(&self.raw_line()?).into_owned())
+    }
+
+    fn raw_line(&mut self) -> Option<Vec<u8>> {
         let mut line = Vec::new();
         self.stream.read_until(b'\n', &mut line).ok()?;
-        Some(String::from_utf8_lossy(line.strip_suffix(b"\r\n")?).into_owned())
+        line.strip_suffix(b"\r\n").map(Vec::from)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Start lines and header sections.
 
 use std::mem::MaybeUninit;
+use std::ops::Range;
 
 use httparse::Status;
 
@@ -8,7 +9,7 @@ use super::{
     MAX_REQUEST_FIELDS, MAX_REQUEST_HEAD, MAX_RESPONSE_FIELDS, MAX_RESPONSE_HEAD, MAX_TARGET,
     Malformed,
 };
-use crate::{Field, Headers, Method, RequestHead, ResponseHead, StatusCode, Version};
+use crate::{Field, Headers, Method, RequestHead, ResponseHead, StatusCode, Version, raw_bytes};
 
 /// Gives the head at the start of `input` and its length, or `None` if more bytes are needed.
 pub fn parse_request(input: &[u8]) -> Result<Option<(RequestHead, usize)>, Malformed> {
@@ -30,6 +31,9 @@ pub fn parse_request(input: &[u8]) -> Result<Option<(RequestHead, usize)>, Malfo
         Err(httparse::Error::Version) if names_other_version(input) => {
             return Err(Malformed::Version);
         }
+        Err(httparse::Error::Token) if let Some(target) = non_utf8_target(within_limit) => {
+            return parse_with_raw_target(within_limit, target);
+        }
         Err(error) => return Err(explain(error, MAX_REQUEST_FIELDS)),
     };
     let method = Method::from_bytes(request.method.unwrap_or_default().as_bytes());
@@ -40,6 +44,26 @@ pub fn parse_request(input: &[u8]) -> Result<Option<(RequestHead, usize)>, Malfo
         headers: Headers::parsed(&input[..length], request.headers),
     };
     Ok(Some((head, length)))
+}
+
+/// Where the request's target is, if it is not UTF-8.
+fn non_utf8_target(input: &[u8]) -> Option<Range<usize>> {
+    let mut words = input.split(|&byte| byte == b' ');
+    let start = words.next()?.len() + 1;
+    let target = words.next()?;
+    std::str::from_utf8(target).is_err().then_some(start..start + target.len())
+}
+
+/// `httparse` takes only UTF-8, so it is given a copy in which the target has letters for its high bytes.
+fn parse_with_raw_target(
+    input: &[u8],
+    target: Range<usize>,
+) -> Result<Option<(RequestHead, usize)>, Malformed> {
+    let mut masked = input.to_vec();
+    masked[target.clone()].iter_mut().filter(|byte| !byte.is_ascii()).for_each(|byte| *byte = b'x');
+    let Some((head, length)) = parse_request(&masked)? else { return Ok(None) };
+    let target = raw_bytes::from_wire(&input[target]).into_owned();
+    Ok(Some((RequestHead { target, ..head }, length)))
 }
 
 /// As [`parse_request`]. Folded lines and space before a colon are repaired, as RFC 9112

@@ -8,6 +8,7 @@ use larder_http::syntax::{
 };
 use larder_http::{
     Authority, Field, FieldSet, Headers, Method, RequestHead, Scheme, StatusCode, Url, Version,
+    raw_bytes,
 };
 use larder_mirror::Visit;
 use larder_rules::Reason;
@@ -305,7 +306,8 @@ fn answer_as_last_hop(proxy: &Proxy, head: &RequestHead) -> Reply {
         FieldSet::of(&[Field::Authorization, Field::Cookie, Field::ProxyAuthorization]);
     let mut echo = Vec::new();
     if head.method == Method::TRACE {
-        echo = format!("TRACE {} HTTP/{}\r\n", head.target, head.version.number()).into_bytes();
+        let target = raw_bytes::percent_encoded(&head.target);
+        echo = format!("TRACE {target} HTTP/{}\r\n", head.version.number()).into_bytes();
         head.headers.write(SECRETS, &mut echo);
         echo.extend_from_slice(b"\r\n");
     }

@@ -7,7 +7,9 @@ use std::ops::Range;
 use larder_http::claims::{Claim, claim};
 use larder_http::h1::{Framing, begin_list, write_line};
 use larder_http::syntax::{format_date, number, starts_with_ignoring_case};
-use larder_http::{Field, FieldSet, Header, Headers, Method, ResponseHead, StatusCode, Url};
+use larder_http::{
+    Field, FieldSet, Header, Headers, Method, ResponseHead, StatusCode, Url, raw_bytes,
+};
 use larder_rules::Time;
 
 use super::{Conditions, Destination};
@@ -39,10 +41,9 @@ impl Proxy {
                 [through, destination.origin.map_or("", Origin::base), request.url.path_and_query()]
             }
         };
-        put(
-            [request.method.as_str(), " ", target[0], target[1], target[2], " HTTP/1.1\r\n"],
-            &mut out,
-        );
+        put([request.method.as_str(), " "], &mut out);
+        target.into_iter().for_each(|part| out.extend_from_slice(&raw_bytes::to_wire(part)));
+        put([" HTTP/1.1\r\n"], &mut out);
         let keep_host = request.route(self).is_some_and(|route| route.keep_host);
         let host = if keep_host { &request.url } else { destination.server };
         write_line(Field::Host, host.host_and_port(), &mut out);
@@ -107,7 +108,7 @@ impl Proxy {
                     if let Some(link) =
                         headers.only(field).and_then(|link| public_link(link, origin, &request.url))
                     {
-                        headers.set(field, link);
+                        headers.set(field, raw_bytes::to_wire(&link));
                     }
                 }
             }
@@ -225,7 +226,7 @@ fn write_address(address: IpAddr, out: &mut Vec<u8>) -> Range<usize> {
 
 /// A link to the origin's own address, as the client must spell it.
 fn public_link(link: &[u8], origin: &Origin, asked: &Url) -> Option<String> {
-    let link = std::str::from_utf8(link).ok()?;
+    let link = &*raw_bytes::from_wire(link);
     let (site, path) = match link.split_once("://").filter(|_| !link.starts_with('/')) {
         Some((scheme, rest)) => {
             let end = scheme.len() + "://".len() + rest.find(['/', '?', '#']).unwrap_or(rest.len());

@@ -12,6 +12,7 @@ mod logging;
 mod overrides;
 mod popular;
 mod ranges;
+mod raw_targets;
 mod reloaded_connections;
 mod reverse;
 mod streaming;
