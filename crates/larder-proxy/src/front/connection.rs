@@ -199,6 +199,7 @@ impl Connection {
 
     fn in_session(&mut self, mut request: Request) -> (Arc<Request>, Arc<Session>) {
         let session = Arc::clone(self.session.get_or_insert_default());
+        session.begin_request();
         if authenticates_connection(&request.headers) {
             session.pin();
         }
@@ -223,7 +224,7 @@ impl Connection {
             let mut fault = pin!(watch::watch(&mut self.reader, feed, &progress, patience).fuse());
             let mut reply = {
                 // Pinned apart, or the outer future would have room for it twice.
-                let answer = pin!(proxy.answer_with(request, upload));
+                let answer = pin!(proxy.buffer_and_answer(request, upload));
                 let mut answer = pin!(progress.awaiting_origin(answer));
                 loop {
                     tokio::select! {

@@ -20,7 +20,7 @@ use super::{purge_method, watch};
 use crate::access_log::Entry;
 use crate::reply::Head;
 use crate::request::authenticates_connection;
-use crate::upstream::{Session, Upload, UploadStream};
+use crate::upstream::{LONGEST_PAUSE, Session, Upload, UploadStream};
 use crate::wire::ReadError;
 use crate::wire::http2::{poll_piece, send_piece, to_headers, to_map};
 use crate::{Completion, Failure, FrontEnd, Outcome, Piece, Proxy, Reply, Request};
@@ -32,8 +32,17 @@ pub(super) async fn serve(
     request: http::Request<RecvStream>,
     respond: SendResponse<Bytes>,
 ) -> bool {
-    let (began, (parts, body)) = (Instant::now(), request.into_parts());
-    let (head, framing) = read_head(parts, &body);
+    let (began, (parts, mut body)) = (Instant::now(), request.into_parts());
+    let (head, mut framing) = read_head(parts, &body);
+    // Some clients end a GET with an empty frame, and not with its head.
+    let mut first_piece = None;
+    if matches!(framing, Ok(Framing::Chunked)) && matches!(head.method, Method::GET | Method::HEAD)
+    {
+        first_piece = Box::pin(prompt_piece(&mut body)).await;
+        if matches!(&first_piece, Some(Piece::End(trailers)) if trailers.is_empty()) {
+            framing = Ok(Framing::Length(0));
+        }
+    }
     let mut entry =
         proxy.log.as_ref().map(|_| Entry::new(ends.client, proxy.clock.time(), Some(&head)));
     let mut stream =
@@ -61,12 +70,19 @@ pub(super) async fn serve(
     };
     let (status, outcome, is_taken) = match ready {
         Ok(reply) => (reply.head().status, reply.outcome, stream.send(reply).await),
-        Err((request, framing)) => Box::pin(stream.forward(request, framing, body)).await,
+        Err((request, framing)) => {
+            Box::pin(stream.forward(request, framing, first_piece, body)).await
+        }
     };
     let completion =
         Completion { front_end: FrontEnd::Http, status, outcome, body_bytes: stream.sent, began };
     proxy.record(entry.as_deref(), &completion);
     !is_taken
+}
+
+/// The body's next piece, if it comes without a pause.
+async fn prompt_piece(body: &mut RecvStream) -> Option<Piece> {
+    tokio::time::timeout(LONGEST_PAUSE, poll_fn(|cx| poll_piece(body, cx))).await.ok()?.ok()
 }
 
 /// As HTTP/1 would have it (RFC 9113 sections 8.2.3 and 8.3.1).
@@ -111,24 +127,29 @@ struct Stream<'a> {
 }
 
 impl Stream<'_> {
-    /// Gives the reply's status and outcome, and whether the client took it.
+    /// Gives the reply's status and outcome, and whether the client took it. `first_piece` has been
+    /// read from `body` already.
     async fn forward(
         &mut self,
         mut request: Request,
         framing: Framing,
+        first_piece: Option<Piece>,
         body: RecvStream,
     ) -> (StatusCode, Outcome, bool) {
         let (proxy, session) = (self.proxy, Arc::new(Session::default()));
         request.session = Some(Arc::clone(&session));
         let may_abandon = proxy.flights.may_abandon(&request);
         let (sender, pieces) = mpsc::channel(2);
-        let upload = (framing != Framing::Length(0))
-            .then(|| Upload::Stream(UploadStream::new(framing, pieces)));
+        let upload = (framing != Framing::Length(0)).then(|| {
+            let mut stream = UploadStream::new(framing, pieces);
+            stream.rewind(first_piece.into_iter().collect());
+            Upload::Stream(stream)
+        });
         let (has_upload, is_grpc) = (upload.is_some(), request.headers.is_grpc());
         let mut feeding = pin!(feed(body, sender, watch::upload_patience(proxy, &request)).fuse());
         let mut is_fed = !has_upload;
         let reply = {
-            let mut answer = pin!(proxy.answer_with(Arc::new(request), upload));
+            let mut answer = pin!(proxy.buffer_and_answer(Arc::new(request), upload));
             loop {
                 tokio::select! {
                     biased;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::{Reason, SendStream};
+use larder_http::Headers;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
@@ -41,7 +42,11 @@ impl Uploading {
             Some(Upload::Whole(bytes)) => {
                 *upload = Some(Upload::Whole(bytes.clone()));
                 let task = tokio::spawn(async move {
-                    send_piece(&mut stream, Piece::Data(bytes), true, patience).await;
+                    let piece = match bytes.is_empty() {
+                        true => Piece::End(Headers::default()),
+                        false => Piece::Data(bytes),
+                    };
+                    send_piece(&mut stream, piece, true, patience).await;
                     drop(held);
                 });
                 (Self(Some(task)), None)

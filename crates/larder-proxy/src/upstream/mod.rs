@@ -1,5 +1,6 @@
 //! Asking an origin or a parent: which one, over which connection, and what to do when it fails.
 
+mod buffering;
 mod connect;
 mod egress;
 mod exchange;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use larder_http::{Headers, ResponseHead, Scheme, Url};
 use larder_rules::{Reason, Time};
 
+pub(crate) use buffering::LONGEST_PAUSE;
 pub use connect::{is_local, reaches};
 pub(crate) use egress::Egress;
 pub(crate) use incoming::Incoming;

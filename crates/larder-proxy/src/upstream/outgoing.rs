@@ -61,7 +61,10 @@ impl Proxy {
                 write_line(Field::ContentLength, itoa::Buffer::new().format(length), &mut out);
             }
             Some(_) => write_line(Field::TransferEncoding, "chunked", &mut out),
-            None if headers.has(Field::ContentLength) => {
+            // Some origins refuse these methods without a length (RFC 9110 section 8.6).
+            None if headers.has(Field::ContentLength)
+                || matches!(request.method, Method::POST | Method::PUT | Method::PATCH) =>
+            {
                 write_line(Field::ContentLength, "0", &mut out)
             }
             None => {}

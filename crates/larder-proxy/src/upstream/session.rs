@@ -1,6 +1,6 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use larder_http::ResponseHead;
+use larder_http::{Headers, ResponseHead, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -13,6 +13,8 @@ pub(crate) struct Session {
     /// 1xx replies on their way to the client.
     interim: Mutex<Vec<ResponseHead>>,
     pub(crate) has_interim: Notify,
+    /// larder has itself sent a 100 for the request in hand. Some clients take a second for the reply.
+    has_sent_continue: AtomicBool,
     /// The client has used NTLM or Negotiate, so its upstream connection is for it alone.
     pinned: AtomicBool,
     kept: Mutex<Option<Kept>>,
@@ -24,9 +26,21 @@ struct Kept {
 }
 
 impl Session {
+    pub(crate) fn begin_request(&self) {
+        self.has_sent_continue.store(false, Relaxed);
+    }
+
+    pub(super) fn send_continue(&self) {
+        self.push_interim(ResponseHead::new(StatusCode::CONTINUE, Headers::default()));
+        self.has_sent_continue.store(true, Relaxed);
+    }
+
     pub(super) fn push_interim(&self, mut head: ResponseHead) {
         /// They are only hints, so a client that is slow to take them loses some.
         const MAX_WAITING: usize = 8;
+        if head.status == StatusCode::CONTINUE && self.has_sent_continue.load(Relaxed) {
+            return;
+        }
         head.headers.remove_hop_by_hop();
         let mut interim = self.interim.lock();
         if interim.len() < MAX_WAITING {

@@ -12,14 +12,14 @@ use crate::Piece;
 use crate::wire::Writer;
 
 pub(crate) enum Upload {
-    /// It came with its head, and so can be sent again.
+    /// All of it is in hand, and so it can be sent again.
     Whole(Bytes),
     Stream(Stream),
 }
 
 pub(crate) struct Stream {
-    framing: Framing,
-    /// What an origin refused, which goes before the rest.
+    pub(super) framing: Framing,
+    /// What has been read ahead, or an origin has refused, which goes before the rest.
     rewound: VecDeque<Piece>,
     /// If this closes before [`Piece::End`], the client has failed.
     pieces: mpsc::Receiver<Piece>,
@@ -47,7 +47,7 @@ impl Stream {
     }
 
     /// Makes these the next pieces.
-    pub(super) fn rewind(&mut self, taken: Vec<Piece>) {
+    pub(crate) fn rewind(&mut self, taken: Vec<Piece>) {
         taken.into_iter().rev().for_each(|piece| self.rewound.push_front(piece));
     }
 

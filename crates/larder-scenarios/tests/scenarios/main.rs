@@ -15,6 +15,7 @@ mod ranges;
 mod raw_targets;
 mod reloaded_connections;
 mod reverse;
+mod small_uploads;
 mod streaming;
 mod trailers;
 mod upstream;

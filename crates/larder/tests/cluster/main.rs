@@ -6,6 +6,7 @@ mod access;
 mod differential;
 mod faults;
 mod mirroring;
+mod ordinary_requests;
 mod placing;
 mod purging;
 mod redis;

@@ -91,8 +91,11 @@ fn an_upload_that_is_not_read_holds_up_no_other() {
 fn interim_replies_and_trailers_pass_to_and_from_http1() {
     let (site, origin) = Site::and_origin(100, "");
     for body in ["hello", ""] {
-        let mut peer =
-            site.start("POST", "/", &format!("{CHUNKED}\nExpect: 100-continue\nTE: trailers"));
+        let mut peer = site.start(
+            "POST",
+            "/",
+            &format!("{CHUNKED}\nExpect: 100-continue\nTE: trailers\nTrailer: Sum"),
+        );
         let mut call = origin.call();
         // HTTP/2 has no 101, and the client would take what follows one for another protocol.
         call.respond(101, "").respond(100, "Keep-Me: 1\nProxy-Authenticate: Basic");
