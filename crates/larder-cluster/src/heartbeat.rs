@@ -45,6 +45,11 @@ pub(crate) struct News {
     pub(crate) members: Vec<Announcement>,
 }
 
+/// The braces put all of a cluster's keys on one server.
+pub(crate) fn key(cluster: &str, name: &str) -> String {
+    format!("larder:{{{cluster}}}:{name}")
+}
+
 /// With an address and no announcement, that member leaves. With neither, it only reads.
 pub(crate) async fn exchange(
     link: &Link,
@@ -53,8 +58,7 @@ pub(crate) async fn exchange(
     bookmark: &Bookmark,
     new_entries: &[String],
 ) -> Result<News, RedisFault> {
-    let keys =
-        ["members", "expiries", "state", "purges"].map(|key| format!("larder:{{{cluster}}}:{key}"));
+    let keys = ["members", "expiries", "state", "purges"].map(|name| key(cluster, name));
     let mut arguments = vec![address, announcement, LIFETIME.as_millis().to_string()];
     arguments.extend([bookmark.epoch.clone(), bookmark.position.to_string()]);
     arguments.push(format!("{:016x}", fastrand::u64(..)));

@@ -10,6 +10,7 @@ mod messages;
 mod placing;
 mod purges;
 mod roster;
+mod servers;
 mod settling;
 mod status;
 mod touch;
@@ -86,10 +87,13 @@ impl Membership {
         if let Err(RedisFault { text, is_lasting: true }) = membership.beat().await {
             return Err(text);
         }
+        membership.find_servers().await;
         proxy.join(Arc::new(Handle(Arc::clone(&membership))));
         tokio::spawn(Arc::clone(&membership).keep_beating());
         tokio::spawn(Arc::clone(&membership).keep_in_touch());
         tokio::spawn(Arc::clone(&membership).keep_settling());
+        tokio::spawn(Arc::clone(&membership).keep_finding_servers());
+        tokio::spawn(Arc::clone(&membership).keep_resolving_seeds());
         Ok(membership)
     }
 
@@ -131,9 +135,10 @@ impl larder_proxy::Cluster for Handle {
     }
 
     fn owns(&self, address: SocketAddr) -> bool {
-        let (roster, redis) = (self.0.roster(), self.0.link.servers());
-        let listeners = roster.peers.iter().flat_map(|peer| &peer.listeners);
-        listeners.chain(&redis).any(|&listener| larder_proxy::reaches(address, listener))
+        let roster = self.0.roster();
+        let mut listeners = roster.peers.iter().flat_map(|peer| &peer.listeners);
+        listeners.any(|&listener| larder_proxy::reaches(address, listener))
+            || self.0.link.servers.include(address)
     }
 
     fn invalidate(&self, urls: Vec<Url>) -> BoxFuture<'_, ()> {

@@ -1,7 +1,7 @@
 //! The connection to Redis: one server, or a Redis Cluster.
 
 use std::fmt;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -10,10 +10,13 @@ use parking_lot::RwLock;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
     IntoConnectionInfo, RedisError, RedisResult, Script, ServerErrorKind, TlsCertificates,
 };
+
+use crate::servers::{self, Place, Servers};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -57,7 +60,7 @@ impl fmt::Display for RedisAddress {
     }
 }
 
-fn host_and_port(seed: &ConnectionInfo) -> Option<(String, u16)> {
+fn host_and_port(seed: &ConnectionInfo) -> Option<Place> {
     match seed.addr() {
         ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
             Some((host.clone(), *port))
@@ -78,7 +81,7 @@ impl RedisAddress {
     }
 }
 
-async fn resolve(places: Vec<(String, u16)>) -> Vec<SocketAddr> {
+async fn resolve(places: Vec<Place>) -> Vec<SocketAddr> {
     let mut addresses = Vec::new();
     for place in places {
         let found = tokio::time::timeout(CONNECT_PATIENCE, tokio::net::lookup_host(place)).await;
@@ -124,7 +127,7 @@ impl Program {
 pub struct Link {
     address: RedisAddress,
     connection: RwLock<Option<Connection>>,
-    servers: RwLock<Vec<SocketAddr>>,
+    pub(crate) servers: Servers,
     /// The seed to try first. It moves on from one that has turned out to be a replica.
     first_seed: AtomicUsize,
     seed_in_use: AtomicUsize,
@@ -135,7 +138,7 @@ impl Link {
         Self {
             address,
             connection: RwLock::default(),
-            servers: RwLock::default(),
+            servers: Servers::default(),
             first_seed: AtomicUsize::new(0),
             seed_in_use: AtomicUsize::new(0),
         }
@@ -150,14 +153,9 @@ impl Link {
         *self.connection.write() = None;
     }
 
-    /// Where the servers listen, as far as is known.
-    pub(crate) fn servers(&self) -> Vec<SocketAddr> {
-        self.servers.read().clone()
-    }
-
     pub async fn connect(&self) -> Result<(), RedisFault> {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        self.note_servers(self.address.resolve().await);
+        self.servers.note(self.address.resolve().await);
         let (mut outcome, seeds) = (Ok(()), &self.address.seeds);
         let in_turn = seeds.iter().enumerate().cycle().skip(self.first_seed.load(Relaxed));
         for (place, seed) in in_turn.take(seeds.len()) {
@@ -193,11 +191,7 @@ impl Link {
             }
             Err(error) => return Err(error),
         };
-        let place = |line: &str| {
-            let (host, port) = line.split([' ', '@']).nth(1)?.rsplit_once(':')?;
-            Some((host.to_owned(), port.parse().ok()?))
-        };
-        self.note_servers(resolve(nodes.lines().filter_map(place).collect()).await);
+        self.servers.note(resolve(servers::in_cluster_nodes(&nodes)).await);
         let builder = ClusterClientBuilder::new([seed.clone()])
             .connection_timeout(CONNECT_PATIENCE)
             .response_timeout(PATIENCE)
@@ -206,19 +200,29 @@ impl Link {
         builder.build()?.get_async_connection().await.map(Connection::Cluster)
     }
 
-    fn note_servers(&self, found: Vec<SocketAddr>) {
-        const MOST: usize = 1024;
-        let mut servers = self.servers.write();
-        for mut server in found {
-            // A server on this machine may listen on all of its addresses.
-            if larder_proxy::is_local(server.ip()) {
-                server.set_ip(Ipv6Addr::UNSPECIFIED.into());
+    /// Notes the other servers that the one with `key` knows of. If it does not say, the list stays.
+    pub(crate) async fn find_servers(&self, key: &str) {
+        let connection = self.connection.read().clone();
+        let asked = async {
+            match connection? {
+                Connection::Single(mut single) => {
+                    let command = redis::cmd("INFO").arg("replication").clone();
+                    let info: String = command.query_async(&mut single).await.ok()?;
+                    Some(servers::in_replication_info(&info))
+                }
+                Connection::Cluster(mut cluster) => {
+                    let holder =
+                        SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
+                    let command = redis::cmd("CLUSTER").arg("NODES").clone();
+                    let nodes =
+                        cluster.route_command(command, RoutingInfo::SingleNode(holder)).await;
+                    Some(servers::in_cluster_nodes(&String::from_redis_value(nodes.ok()?).ok()?))
+                }
             }
-            if !servers.contains(&server) {
-                servers.insert(0, server);
-            }
+        };
+        if let Ok(Some(places)) = tokio::time::timeout(PATIENCE, asked).await {
+            self.servers.note(resolve(places).await);
         }
-        servers.truncate(MOST);
     }
 
     /// One round trip, unless the server has yet to see the script.

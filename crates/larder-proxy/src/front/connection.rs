@@ -16,7 +16,7 @@ use super::watch::{self, Progress};
 use super::{purge_method, tunnel};
 use crate::access_log::Entry;
 use crate::request::authenticates_connection;
-use crate::upstream::Session;
+use crate::upstream::{FarEnd, Session};
 use crate::wire::{ReadError, Reader, Wire};
 use crate::{Completion, Failure, FrontEnd, Outcome, Proxy, Reply, Request, Slot, Source};
 
@@ -269,7 +269,7 @@ impl Connection {
             (status, outcome, switched, afterwards)
         };
         if let Some(far) = switched {
-            return Box::pin(self.tunnel(far, status)).await;
+            return Box::pin(self.tunnel(far.into(), status)).await;
         }
         self.record(status, progress.sent(), &outcome);
         afterwards
@@ -333,7 +333,7 @@ impl Connection {
         self.reader.buffer.first() == Some(&TLS_HANDSHAKE)
     }
 
-    async fn tunnel(&mut self, far: Wire, status: StatusCode) -> Afterwards {
+    async fn tunnel(&mut self, far: FarEnd, status: StatusCode) -> Afterwards {
         let (bytes, is_orderly) =
             tunnel::run(&self.slot, &mut self.reader, &mut self.sender.writer, far).await;
         self.record(status, bytes, &Outcome::new(Source::Tunnel, None));

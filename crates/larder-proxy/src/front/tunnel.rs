@@ -1,11 +1,14 @@
 //! Bytes in both directions, for CONNECT and for upgraded connections.
 
+use std::future::pending;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::Slot;
-use crate::wire::{ReadError, Reader, Wire, Writer};
+use crate::upstream::FarEnd;
+use crate::wire::{ReadError, Reader, Writer};
 
 /// At shutdown a tunnel is closed once it has been quiet for this long. larder cannot see whether
 /// a request is under way inside, and browsers keep idle ones open for minutes.
@@ -18,7 +21,7 @@ pub(super) async fn run(
     slot: &Slot,
     reader: &mut Reader,
     writer: &mut Writer,
-    mut far: Wire,
+    FarEnd { wire: mut far, address }: FarEnd,
 ) -> (u64, bool) {
     let (up, down) = (AtomicU64::new(0), AtomicU64::new(0));
     let both = async {
@@ -27,6 +30,7 @@ pub(super) async fn run(
     let is_orderly = tokio::select! {
         result = both => result.is_ok(),
         () = silence(slot, || up.load(Relaxed) + down.load(Relaxed)) => true,
+        () = joins_cluster(slot, address) => false,
     };
     if !is_orderly {
         far.writer.reset();
@@ -50,6 +54,17 @@ async fn pump(from: &mut Reader, to: &mut Writer, count: &AtomicU64) -> Result<(
                 return Ok(());
             }
         }
+    }
+}
+
+/// Ends if the server at `address` becomes a part of the cluster, as a new Redis replica does.
+async fn joins_cluster(slot: &Slot, address: Option<SocketAddr>) {
+    const CHECK_EVERY: Duration = Duration::from_millis(500);
+    let Some((cluster, address)) = slot.proxy().cluster().zip(address) else {
+        return pending().await;
+    };
+    while !cluster.owns(address) {
+        tokio::time::sleep(CHECK_EVERY).await;
     }
 }
 

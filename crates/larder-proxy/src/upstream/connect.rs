@@ -108,7 +108,11 @@ impl Proxy {
         found.map(Iterator::collect).map_err(failed)
     }
 
-    fn vet(&self, address: SocketAddr, rights: Option<Rights<'_>>) -> Result<(), Failure> {
+    pub(super) fn vet(
+        &self,
+        address: SocketAddr,
+        rights: Option<Rights<'_>>,
+    ) -> Result<(), Failure> {
         rights.map_or(Ok(()), |rights| rights.check(address.ip()))?;
         let text = if self.own_listeners.read().iter().any(|&own| reaches(address, own)) {
             format!("{address} is this larder itself, so the request would loop")

@@ -1,7 +1,7 @@
 //! One request and the head of its reply, on one connection.
 
 use std::io::{Error, IoSlice};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -80,8 +80,11 @@ impl Proxy {
         let head = self.outgoing_head(request, destination, conditions, framing);
         let repeatable = is_repeatable(request, upload.as_ref());
         let rights = request.rights(self).filter(|_| destination.pass.is_none());
-        let allowed =
-            |address| rights.zip(address).is_none_or(|(rights, to)| rights.check(to).is_ok());
+        // An address may have become a part of the cluster since the connection to it was made.
+        let allowed = |address: Option<IpAddr>| {
+            let address = address.map(|ip| SocketAddr::new(ip, destination.server.port()));
+            rights.is_none() || address.is_none_or(|address| self.vet(address, rights).is_ok())
+        };
         let (pool, key) = (&self.upstream.pool, destination.pool_key());
         let mut for_http2 = self
             .may_use_http2(request, destination)

@@ -29,6 +29,7 @@ pub(crate) use egress::Egress;
 pub(crate) use incoming::Incoming;
 pub(crate) use session::Session;
 pub use tls::ExtraRoots;
+pub(crate) use tunnels::FarEnd;
 pub(crate) use upload::{Stream as UploadStream, Upload};
 
 use crate::clock::Moment;

@@ -1,6 +1,6 @@
 //! The far end of a CONNECT tunnel: direct, through a parent, or through another member.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use larder_http::h1::{parse_response, write_line};
@@ -15,6 +15,18 @@ use crate::access::Rights;
 use crate::members::{Claim, Leg, Note, Pass};
 use crate::wire::Wire;
 use crate::{Failure, Parent, Proxy};
+
+pub(crate) struct FarEnd {
+    pub(crate) wire: Wire,
+    /// The server's address, if this larder has connected to it directly.
+    pub(crate) address: Option<SocketAddr>,
+}
+
+impl From<Wire> for FarEnd {
+    fn from(wire: Wire) -> Self {
+        Self { wire, address: None }
+    }
+}
 
 impl Proxy {
     /// If a tunnel to this server is to be intercepted, the TLS to show the client, or why it gets none.
@@ -44,7 +56,7 @@ impl Proxy {
         claim: Option<Claim>,
         server: &Authority,
         headers: &Headers,
-    ) -> Result<Wire, Failure> {
+    ) -> Result<FarEnd, Failure> {
         let access = &self.settings.access;
         let (client, leg, mandate) = match claim {
             Some(claim) => (claim.client, claim.leg, Some(claim.mandate)),
@@ -63,13 +75,14 @@ impl Proxy {
         }
         let by_member = self.tunnel_by_member((client, leg, mandate.clone()), server, headers);
         if let Some(result) = by_member.await {
-            return result;
+            return result.map(FarEnd::from);
         }
-        let stream = match self.parent_for(server) {
-            Some(parent) => self.in_time(server, self.dial_through(parent, server, headers)).await,
-            None => self.in_time(server, self.dial(server, Some(rights))).await,
-        };
-        stream.map(Wire::plain)
+        if let Some(parent) = self.parent_for(server) {
+            let stream = self.in_time(server, self.dial_through(parent, server, headers)).await?;
+            return Ok(Wire::plain(stream).into());
+        }
+        let stream = self.in_time(server, self.dial(server, Some(rights))).await?;
+        Ok(FarEnd { address: stream.peer_addr().ok(), wire: Wire::plain(stream) })
     }
 
     pub(super) async fn dial_through(

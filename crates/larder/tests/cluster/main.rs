@@ -5,6 +5,7 @@
 mod access;
 mod differential;
 mod faults;
+mod late_servers;
 mod mirroring;
 mod ordinary_requests;
 mod placing;
