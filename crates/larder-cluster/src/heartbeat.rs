@@ -79,6 +79,7 @@ pub(crate) struct Heart {
 struct Pulse {
     bookmark: Bookmark,
     has_beaten: bool,
+    announcements: u64,
     /// Since when Redis has answered without a break, in one epoch.
     steady_since: Option<Instant>,
     /// In milliseconds since 1970.
@@ -94,6 +95,7 @@ impl Heart {
         let pulse = Pulse {
             bookmark: Bookmark::kept(proxy).unwrap_or_default(),
             has_beaten: false,
+            announcements: 0,
             steady_since: None,
             started,
             counted,
@@ -188,10 +190,12 @@ impl Membership {
             Some(disk) => (disk.entries, disk.bytes, disk.capacity),
             None => (totals.cache.entries, totals.cache.bytes, self.proxy.store.capacity()),
         };
+        pulse.announcements += 1;
         Announcement {
             address: config.address,
             role: config.role,
             secret: self.secret.text().into(),
+            signature_epoch: Some(pulse.announcements),
             started: pulse.started,
             wants_tables: config.wants_tables,
             needs_root: config.needs_root,

@@ -4,6 +4,7 @@
 //! This crate is internal to larder, and may change in any release.
 
 mod heartbeat;
+mod legacy;
 mod link;
 mod manager;
 mod messages;
@@ -58,6 +59,7 @@ pub struct Membership {
     secret: Secret,
     link: Arc<Link>,
     roster: RwLock<Arc<Roster>>,
+    legacy: legacy::LastListed,
     heart: heartbeat::Heart,
     lease: touch::Lease,
     purges: purges::Books,
@@ -75,6 +77,7 @@ impl Membership {
             proxy: Arc::clone(proxy),
             secret: Secret::random().ok_or("this system has no source of random numbers")?,
             roster: RwLock::default(),
+            legacy: legacy::LastListed::default(),
             heart: heartbeat::Heart::new(proxy),
             lease: touch::Lease::new(),
             purges: purges::Books::default(),
@@ -108,6 +111,10 @@ struct Handle(Arc<Membership>);
 impl larder_proxy::Cluster for Handle {
     fn secret(&self) -> &Secret {
         &self.0.secret
+    }
+
+    fn has_legacy_member(&self) -> BoxFuture<'_, bool> {
+        Box::pin(self.0.has_legacy_member())
     }
 
     fn is_in_touch(&self, now: Instant) -> bool {

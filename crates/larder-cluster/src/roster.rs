@@ -29,6 +29,8 @@ pub(crate) struct Announcement {
     pub(crate) address: SocketAddr,
     pub(crate) role: Role,
     pub(crate) secret: String,
+    /// A rising count, for the nonces in requests to it. With none, it knows only the legacy signature.
+    pub(crate) signature_epoch: Option<u64>,
     /// In milliseconds since 1970. Of two roots, the younger stands by.
     pub(crate) started: u64,
     pub(crate) wants_tables: bool,
@@ -148,6 +150,13 @@ impl Membership {
                 }
             }
         }));
-        *self.roster.write() = Arc::new(Roster::new(peers));
+        for peer in &peers {
+            if let Some(epoch) = peer.said.signature_epoch {
+                peer.member.note_epoch(epoch);
+            }
+        }
+        let roster = Arc::new(Roster::new(peers));
+        self.legacy.note(&roster);
+        *self.roster.write() = roster;
     }
 }

@@ -11,7 +11,7 @@ use larder_store::Store;
 use parking_lot::RwLock;
 
 use crate::flights::Flights;
-use crate::members::{Cluster, Mandates};
+use crate::members::{Cluster, Mandates, SpentNonces};
 use crate::memo::Memos;
 use crate::observe::Observer;
 use crate::purge::TagPurges;
@@ -41,6 +41,7 @@ pub struct Shared {
     pub(crate) own_listeners: RwLock<Vec<SocketAddr>>,
     pub(crate) stats: Stats,
     pub(crate) mandates: Mandates,
+    pub(crate) spent_nonces: SpentNonces,
     pub(crate) memos: Memos,
     cluster: OnceLock<Arc<dyn Cluster>>,
     reloaded: RwLock<Option<Arc<Proxy>>>,
@@ -66,6 +67,7 @@ impl Proxy {
             own_listeners: RwLock::default(),
             stats: Stats::default(),
             mandates: Mandates::default(),
+            spent_nonces: SpentNonces::default(),
             memos: Memos::default(),
             cluster: OnceLock::new(),
             reloaded: RwLock::default(),

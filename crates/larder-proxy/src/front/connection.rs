@@ -15,6 +15,7 @@ use super::sender::{Afterwards, Manner, Sender};
 use super::watch::{self, Progress};
 use super::{purge_method, tunnel};
 use crate::access_log::Entry;
+use crate::members::Verified;
 use crate::request::authenticates_connection;
 use crate::upstream::{FarEnd, Session};
 use crate::wire::{ReadError, Reader, Wire};
@@ -145,10 +146,21 @@ impl Connection {
         let mut manner =
             Manner { version, head_only, keep_alive: version.keeps_alive(&head.headers) };
         let has_unread_body = framing != Ok(Framing::Length(0));
+        let mut verified = None;
+        if head.headers.has(Field::LarderMember)
+            && let Ok(framing) = framing
+        {
+            match Box::pin(self.slot.proxy().verify(&head, framing, &mut self.reader)).await {
+                Ok(request) => verified = Some(request),
+                Err(refusal) => {
+                    manner.keep_alive &= !has_unread_body;
+                    return Box::pin(self.deliver(refusal.reply(self.proxy()), manner)).await;
+                }
+            }
+        }
         let (proxy, entry) = (self.slot.proxy(), self.entry.as_deref_mut());
         let task = framing.map_err(Failure::from).and_then(|framing| {
-            let task = if head.headers.has(Field::LarderMember) {
-                let (errand, receipt) = proxy.verify(&head)?;
+            let task = if let Some(Verified { errand, receipt }) = verified {
                 self.sender.receipt = Some(receipt);
                 admission::admit_errand(proxy, errand, head, framing)
             } else {

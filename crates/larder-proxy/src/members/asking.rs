@@ -36,7 +36,7 @@ impl Proxy {
             return Turn::Next(Failure::bad_gateway("the request's route cannot be passed on"));
         };
         let claim = Claim { leg, client: request.client, is_trusted: request.is_trusted, mandate };
-        let pass = member.pass(&request.method, request.target(), &claim);
+        let pass = member.pass(&claim);
         let (repeatable, had_upload) = (is_repeatable(request, upload.as_ref()), upload.is_some());
         let result = tokio::select! {
             biased;
@@ -94,7 +94,7 @@ impl Proxy {
                 return None;
             }
             let claim = Claim { leg, client, is_trusted: false, mandate: Arc::clone(&mandate) };
-            let pass = member.pass(&Method::CONNECT, &target, &claim);
+            let pass = member.pass(&claim);
             match self.dial_through_member(&pass, server, headers).await {
                 Ok(answered) => return Some(answered),
                 Err(failure) => last_failure = Some(failure),
@@ -126,7 +126,7 @@ impl Proxy {
         patience: Duration,
     ) -> Result<Vec<u8>, Failure> {
         let request = self.own_request(Method::OPTIONS, member.url.clone());
-        let pass = member.pass_for_call(&request.method, message);
+        let pass = member.pass_for_call(message);
         let answered = tokio::time::timeout(patience, async {
             let answer = self.attempt_at_member(&request, &pass, Conditions::None, &mut None).await;
             answer?.body.gather(LONGEST_ANSWER).await

@@ -6,6 +6,8 @@ mod dispatch;
 mod mandate;
 mod note;
 mod proof;
+mod replays;
+mod verifying;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,6 +22,8 @@ pub(crate) use mandate::{Mandate, Mandates};
 pub(crate) use note::Note;
 pub use proof::Secret;
 pub(crate) use proof::{Claim, Errand, Pass, Receipt};
+pub(crate) use replays::SpentNonces;
+pub(crate) use verifying::{Refusal, Verified};
 
 use crate::{Purge, Purged};
 
@@ -29,6 +33,9 @@ const PENALTY: Duration = Duration::from_secs(2);
 pub trait Cluster: Send + Sync {
     /// What others must know to be let in here.
     fn secret(&self) -> &Secret;
+
+    /// Whether a member that signs only in the legacy form may be at work. It may wait for a heartbeat.
+    fn has_legacy_member(&self) -> BoxFuture<'_, bool>;
 
     /// Whether this member is sure that it has missed no purge.
     fn is_in_touch(&self, now: Instant) -> bool;
@@ -96,6 +103,7 @@ pub struct Member {
     pub is_me: bool,
     pub(crate) url: Url,
     secret: Secret,
+    nonces: replays::Nonces,
     health: Mutex<Health>,
 }
 
@@ -113,7 +121,13 @@ impl Member {
     /// `None` if no request could name the address.
     pub fn new(address: SocketAddr, secret: Secret, is_me: bool) -> Option<Arc<Self>> {
         let url = format!("http://{address}/").parse().ok()?;
-        Some(Arc::new(Self { address, is_me, url, secret, health: Mutex::default() }))
+        let nonces = replays::Nonces::new()?;
+        Some(Arc::new(Self { address, is_me, url, secret, nonces, health: Mutex::default() }))
+    }
+
+    /// Takes the epoch that it has announced. Until it announces one, it is sent legacy signatures.
+    pub fn note_epoch(&self, epoch: u64) {
+        self.nonces.note_epoch(epoch);
     }
 
     /// Whether it has just failed to answer.

@@ -1,22 +1,31 @@
 //! How members prove themselves to each other. Each has a secret, which the others read in Redis. A
-//! request carries half of an HMAC of itself under the receiver's secret, and the reply carries the
-//! other half. So the secret never travels, and a proof is good for no other request or member.
+//! request carries half of an HMAC of its head under the receiver's secret, and the reply carries the
+//! other half. So the secret never travels, and a proof is good for no other request or member. The
+//! nonce makes it good only once.
 //!
 //! ```text
-//! Larder-Member: PROOF LEG CLIENT TRUSTED MANDATE
-//! Larder-Member: PROOF call MESSAGE
+//! Larder-Member: PROOF once SENDER EPOCH SEQUENCE BODY TERMS
+//! TERMS = LEG CLIENT TRUSTED MANDATE | call MESSAGE
 //! ```
+//!
+//! `BODY` is the body's digest, or `-` if there is none or it streams. The legacy form, for members
+//! that know no other, is `PROOF TERMS`, and covers just the method, the target and the terms.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use aws_lc_rs::hmac;
+use aws_lc_rs::{digest, hmac};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use larder_http::{Field, Method, RequestHead};
-use subtle::ConstantTimeEq;
+use larder_http::Field;
+use larder_http::h1::write_line;
+use larder_http::syntax::split_once;
 
 use super::{Leg, Mandate, Member};
-use crate::{Failure, Proxy};
+use crate::Proxy;
+
+/// The word after the proof, in all but the legacy form.
+pub(super) const ONCE: &str = "once";
+pub(super) const NO_DIGEST: &str = "-";
 
 const LEGS: [(&str, Leg); 4] = [
     ("hashed", Leg::Hashed),
@@ -47,11 +56,40 @@ impl Secret {
         &self.text
     }
 
-    fn sign(&self, method: &Method, target: &str, terms: &str) -> (String, Receipt) {
-        let tag = hmac::sign(&self.key, [method.as_str(), target, terms].join(" ").as_bytes());
-        let (proof, receipt) = tag.as_ref().split_at(16);
-        (BASE64.encode(proof), Receipt(BASE64.encode(receipt)))
+    /// `head` has no `Larder-Member`, and `value` is what follows the proof in that field.
+    pub(super) fn sign(&self, head: &[u8], value: &str) -> Signature {
+        let mut signed = Vec::with_capacity(head.len() + value.len() + 2);
+        // No method begins with a line end, so no legacy proof can stand for one of these.
+        signed.extend(["\n", value, "\n"].into_iter().flat_map(str::bytes));
+        for line in head.trim_ascii_end().split(|&byte| byte == b'\n') {
+            // The receiver's parser drops the space around a field's value.
+            let (name, value) = split_once(line, b':').unwrap_or((line, b""));
+            for part in [name.trim_ascii(), b":", value.trim_ascii(), b"\n"] {
+                signed.extend_from_slice(part);
+            }
+        }
+        self.signature_of(&signed)
     }
+
+    pub(super) fn sign_legacy(&self, head: &[u8], terms: &str) -> Signature {
+        let words = head.split(|&byte| byte == b' ').take(2).chain([terms.as_bytes()]);
+        self.signature_of(&words.collect::<Vec<_>>().join(&b' '))
+    }
+
+    fn signature_of(&self, signed: &[u8]) -> Signature {
+        let tag = hmac::sign(&self.key, signed);
+        let (proof, receipt) = tag.as_ref().split_at(16);
+        Signature { proof: BASE64.encode(proof), receipt: Receipt(BASE64.encode(receipt)) }
+    }
+}
+
+pub(super) struct Signature {
+    pub(super) proof: String,
+    pub(super) receipt: Receipt,
+}
+
+pub(super) fn digest_of(body: &[u8]) -> String {
+    BASE64.encode(digest::digest(&digest::SHA256, body))
 }
 
 /// What a reply must show to be from the member that was asked.
@@ -61,9 +99,26 @@ pub(crate) struct Receipt(pub(super) String);
 /// What lets one request in at one member.
 pub(crate) struct Pass<'a> {
     pub(crate) member: &'a Member,
-    /// The value for `Larder-Member`.
-    pub(crate) value: String,
-    pub(crate) receipt: Receipt,
+    terms: String,
+}
+
+impl Pass<'_> {
+    /// Adds `Larder-Member` to a finished `head`, for one try. `body` is given if all of it is in hand.
+    pub(crate) fn sign(&self, head: &mut Vec<u8>, body: Option<&[u8]>) -> Receipt {
+        let Self { member, terms } = self;
+        let (Signature { proof, receipt }, value) = match member.nonces.next() {
+            Some(nonce) => {
+                let digest = body.map_or(NO_DIGEST.into(), digest_of);
+                let value = format!("{ONCE} {nonce} {digest} {terms}");
+                (member.secret.sign(head, &value), value)
+            }
+            None => (member.secret.sign_legacy(head, terms), terms.clone()),
+        };
+        head.truncate(head.len().saturating_sub(b"\r\n".len()));
+        write_line(Field::LarderMember, format!("{proof} {value}"), head);
+        head.extend_from_slice(b"\r\n");
+        receipt
+    }
 }
 
 /// A member's word on the client that it is asking for.
@@ -80,40 +135,21 @@ pub(crate) enum Errand {
 }
 
 impl Member {
-    pub(super) fn pass(&self, method: &Method, target: &str, claim: &Claim) -> Pass<'_> {
+    pub(super) fn pass(&self, claim: &Claim) -> Pass<'_> {
         let leg = LEGS.iter().find(|(_, leg)| *leg == claim.leg).map_or("", |(name, _)| name);
         let Claim { client, is_trusted, mandate, .. } = claim;
-        self.signed(method, target, &format!("{leg} {client} {is_trusted} {}", mandate.text))
+        Pass { member: self, terms: format!("{leg} {client} {is_trusted} {}", mandate.text) }
     }
 
-    pub(super) fn pass_for_call(&self, method: &Method, message: &[u8]) -> Pass<'_> {
-        self.signed(method, self.url.as_str(), &format!("call {}", BASE64.encode(message)))
-    }
-
-    fn signed(&self, method: &Method, target: &str, terms: &str) -> Pass<'_> {
-        let (proof, receipt) = self.secret.sign(method, target, terms);
-        Pass { member: self, value: format!("{proof} {terms}"), receipt }
+    pub(super) fn pass_for_call(&self, message: &[u8]) -> Pass<'_> {
+        // The receiver's parser would drop the space before an empty message.
+        let terms = format!("call {}", BASE64.encode(message)).trim_end().to_owned();
+        Pass { member: self, terms }
     }
 }
 
 impl Proxy {
-    /// What a request with `Larder-Member` is for, if its proof holds.
-    pub(crate) fn verify(&self, head: &RequestHead) -> Result<(Errand, Receipt), Failure> {
-        let verified = || {
-            let value = std::str::from_utf8(head.headers.only(Field::LarderMember)?).ok()?;
-            let (offered, terms) = value.split_once(' ')?;
-            let (proof, receipt) = self.cluster()?.secret().sign(&head.method, &head.target, terms);
-            bool::from(proof.as_bytes().ct_eq(offered.as_bytes())).then_some(())?;
-            Some((self.errand(terms)?, receipt))
-        };
-        verified().ok_or_else(|| {
-            Failure::denied(
-                "the request has Larder-Member, and is not from a member of this cluster",
-            )
-        })
-    }
-
-    fn errand(&self, terms: &str) -> Option<Errand> {
+    pub(super) fn errand(&self, terms: &str) -> Option<Errand> {
         let mut words = terms.split(' ');
         let first = words.next()?;
         if first == "call" {

@@ -1,5 +1,6 @@
 //! One request and the head of its reply, on one connection.
 
+use std::borrow::Cow;
 use std::io::{Error, IoSlice};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use super::pool::{Connection, LONGEST_IDLE};
 use super::{Answer, Conditions, Destination, Setback, Upload, is_repeatable};
 use crate::access::Rights;
 use crate::clock::Moment;
-use crate::members::{Note, Pass};
+use crate::members::{Note, Pass, Receipt, Refusal};
 use crate::wire::{ReadError, Wire};
 use crate::{Failure, Proxy, Request, UpstreamError};
 
@@ -42,6 +43,8 @@ struct Trip<'a> {
     /// The connection is an old one, and the request can be repeated.
     may_retry: bool,
     is_last: bool,
+    /// What the reply must show, if the request is to a member.
+    receipt: Option<Receipt>,
 }
 
 impl Proxy {
@@ -116,7 +119,10 @@ impl Proxy {
                 self.stats.count_origin_request();
             }
             let (may_retry, is_last) = (reused && repeatable, tries >= MAX_TRIES);
-            let trip = Trip { request, destination, requested, may_retry, is_last };
+            // A signature is good once, so each try has its own.
+            let (mut head, body) = (Cow::from(&head), upload.as_ref().and_then(Upload::whole));
+            let receipt = destination.pass.map(|pass| pass.sign(head.to_mut(), body));
+            let trip = Trip { request, destination, requested, may_retry, is_last, receipt };
             let answer = match chosen {
                 Line::Http1(connection) => self.over_http1(&trip, connection, &head, upload).await,
                 Line::Http2(connection) => {
@@ -250,7 +256,8 @@ impl Proxy {
         address: Option<IpAddr>,
     ) -> Result<Answer, Setback> {
         let (&Trip { request, destination, requested, .. }, received) = (trip, self.clock.time());
-        let note = destination.pass.map(|pass| note_of(&head, pass)).transpose()?;
+        let signed = destination.pass.zip(trip.receipt.as_ref());
+        let note = signed.map(|(pass, receipt)| note_of(&head, pass, receipt)).transpose()?;
         body.is_from_member = note.is_some();
         self.adopt_head(&mut head, request, destination, received);
         let (address, is_pinned) =
@@ -262,7 +269,7 @@ impl Proxy {
     async fn send(&self, connection: Connection, head: &[u8], upload: &mut Option<Upload>) -> Open {
         let Connection { wire: Wire { reader, mut writer }, key, address } = connection;
         let limit = self.settings.timeouts.origin;
-        let body = if let Some(Upload::Whole(body)) = upload { &body[..] } else { &[] };
+        let body = upload.as_ref().and_then(Upload::whole).unwrap_or_default();
         let mut parts = [head, body].map(IoSlice::new);
         let sent =
             writer.send(&mut parts[..1 + usize::from(!body.is_empty())], limit).await.is_ok();
@@ -347,8 +354,8 @@ fn after_sending(failure: Failure) -> Setback {
 }
 
 /// A reply without the receipt is a refusal, or is not from the member at all.
-fn note_of(head: &ResponseHead, pass: &Pass<'_>) -> Result<Note, Setback> {
-    Note::read(&head.headers, &pass.receipt).ok_or_else(|| {
+fn note_of(head: &ResponseHead, pass: &Pass<'_>, receipt: &Receipt) -> Result<Note, Setback> {
+    Note::read(&head.headers, receipt).ok_or_else(|| {
         let (status, address) = (head.status, pass.member.address);
         let text = format!("the member {address} did not take the request: {status}");
         let failure = match status.as_u16() {
@@ -356,6 +363,7 @@ fn note_of(head: &ResponseHead, pass: &Pass<'_>) -> Result<Note, Setback> {
             400 | 414 | 431 => Failure::new(status, Reason::BadRequest, text),
             _ => Failure::bad_gateway(text),
         };
-        Setback { failure, sent: !matches!(status.as_u16(), 400..500 | 503) }
+        let is_refused = matches!(status.as_u16(), 400..500 | 503);
+        Setback { failure, sent: !is_refused || Refusal::is_for_replay(&head.headers) }
     })
 }

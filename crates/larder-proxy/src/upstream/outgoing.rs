@@ -78,9 +78,6 @@ impl Proxy {
         if let Some(secret) = destination.reading_parent().and_then(|p| p.authorization.as_ref()) {
             write_line(Field::ProxyAuthorization, secret, &mut out);
         }
-        if let Some(pass) = destination.pass {
-            write_line(Field::LarderMember, &pass.value, &mut out);
-        }
         out.extend_from_slice(b"\r\n");
         out
     }

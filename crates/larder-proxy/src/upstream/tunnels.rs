@@ -97,10 +97,9 @@ impl Proxy {
                 "the parent proxy {parent} gave no tunnel to {server}: {cause}"
             ))
         };
-        let proof = parent.authorization.as_deref().map(|value| (Field::ProxyAuthorization, value));
+        let request = self.connect_head(server, headers, parent.authorization.as_deref());
         let mut stream = self.dial_parent(parent).await?;
-        match self.ask_for_tunnel(&mut stream, server, headers, proof).await.map_err(failed)?.status
-        {
+        match ask_for_tunnel(&mut stream, &request).await.map_err(failed)?.status {
             status if status.is_success() => Ok(stream),
             StatusCode::PROXY_AUTHENTICATION_REQUIRED => Err(parent_refuses_credentials(parent)),
             status @ StatusCode::FORBIDDEN => Err(Failure::denied(failed(status.to_string()).text)),
@@ -119,40 +118,42 @@ impl Proxy {
         let text =
             |cause: String| format!("the member {address} gave no tunnel to {server}: {cause}");
         let mut stream = self.making_room(|| dial_member(pass.member)).await?;
-        let asked = self.ask_for_tunnel(
-            &mut stream,
-            server,
-            headers,
-            Some((Field::LarderMember, &pass.value)),
-        );
+        let mut request = self.connect_head(server, headers, None);
+        let receipt = pass.sign(&mut request, None);
+        let asked = ask_for_tunnel(&mut stream, &request);
         let head = tokio::time::timeout(2 * self.settings.timeouts.connect, asked).await;
         let head = head.unwrap_or_else(|_| Err("timed out".into()));
         let head = head.map_err(|cause| Failure::bad_gateway(text(cause)))?;
         let refusal = text(head.status.to_string());
-        match Note::read(&head.headers, &pass.receipt).map(|note| note.outcome.detail) {
+        match Note::read(&head.headers, &receipt).map(|note| note.outcome.detail) {
             Some(None) => Ok(Ok(Wire::plain(stream))),
             Some(Some(reason)) => Ok(Err(Failure::new(head.status, reason, refusal))),
             None => Err(Failure::bad_gateway(refusal)),
         }
     }
 
-    async fn ask_for_tunnel(
+    fn connect_head(
         &self,
-        stream: &mut TcpStream,
         server: &Authority,
         headers: &Headers,
-        proof: Option<(Field, &str)>,
-    ) -> Result<ResponseHead, String> {
+        authorization: Option<&str>,
+    ) -> Vec<u8> {
         let mut request = format!("CONNECT {server} HTTP/1.1\r\nHost: {server}\r\n").into_bytes();
         for field in [Field::UserAgent, Field::Via] {
             headers.all(field).for_each(|value| write_line(field, value, &mut request));
         }
         write_line(Field::Via, format!("1.1 {}", self.name), &mut request);
-        proof.into_iter().for_each(|(field, value)| write_line(field, value, &mut request));
+        if let Some(value) = authorization {
+            write_line(Field::ProxyAuthorization, value, &mut request);
+        }
         request.extend_from_slice(b"\r\n");
-        stream.write_all(&request).await.map_err(|error| error.to_string())?;
-        tunnel_reply(stream).await
+        request
     }
+}
+
+async fn ask_for_tunnel(stream: &mut TcpStream, request: &[u8]) -> Result<ResponseHead, String> {
+    stream.write_all(request).await.map_err(|error| error.to_string())?;
+    tunnel_reply(stream).await
 }
 
 /// Reads the reply to CONNECT and not a byte more, since what follows is the tunnel's.

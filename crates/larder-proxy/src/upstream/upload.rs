@@ -26,6 +26,13 @@ pub(crate) struct Stream {
 }
 
 impl Upload {
+    pub(super) fn whole(&self) -> Option<&[u8]> {
+        match self {
+            Self::Whole(body) => Some(body),
+            Self::Stream(_) => None,
+        }
+    }
+
     pub(super) fn framing(&self) -> Framing {
         match self {
             Self::Whole(body) => Framing::Length(body.len() as u64),

@@ -3,6 +3,7 @@
 use larder_scenarios::*;
 
 use crate::redis::Redis;
+use crate::replays::wire;
 use crate::rig::{Site, figure, members};
 use crate::running::{Serving, refuses};
 
@@ -13,20 +14,19 @@ fn client_cannot_pose_as_a_member_even_with_a_proof_for_another_request() {
     let overheard = format!("--advertise {} --proxy-auth user:password", spy.address);
     let [node, dispatcher] = members(&redis.url(), "", [&overheard, "--role dispatcher"]);
     site.get(&dispatcher, "/a");
-    let proof = spy.last().header("Larder-Member").unwrap();
-    let ask = |member: &Serving, path, proof: &str| {
-        member.get(&site.origin.url(path), &format!("Larder-Member: {proof}"))
-    };
+    let (request, proof) = (wire(&spy.last()), spy.last().header("Larder-Member").unwrap());
+    let altered =
+        [proof.replace("127.0.0.1", "127.0.0.2"), proof.replace("hashed", "last"), "x".into()];
+    for altered in altered {
+        node.raw(request.replace(&proof, &altered)).finish().fails(403, "not from a member");
+    }
+    node.raw(request.replacen("/a ", "/b ", 1)).finish().fails(403, "not from a member");
+    dispatcher.raw(&request).finish().fails(403, "not from a member");
     assert_eq!(
-        ask(&node, "/a", &proof).status(),
+        node.raw(&request).finish().status(),
         200,
         "the proof is not even good for its own request"
     );
-    let altered =
-        [proof.replace("127.0.0.1", "127.0.0.2"), proof.replace("hashed", "last"), "x".into()];
-    altered.iter().for_each(|proof| _ = ask(&node, "/a", proof).fails(403, "not from a member"));
-    ask(&node, "/b", &proof).fails(403, "not from a member");
-    ask(&dispatcher, "/a", &proof).fails(403, "not from a member");
     node.get(&site.origin.url("/a"), "").fails(407, "password");
     site.origin.last().lacks("Larder-Member");
 }

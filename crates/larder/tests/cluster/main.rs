@@ -11,6 +11,7 @@ mod ordinary_requests;
 mod placing;
 mod purging;
 mod redis;
+mod replays;
 mod rig;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cli/running.rs"]
