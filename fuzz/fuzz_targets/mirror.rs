@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use larder_http::{Field, Headers, Url};
+use larder_http::{Field, Headers, ResponseHead, StatusCode, Url};
 use larder_mirror::{Kind, Place, Rewriter, Rules, cargo, oci};
 
 static RULES: LazyLock<Rules> = LazyLock::new(|| {
@@ -11,7 +11,8 @@ static RULES: LazyLock<Rules> = LazyLock::new(|| {
 });
 
 fn rewrite(kind: Kind, url: &Url, headers: &Headers, input: &[u8], step: usize) -> Option<Vec<u8>> {
-    let (mut rewriter, mut out) = (Rewriter::new(kind, url, headers).ok()?, Vec::new());
+    let head = ResponseHead::new(StatusCode::OK, headers.clone());
+    let (mut rewriter, mut out) = (Rewriter::new(kind, url, &head).ok()?, Vec::new());
     let replace = &mut |url: &Url| Some(url.path().to_owned());
     for mut piece in input.chunks(step) {
         while !piece.is_empty() {

@@ -17,8 +17,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     _ = larder_rules::select(request, &reply, length);
     _ = larder_rules::widen(request, 256);
     _ = larder_rules::is_not_modified(request, &reply);
-    let exchange =
-        Exchange { demands, request, reply: &reply, length, requested: now, received: now };
+    let exchange = Exchange {
+        demands,
+        request,
+        reply: &reply,
+        length,
+        requested: now,
+        received: now,
+        serial: 0,
+    };
     if let Ok(stored) = Stored::new(exchange) {
         assert!(stored.variant.matches(request, &stored.head.headers));
         let mut saved = Vec::new();

@@ -61,6 +61,7 @@ fn fill(larder: &Larder) {
         length: Some(0),
         requested: now,
         received: now,
+        serial: 0,
     })
     .unwrap();
     for url in (0..OBJECTS).map(|n| format!("http://site.test/bulk/{n}")) {

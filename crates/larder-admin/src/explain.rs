@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use larder_http::Url;
+use larder_http::credentials::is_credential;
 use larder_http::secrets::{is_secret, redact};
 use larder_proxy::{Fate, Located, Proxy};
-use larder_rules::Reason;
+use larder_rules::{Audience, Reason};
 use larder_store::Object;
 use serde_json::{Value, json};
 
@@ -120,7 +121,11 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
     let (ttl, age, length) = (stored.ttl(now), stored.age(now), object.body.length().unwrap_or(0));
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let shown = |name: &str, value: &[u8]| {
-        if is_secret(name) { "REDACTED".into() } else { redact(&text(value)).into_owned() }
+        if is_secret(name) || is_credential(name.as_bytes()) {
+            "REDACTED".into()
+        } else {
+            redact(&text(value)).into_owned()
+        }
     };
     let vary: Vec<_> = stored
         .variant
@@ -164,9 +169,15 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
         ),
         _ => format!(", stale for {}, so the next request {next}.", span(ttl.unsigned_abs())),
     };
-    line.extend(stored.guarded.then_some(
-        " It took credentials, and goes only to clients that the origin has lately accepted.",
-    ));
+    line += match &stored.audience {
+        Audience::Anyone => "",
+        Audience::KeyHolder(_) => {
+            " It took an API key, and goes only to requests with that key. `Cache-Control: public, max-age=N` from the origin would share it."
+        }
+        Audience::Accepted(_) => {
+            " It took credentials, and goes only to clients that the origin has lately accepted."
+        }
+    };
     line.extend((!tags.is_empty()).then(|| format!(" Tags: {}.", tags.join(", "))));
     let vary =
         serde_json::Map::from_iter(vary.into_iter().map(|(name, value)| (name, value.into())));
@@ -230,7 +241,10 @@ fn remedy(reason: Reason, proxy: &Proxy) -> String {
         Reason::NoLifetime => "To store it, have the origin send `Cache-Control: max-age=N`, or run with --force-ttl.",
         Reason::Status => "A `Cache-Control: max-age=N` from the origin would store most statuses, but never 401, 429 or the like.",
         Reason::SetCookie => "To store it without its `Set-Cookie`, have the origin send `Cache-Control: max-age=N`, or run with --force-ttl.",
-        Reason::Authorization => "To store it, request it without `Authorization`, or have the origin send `Cache-Control: public`.",
+        Reason::Authorization => "To store it, request it without credentials, or have the origin send `Cache-Control: public, max-age=N`.",
+        Reason::Cookie => "It may be that user's own page. If it is not, have the origin send `Cache-Control: max-age=N`, or write a rule with `strip-cookies` for the cookies that it does not need.",
+        Reason::SessionCookie => "To store it, have the origin set that cookie only on pages that need it, such as those with a form. For scraping, --force-ttl stores it.",
+        Reason::IgnoredQuery => "A request without the ignored parameters can store the page. To store this reply too, take the parameter out of the rule's `ignore-query`.",
         Reason::VaryAll => "To store it, have the origin name only ordinary request headers in `Vary`.",
         Reason::TooLarge => return match proxy.store.disk() {
             Some(disk) => format!("To store it, raise --disk-size, which is {}.", show_size(disk.capacity())),
@@ -246,11 +260,12 @@ fn remedy(reason: Reason, proxy: &Proxy) -> String {
         Reason::CutOff => "It is stored again once this member reaches Redis; `larder cluster status` says why it does not.",
         Reason::Rule => "To store it, put a rule with `bypass = false` before that one.",
         Reason::SignedLink => "To store what it leads to under this URL, write a rule with `follow-redirects = true`.",
-        Reason::NotTheFile => "The client may lack credentials. `curl -iL` on the origin's URL shows the page.",
+        Reason::NotTheFile => "The client may lack credentials, or have been taken for a robot. `curl -iL` on the origin's URL shows the reply. The file is stored once the origin gives it.",
         Reason::Fragment => "Request it whole, or one range at a time.",
         Reason::OriginFailed | Reason::Loop => "The text of that error names the cause; `curl -i` shows it.",
         Reason::Offline | Reason::OnlyIfCached => "It must be fetched once without that.",
         Reason::Denied | Reason::NoRoute | Reason::BadRequest | Reason::Overloaded | Reason::Addressed => "larder answered that request itself, and its text says why.",
+        Reason::Superseded => "The newer reply is the one that counts.",
         Reason::Invalidated | Reason::UriMiss | Reason::VaryMiss | Reason::Partial | Reason::Stale | Reason::Revalidating => "The next request should store it.",
     }
     .into()

@@ -129,10 +129,9 @@ impl Catalog {
             Some(handle)
         });
         let Some(handle) = inherited.or_else(|| {
-            let crowded = self.variants(key).count() >= MAX_VARIANTS;
-            let oldest =
-                self.variants(key).min_by_key(|(_, it)| (it.pack.wrapping_sub(1), it.offset));
-            if let Some((handle, _)) = old.or(oldest.filter(|_| crowded)) {
+            if let Some(handle) =
+                old.map(|(handle, _)| handle).or_else(|| self.surplus_variant(key))
+            {
                 self.remove(handle);
             }
             self.insert(Place { seat: Place::NO_SEAT, ..place })
@@ -150,6 +149,18 @@ impl Catalog {
             self.changes += 1;
             self.unsynced_bodies.insert(body, self.changes);
         }
+    }
+
+    /// The variant that must make way for a new one, if the key has as many as it may.
+    fn surplus_variant(&mut self, key: u64) -> Option<Handle> {
+        let mut variants: Vec<_> = self.variants(key).collect();
+        if variants.len() < MAX_VARIANTS {
+            return None;
+        }
+        // The oldest first. Pack 0 means that a record is not written yet.
+        variants.sort_by_key(|(_, place)| (place.pack.wrapping_sub(1), place.offset));
+        let handles: Vec<_> = variants.into_iter().map(|(handle, _)| handle).collect();
+        self.ledger.least_used(&handles)
     }
 
     pub(crate) fn insert(&mut self, place: Place) -> Option<Handle> {

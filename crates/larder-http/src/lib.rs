@@ -3,6 +3,7 @@
 //! This crate is internal to larder, and may change in any release.
 
 pub mod claims;
+pub mod credentials;
 mod field;
 pub mod h1;
 mod headers;

@@ -20,9 +20,9 @@ pub fn is_secret(name: &str) -> bool {
         "apikey",
         "accesskey",
     ];
-    const WORDS: [&str; 14] = [
+    const WORDS: [&str; 15] = [
         "sig", "sign", "key", "auth", "pass", "pwd", "code", "policy", "sid", "hdnts", "hdnea",
-        "md5", "verify", "otp",
+        "md5", "verify", "otp", "st",
     ];
     let name = name.to_ascii_lowercase();
     WITHIN.iter().any(|part| name.contains(part))

@@ -6,9 +6,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use larder_http::Url;
+use larder_http::credentials::SIGNATURE_PARAMETERS;
 use larder_rules::FOREVER;
 
-use crate::{Rule, Treatment};
+use crate::{Nature, Rule, Treatment};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -20,7 +21,7 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy)]
-enum Nature {
+enum Content {
     /// It never changes.
     File,
     /// Its path ends in its hash.
@@ -31,32 +32,11 @@ enum Nature {
     Api,
 }
 
-use Nature::{Api, File, Hashed, Index};
+use Content::{Api, File, Hashed, Index};
 
 const ANY: &[&str] = &["**"];
 const PYTHON_FILES: &str =
     "*.{whl,egg,zip,tar,tgz,tbz,txz,tlz,tar.{gz,bz2,xz,lz,lzma,zst},metadata,{whl,gz,zip}.asc}";
-
-/// The parameters of the signed links of object stores and CDNs.
-const SIGNATURES: &[&str] = &[
-    "X-Amz-*",
-    "X-Goog-*",
-    "AWSAccessKeyId",
-    "GoogleAccessId",
-    "Key-Pair-Id",
-    "Policy",
-    "Expires",
-    "Signature",
-    "sig",
-    "token",
-    "se",
-    "sk*",
-    "sp",
-    "spr",
-    "sr",
-    "st",
-    "sv",
-];
 
 impl Kind {
     pub const ALL: [Self; 5] = [Self::Apt, Self::Pypi, Self::Npm, Self::Cargo, Self::Oci];
@@ -72,7 +52,7 @@ impl Kind {
     }
 
     /// Each row has a name, paths, and what is at them. The first row is for the packages themselves.
-    fn table(self) -> &'static [(&'static str, &'static [&'static str], Nature)] {
+    fn table(self) -> &'static [(&'static str, &'static [&'static str], Content)] {
         match self {
             Self::Apt => &[
                 // Outside a pool, a name such as `tool_current_amd64.deb` is used again and again.
@@ -117,31 +97,32 @@ impl Kind {
 
     fn rules(self) -> &'static [Rule] {
         static RULES: [OnceLock<Vec<Rule>>; Kind::ALL.len()] = [const { OnceLock::new() }; _];
-        let rule = |&(name, paths, nature): &(&str, &[&str], Nature)| Rule {
+        let rule = |&(name, paths, content): &(&str, &[&str], Content)| Rule {
             hosts: Vec::new(),
             paths: paths.iter().filter_map(|path| path.parse().ok()).collect(),
-            treatment: self.treatment_of(name, nature),
+            treatment: self.treatment_of(name, content),
         };
         RULES[self as usize].get_or_init(|| self.table().iter().map(rule).collect())
     }
 
-    fn treatment_of(self, name: &str, nature: Nature) -> Treatment {
+    fn treatment_of(self, name: &str, content: Content) -> Treatment {
         let list = |names: &[&str]| Some(names.iter().map(|&it| it.into()).collect::<Arc<[_]>>());
         let name = format!("{self} {name}").into();
-        let (ttl, vary, ignored) = match nature {
+        let (nature, ttl, vary, ignored) = match content {
             Api => return Treatment { name, bypass: Some(true), ..Treatment::default() },
-            File | Hashed => (FOREVER, &[][..], SIGNATURES),
-            Index(vary) => (Duration::ZERO, vary, &[][..]),
+            // containerd names the registry in `ns`. A digest means the same bytes in any registry.
+            Hashed if self == Self::Oci => (Nature::File, FOREVER, &[][..], &["ns"][..]),
+            File | Hashed => (Nature::File, FOREVER, &[][..], SIGNATURE_PARAMETERS),
+            Index(vary) => (Nature::Index, Duration::ZERO, vary, &[][..]),
         };
-        // containerd names the registry in `ns`.
-        let ignored = if self == Self::Oci { &["ns"] } else { ignored };
         Treatment {
             name,
+            nature: Some(nature),
             ttl: Some(ttl),
             vary: list(vary),
             ignore_query: list(ignored),
             follow_redirects: Some(true),
-            verify_digest: Some(matches!(nature, Hashed)),
+            verify_digest: Some(matches!(content, Hashed)),
             gets_tokens: self == Self::Oci,
             ..Treatment::default()
         }

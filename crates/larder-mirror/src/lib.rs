@@ -9,6 +9,7 @@ mod kinds;
 mod links;
 mod mirror;
 pub mod oci;
+mod plausible;
 mod rule;
 mod rules;
 
@@ -16,5 +17,6 @@ pub use digest::{Digest, Verifier};
 pub use kinds::Kind;
 pub use links::Rewriter;
 pub use mirror::{Mirror, Place, Visit};
-pub use rule::{PathPattern, Rule, Treatment};
+pub use plausible::{Expected, Opening};
+pub use rule::{LinkClaim, Nature, PathPattern, Rule, Treatment};
 pub use rules::Rules;

@@ -5,10 +5,11 @@ use std::io::Write;
 use std::sync::LazyLock;
 
 use flate2::write::MultiGzDecoder;
-use larder_http::{Field, Headers, Url};
+use larder_http::{Field, ResponseHead, StatusCode, Url};
 use regex::bytes::{Captures, Regex};
 
 use crate::Kind;
+use crate::plausible::{is_labelled, without_padding};
 
 /// A longer link may be missed, and then stays as it is.
 const LONGEST_LINK: usize = 16 * 1024;
@@ -21,6 +22,8 @@ type Pattern = LazyLock<Option<Regex>>;
 static HTML: Pattern = LazyLock::new(|| {
     Regex::new(r#"(?i-u)<(?:a|(base))\s(?:(?:[^"'>]|"[^"]*"|'[^']*')*?\s)?href\s*=\s*("[^"]*"|'[^']*'|[^\s"'>]+)"#).ok()
 });
+static PASSWORD_FIELD: Pattern =
+    LazyLock::new(|| Regex::new(r#"(?i-u)<input\s[^>]*type\s*=\s*["']?password"#).ok());
 static PYPI_JSON: Pattern = LazyLock::new(|| json_member("url"));
 static NPM_JSON: Pattern = LazyLock::new(|| json_member("tarball"));
 
@@ -28,20 +31,72 @@ fn json_member(key: &str) -> Option<Regex> {
     Regex::new(&format!(r#"(?-u)[{{,]\s*"{key}"\s*:\s*("(?:[^"\\]|\\.)*")"#)).ok()
 }
 
+/// What the reply's `Content-Type` says.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Label {
+    Html,
+    /// JSON, nothing, or one of the types that servers give to what they do not know.
+    Vague,
+    NoIndex,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Html,
+    Json,
+    /// A file, an error or a sign-in page, which is passed on as it is.
+    NoIndex,
+}
+
+impl Label {
+    fn of(head: &ResponseHead) -> Self {
+        let headers = &head.headers;
+        if head.status != StatusCode::OK {
+            Self::NoIndex
+        } else if is_labelled(headers, "html") {
+            Self::Html
+        } else if !headers.has(Field::ContentType)
+            || ["json", "text/plain", "octet-stream"].iter().any(|word| is_labelled(headers, word))
+        {
+            Self::Vague
+        } else {
+            Self::NoIndex
+        }
+    }
+}
+
+impl Form {
+    /// `None` while there is only white space.
+    fn of(kind: Kind, label: Label, text: &[u8]) -> Option<Self> {
+        let first = *without_padding(text).first()?;
+        let is_sign_in = || PASSWORD_FIELD.as_ref().is_some_and(|pattern| pattern.is_match(text));
+        Some(match first {
+            _ if label == Label::NoIndex || text.contains(&0) => Self::NoIndex,
+            b'{' => Self::Json,
+            _ if kind == Kind::Npm || is_sign_in() => Self::NoIndex,
+            b'<' => Self::Html,
+            _ if label == Label::Html => Self::Html,
+            _ => Self::NoIndex,
+        })
+    }
+}
+
 pub struct Rewriter {
     kind: Kind,
     /// What relative links are relative to.
     base: Url,
+    label: Label,
     /// Known from the first bytes, since servers label JSON as anything.
-    is_json: Option<bool>,
+    form: Option<Form>,
     gzip: Option<MultiGzDecoder<Vec<u8>>>,
     /// Text in which a link may not have ended yet.
     held: Vec<u8>,
 }
 
 impl Rewriter {
-    /// For the reply from `url` that has these headers.
-    pub fn new(kind: Kind, url: &Url, headers: &Headers) -> Result<Self, String> {
+    /// For the reply from `url` that has this head.
+    pub fn new(kind: Kind, url: &Url, head: &ResponseHead) -> Result<Self, String> {
+        let headers = &head.headers;
         let gzip =
             match headers.get(Field::ContentEncoding).map(<[u8]>::to_ascii_lowercase).as_deref() {
                 None | Some(b"identity" | b"") => None,
@@ -54,10 +109,20 @@ impl Rewriter {
         Ok(Self {
             kind,
             base: moved.unwrap_or_else(|| url.clone()),
-            is_json: None,
+            label: Label::of(head),
+            form: None,
             gzip,
             held: Vec::new(),
         })
+    }
+
+    /// Whether a body that begins with these bytes will come out just as it goes in.
+    pub fn leaves_unchanged(&mut self, opening: &[u8]) -> bool {
+        // A few bytes may be the start of a byte order mark.
+        let is_telling = self.gzip.is_none() && opening.len() > 3;
+        self.form = Form::of(self.kind, self.label, opening)
+            .filter(|it| is_telling && *it == Form::NoIndex);
+        self.form.is_some()
     }
 
     /// Takes some of `input`, and gives how much, with the text that is ready. `replace` gets each link.
@@ -106,12 +171,12 @@ impl Rewriter {
         replace: &mut dyn FnMut(&Url) -> Option<String>,
     ) -> Vec<u8> {
         let mut held = std::mem::take(&mut self.held);
-        let first = held.iter().find(|byte| byte.is_ascii_graphic());
-        self.is_json = self.is_json.or(first.map(|&byte| byte == b'{'));
-        let pattern = match self.kind {
-            Kind::Npm => &NPM_JSON,
-            _ if self.is_json == Some(true) => &PYPI_JSON,
-            _ => &HTML,
+        self.form = self.form.or_else(|| Form::of(self.kind, self.label, &held));
+        let pattern = match self.form {
+            Some(Form::Json) if self.kind == Kind::Npm => &NPM_JSON,
+            Some(Form::Json) => &PYPI_JSON,
+            Some(Form::Html) => &HTML,
+            Some(Form::NoIndex) | None => return held,
         };
         let (mut out, mut copied, mut end) = (Vec::with_capacity(held.len()), 0, settled);
         for found in pattern.iter().flat_map(|pattern| pattern.captures_iter(&held)) {

@@ -107,6 +107,11 @@ impl Mirror {
             && self.treatment(url).is_some_and(|it| it.ttl == Some(Duration::ZERO))
     }
 
+    /// Of these clients, only Cargo sends its token to whatever host the registry names.
+    pub fn may_send_credentials_to(&self, url: &Url) -> bool {
+        self.kind == Kind::Cargo || url.origin() == self.upstream.origin()
+    }
+
     /// `rest` is a path and query.
     pub fn url_of(&self, rest: &str) -> Result<Url, String> {
         let target = [self.upstream.path(), rest.strip_prefix('/').unwrap_or(rest)].concat();

@@ -5,6 +5,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use larder_http::syntax::{split_once, starts_with_ignoring_case, unquote};
 use larder_http::{Field, Headers, Url};
+use larder_rules::Fingerprint;
 use serde_json::{Value, json};
 
 /// No repository's name begins with an underscore.
@@ -88,4 +89,20 @@ pub fn read_token(body: &[u8]) -> Option<(String, Duration)> {
 pub fn named_registry(url: &Url) -> Option<String> {
     let name = url.query()?.split('&').find_map(|pair| pair.strip_prefix("ns="))?;
     Some(name.replace("%3A", ":"))
+}
+
+/// Whether the registry of this name is the server of `url`.
+pub(crate) fn is_at(name: &str, url: &Url) -> bool {
+    let host = url.host_and_port();
+    // Some are known by their domain, and have their API on a host within it.
+    let domain = host.split_once('.').filter(|(label, _)| label.starts_with("registry"));
+    host == name || domain.is_some_and(|(_, domain)| domain == name)
+}
+
+/// The URL's repository, told apart from those of other registries that the same server may stand for.
+pub fn repository_id(url: &Url) -> Fingerprint {
+    Fingerprint::of(&[
+        repository(url).as_bytes(),
+        named_registry(url).unwrap_or_default().as_bytes(),
+    ])
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use globset::{GlobBuilder, GlobMatcher};
-use larder_http::syntax::starts_with_ignoring_case;
-use larder_http::{HostPattern, Url, loose_form};
+use larder_http::credentials::{is_credential_parameter, matches_name};
+use larder_http::{Field, Headers, HostPattern, Url, loose_form};
 use serde::{Deserialize, Serialize};
 
 pub struct Rule {
@@ -70,6 +70,28 @@ pub struct Treatment {
     pub recheck: Option<Duration>,
     /// The origin is a container registry, and larder answers its challenges.
     pub gets_tokens: bool,
+    /// Names of cookies that the origin is not sent, each of which may end in `*`.
+    pub strip_cookies: Option<Arc<[String]>>,
+    /// What a mirror's kind says that the URL is.
+    pub nature: Option<Nature>,
+    pub link: Option<LinkClaim>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Nature {
+    File,
+    Index,
+}
+
+/// A `_link` URL's claim that an index links to the file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LinkClaim {
+    pub index: String,
+    /// Until the index is seen to have the link, only a file that was fetched under this claim will do.
+    pub is_checked: bool,
+    /// Legacy records have no claim. One that is kept for good will do too, unless a client of the forward
+    /// proxy could have stored it behind a password.
+    pub accepts_legacy: bool,
 }
 
 impl Treatment {
@@ -85,24 +107,59 @@ impl Treatment {
             vary: self.vary.clone().or(base.vary),
             verify_digest: self.verify_digest.or(base.verify_digest),
             recheck: self.recheck.or(base.recheck),
-            gets_tokens: base.gets_tokens,
+            strip_cookies: self.strip_cookies.clone().or(base.strip_cookies),
+            ..base
         }
     }
 
     /// The URL as the key has it, and the parameters that are left out. `None` if none are.
     pub fn split_query<'a>(&self, url: &'a Url) -> Option<(Url, Vec<&'a str>)> {
         let (ignored, query) = (self.ignore_query.as_ref()?, url.query()?);
-        let is_ignored = |pair: &&str| {
-            let name = pair.split('=').next().unwrap_or_default();
-            ignored.iter().any(|pattern| match pattern.strip_suffix('*') {
-                Some(prefix) => starts_with_ignoring_case(name.as_bytes(), prefix),
-                None => name.eq_ignore_ascii_case(pattern),
-            })
-        };
+        let is_ignored =
+            |pair: &&str| ignored.iter().any(|pattern| matches_name(pattern, name_of(pair)));
         // Some origins read a `;` as `&`, which would hide a parameter in an ignored one.
         let (left_out, kept): (Vec<_>, Vec<_>) =
             query.split('&').partition(|pair| is_ignored(pair) && !pair.contains(';'));
         let target = [url.path(), if kept.is_empty() { "" } else { "?" }, &kept.join("&")].concat();
         (!left_out.is_empty()).then_some((url.with_target(&target).ok()?, left_out))
     }
+
+    /// The parameters that the key leaves out, and that are credentials.
+    pub fn signature<'a>(&self, url: &'a Url) -> Vec<&'a str> {
+        let mut left_out = self.split_query(url).map(|(_, left_out)| left_out).unwrap_or_default();
+        left_out.retain(|pair| is_credential_parameter(name_of(pair)));
+        left_out
+    }
+
+    /// Whether its own `vary` puts this header in the key.
+    pub fn varies_on(&self, header: &[u8]) -> bool {
+        self.vary
+            .iter()
+            .flat_map(|names| names.iter())
+            .any(|name| header.eq_ignore_ascii_case(name.as_bytes()))
+    }
+
+    pub fn strip_cookies_from(&self, request: &mut Headers) {
+        let Some(stripped) = self.strip_cookies.as_ref().filter(|_| request.has(Field::Cookie))
+        else {
+            return;
+        };
+        let is_kept = |cookie: &&[u8]| {
+            let cookie = String::from_utf8_lossy(cookie);
+            !cookie.is_empty()
+                && !stripped.iter().any(|it| matches_name(it, name_of(&cookie).trim_end()))
+        };
+        let cookies = request.all(Field::Cookie).flat_map(|line| line.split(|&byte| byte == b';'));
+        let kept =
+            cookies.map(<[u8]>::trim_ascii).filter(is_kept).collect::<Vec<_>>().join(&b"; "[..]);
+        request.remove(Field::Cookie);
+        if !kept.is_empty() {
+            request.add(Field::Cookie, kept);
+        }
+    }
+}
+
+/// What comes before the `=` of a parameter or a cookie.
+fn name_of(pair: &str) -> &str {
+    pair.split('=').next().unwrap_or_default()
 }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_http::secrets::is_signed;
 use larder_http::{HostPattern, Url};
 
 use crate::{Kind, Mirror, Rule, Treatment, Visit, oci};
@@ -14,6 +13,8 @@ pub struct Rules {
     pub mirrors: Vec<Arc<Mirror>>,
     /// Hosts that are registries of these kinds, for clients that name them.
     pub hosts: Vec<(Kind, HostPattern)>,
+    /// The names of the mirrors that pass clients' credentials on. With none, all do.
+    pub private: Vec<String>,
     /// For rules that need one and state none.
     pub recheck: Duration,
 }
@@ -21,7 +22,13 @@ pub struct Rules {
 impl Default for Rules {
     fn default() -> Self {
         let recheck = Duration::from_secs(600);
-        Self { written: Vec::new(), mirrors: Vec::new(), hosts: Vec::new(), recheck }
+        Self {
+            written: Vec::new(),
+            mirrors: Vec::new(),
+            hosts: Vec::new(),
+            private: Vec::new(),
+            recheck,
+        }
     }
 }
 
@@ -33,6 +40,17 @@ impl Rules {
 
     pub fn has_registries(&self) -> bool {
         !self.mirrors.is_empty() || !self.hosts.is_empty()
+    }
+
+    pub fn takes_credentials(&self, mirror: &Mirror) -> bool {
+        self.private.is_empty() || self.private.contains(&mirror.name)
+    }
+
+    /// Whether a password that is meant for one mirror's upstream could be sent to another's.
+    pub fn may_misdirect_credentials(&self) -> bool {
+        let differ =
+            |pair: &[Arc<Mirror>]| pair[0].upstream.authority() != pair[1].upstream.authority();
+        self.private.is_empty() && self.mirrors.windows(2).any(differ)
     }
 
     pub fn kind_of(&self, url: &Url) -> Option<Kind> {
@@ -59,13 +77,17 @@ impl Rules {
             (Some(rule), None) => rule.treatment.clone(),
             (None, preset) => preset?.clone(),
         };
+        // An `ns` that names the server itself chooses nothing, so such tags are shared with clients that send none.
+        if treatment.gets_tokens
+            && oci::named_registry(url).is_some_and(|name| oci::is_at(&name, url))
+        {
+            let ignored = treatment.ignore_query.iter().flat_map(|names| names.iter().cloned());
+            treatment.ignore_query = Some(ignored.chain(["ns".into()]).collect());
+        }
         // These store a reply under a URL that does not show the credentials that it took.
-        let is_signature = |pair: &&str| is_signed(&format!("?{pair}"));
         if preset.is_some()
             || treatment.follow_redirects == Some(true)
-            || treatment
-                .split_query(url)
-                .is_some_and(|(_, left_out)| left_out.iter().any(is_signature))
+            || !treatment.signature(url).is_empty()
         {
             treatment.recheck.get_or_insert(self.recheck);
         }
@@ -124,11 +146,7 @@ impl Rules {
 
     fn registry(&self, wanted: &str) -> Option<&Arc<Mirror>> {
         let is_it = |it: &&Arc<Mirror>| {
-            let host = it.upstream.host_and_port();
-            // Some are known by their domain, and have their API on a host within it.
-            let domain = host.split_once('.').filter(|(label, _)| label.starts_with("registry"));
-            it.kind == Kind::Oci
-                && (it.name == wanted || host == wanted || domain.is_some_and(|it| it.1 == wanted))
+            it.kind == Kind::Oci && (it.name == wanted || oci::is_at(wanted, &it.upstream))
         };
         self.default_registry().into_iter().chain(&self.mirrors).find(is_it)
     }

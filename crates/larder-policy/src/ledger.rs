@@ -24,6 +24,8 @@ struct Entry<T> {
     era: bool,
     /// Its hits so far, while it is in the shelter and no policy has it.
     sheltered: Option<u8>,
+    /// Its hits, less what [`Ledger::least_used`] has taken off with time.
+    uses: u8,
     size: u64,
     value: Option<T>,
 }
@@ -222,6 +224,7 @@ impl<T> Ledger<T> {
                 generation: 0,
                 era: false,
                 sheltered: None,
+                uses: 0,
                 size: 0,
                 value: None,
             });
@@ -229,6 +232,7 @@ impl<T> Ledger<T> {
         });
         let entry = &mut self.entries[slot];
         (entry.size, entry.value, entry.era) = (size, Some(value), self.era);
+        entry.uses = 0;
         self.bytes += size;
         let handle = Handle { slot, generation: entry.generation };
         match self.config.shelters {
@@ -259,11 +263,26 @@ impl<T> Ledger<T> {
     /// Tells the policy that the entry was used.
     pub fn hit(&mut self, handle: Handle) {
         if self.get(handle).is_some() {
-            match &mut self.entries[handle.slot].sheltered {
+            let entry = &mut self.entries[handle.slot];
+            entry.uses = entry.uses.saturating_add(1);
+            match &mut entry.sheltered {
                 Some(hits) => *hits = hits.saturating_add(1),
                 None => self.owner(handle.slot).hit(handle.slot),
             }
         }
+    }
+
+    /// The entry to give up from a group that has a limit of its own, such as the variants of one URL. Of
+    /// those with the fewest hits, it is the first in `group`.
+    pub fn least_used(&mut self, group: &[Handle]) -> Option<Handle> {
+        let live: Vec<_> = group.iter().copied().filter(|&it| self.get(it).is_some()).collect();
+        let victim = live.iter().copied().min_by_key(|it| self.entries[it.slot].uses)?;
+        // Old hits fade until a quarter of the places are open, so that newcomers get time to earn theirs.
+        let unused = live.iter().filter(|it| self.entries[it.slot].uses == 0).count();
+        if unused < live.len() / 4 {
+            live.iter().for_each(|it| self.entries[it.slot].uses /= 2);
+        }
+        Some(victim)
     }
 
     /// Swaps an entry's value and size, keeping its standing with the policy. Gives the old value,

@@ -108,8 +108,8 @@ impl Content {
         Self { length: incoming.length(), kind: Kind::Upstream(incoming) }
     }
 
-    pub(crate) fn rewritten(rewriting: Rewriting) -> Self {
-        Self { kind: Kind::Rewritten(Box::new(rewriting)), length: None }
+    pub(crate) fn rewritten(rewriting: Rewriting, length: Option<u64>) -> Self {
+        Self { kind: Kind::Rewritten(Box::new(rewriting)), length }
     }
 
     /// The origin's connection, after a 101.

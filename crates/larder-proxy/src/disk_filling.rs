@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use larder_rules::Reason;
 use larder_store::DiskFill;
 
 use crate::flights::{Landing, Lead};
@@ -32,6 +31,7 @@ async fn run(lead: &Lead, mut fill: DiskFill, mut incoming: Box<Incoming>) {
         match incoming.next().await {
             Ok(Piece::Data(mut data)) => {
                 if let Err(reason) = fill.append(&mut data).await {
+                    lead.overtake_with(&object);
                     lead.note_refusal(&object, reason);
                     incoming.put_back(data);
                     *flight.rest.lock() = Some((fill.offset(), incoming));
@@ -41,11 +41,13 @@ async fn run(lead: &Lead, mut fill: DiskFill, mut incoming: Box<Incoming>) {
             Ok(Piece::End(trailers)) => {
                 *flight.trailers.lock() = trailers;
                 let is_sure = incoming.ended_surely();
+                let refusal = || lead.late_refusal(&object, &incoming);
+                if refusal().is_none() {
+                    lead.overtake_with(&object);
+                }
                 let stored =
-                    fill.finish(&flight.request.headers, |it| is_sure && lead.may_store(it)).await;
-                if let Some(reason) =
-                    stored.err().or((!lead.may_store(&object)).then_some(Reason::Invalidated))
-                {
+                    fill.finish(&flight.request.headers, |_| is_sure && refusal().is_none()).await;
+                if let Some(reason) = stored.err().or_else(refusal) {
                     lead.note_refusal(&object, reason);
                 }
                 return lead.note_late_size(&object, &incoming);
@@ -60,6 +62,8 @@ async fn run(lead: &Lead, mut fill: DiskFill, mut incoming: Box<Incoming>) {
         }
     }
     if !flight.request.has_digest() {
-        fill.keep_what_came(&flight.request.headers, |object| lead.may_store(object));
+        fill.keep_what_came(&flight.request.headers, |object| {
+            lead.late_refusal(object, &incoming).is_none()
+        });
     }
 }

@@ -83,6 +83,7 @@ impl Filling {
             Ok(Piece::Data(data)) => {
                 let Err(reason) = self.fill.append(&data) else { return Ok(self) };
                 let object = self.fill.object();
+                self.lead.overtake_with(object);
                 self.lead.note_refusal(object, reason);
                 let head_size = self.lead.proxy.store.size_of(object.key(), &object.stored, 0);
                 self.incoming
@@ -94,11 +95,13 @@ impl Filling {
                 *flight.trailers.lock() = trailers;
                 let is_sure = self.incoming.ended_surely();
                 let object = Arc::clone(self.fill.object());
-                self.fill.finish(&flight.request.headers, |object| {
-                    is_sure && self.lead.may_store(object)
-                });
-                if !self.lead.may_store(&object) {
-                    self.lead.note_refusal(&object, Reason::Invalidated);
+                let refusal = || self.lead.late_refusal(&object, &self.incoming);
+                if refusal().is_none() {
+                    self.lead.overtake_with(&object);
+                }
+                self.fill.finish(&flight.request.headers, |_| is_sure && refusal().is_none());
+                if let Some(reason) = refusal() {
+                    self.lead.note_refusal(&object, reason);
                 }
                 self.lead.note_late_size(&object, &self.incoming);
             }
@@ -109,6 +112,20 @@ impl Filling {
 }
 
 impl Lead {
+    pub(crate) fn overtake_with(&self, Object { stored, provenance, .. }: &Object) {
+        self.overtake(&stored.head.headers, provenance.asked, stored.audience.owner());
+    }
+
+    /// As [`Self::refusal`], with what the body has shown of itself since its head was judged.
+    pub(crate) fn late_refusal(&self, object: &Object, incoming: &Incoming) -> Option<Reason> {
+        let (request, head) = (&self.flight.request, &object.stored.head);
+        let by_rule = request
+            .ruling
+            .as_ref()
+            .and_then(|it| it.refusal(&request.url, head, incoming.opening()));
+        by_rule.or_else(|| self.refusal(object))
+    }
+
     /// The advice hears of a body of unknown length once it has ended.
     pub(crate) fn note_late_size(&self, object: &Object, incoming: &Incoming) {
         if let (None, Some(length)) = (incoming.length(), object.body.length()) {
@@ -119,6 +136,10 @@ impl Lead {
 
     /// For an object that is not stored after all, although its head said so.
     pub(crate) fn note_refusal(&self, object: &Object, reason: Reason) {
+        // Clients are being given the new version all the same, so the old one must not come back.
+        if let Some(predecessor) = self.predecessor.filter(|_| reason != Reason::Superseded) {
+            self.proxy.store.forget_by_identity(object.key(), predecessor);
+        }
         self.proxy.stats.count_late_refusal(reason);
         let fate = Fate { status: object.stored.head.status, refusal: Some(reason) };
         self.proxy.observer.note_fate(&self.flight.request, fate);

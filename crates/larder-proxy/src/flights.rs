@@ -7,14 +7,16 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use larder_http::{Field, Headers, StatusCode};
-use larder_rules::Variant;
-use larder_store::Object;
+use larder_rules::{Fingerprint, Reason, Stored, Variant};
+use larder_store::{Identity, Object};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::overtaking::{Overtaker, Overtakers, Version};
 use crate::upstream::Incoming;
 use crate::{Proxy, Request};
 
@@ -37,11 +39,13 @@ struct Group {
     request: Arc<Request>,
     members: usize,
     listed: Vec<Arc<Flight>>,
+    overtakers: Overtakers,
     cancelled: Arc<AtomicBool>,
 }
 
 pub(crate) struct Flight {
     pub(crate) request: Arc<Request>,
+    began: Instant,
     landing: OnceLock<Landing>,
     landed: Notify,
     pub(crate) is_awaited: AtomicBool,
@@ -146,18 +150,26 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
         request: Arc::clone(request),
         members: 0,
         listed: Vec::new(),
+        overtakers: Overtakers::default(),
         cancelled: Arc::default(),
     });
-    let arriving = group.listed.iter().find(|flight| flight.object().is_some_and(terms.accepts));
+    let is_usable = |object: &Object| {
+        (terms.accepts)(object)
+            && !group.overtakers.outdate(request, &object.stored, object.provenance.asked)
+    };
+    let arriving = group.listed.iter().find(|flight| flight.object().is_some_and(is_usable));
     let variant = || {
         let arriving = group.listed.iter().find_map(|flight| flight.object());
         terms.variant.or(arriving.map(|object| &object.stored.variant))
     };
     let is_worth_a_wait = |flight: &&Arc<Flight>| {
         let (theirs, ours) = (&flight.request.headers, &request.headers);
+        let is_alike =
+            |other: &Request| variant().is_none_or(|variant| variant.groups(&other.headers, ours));
         flight.landing.get().is_none()
             && theirs.get(Field::Range).is_none_or(|range| ours.get(Field::Range) == Some(range))
-            && variant().is_none_or(|variant| variant.groups(theirs, ours))
+            && is_alike(&flight.request)
+            && !group.overtakers.any_since(flight.began, is_alike)
     };
     let awaited = || group.listed.iter().filter(|_| terms.waits).find(is_worth_a_wait);
     if let Some(flight) = arriving.or_else(awaited) {
@@ -166,6 +178,7 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
     }
     let flight = Arc::new(Flight {
         request: Arc::clone(request),
+        began: Instant::now(),
         landing: OnceLock::new(),
         landed: Notify::new(),
         is_awaited: AtomicBool::new(false),
@@ -178,7 +191,7 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
         group.list(&flight);
     }
     let cancelled = Arc::clone(&group.cancelled);
-    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, cancelled })
+    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, cancelled, predecessor: None })
 }
 
 impl Group {
@@ -217,6 +230,8 @@ pub(crate) struct Lead {
     pub(crate) proxy: Arc<Proxy>,
     pub(crate) flight: Arc<Flight>,
     cancelled: Arc<AtomicBool>,
+    /// The stored object that the reply is a newer version of.
+    pub(crate) predecessor: Option<Identity>,
 }
 
 impl Lead {
@@ -225,9 +240,35 @@ impl Lead {
         !self.cancelled.load(SeqCst)
     }
 
-    /// Whether its object has not been invalidated or purged, by URL or by tag.
-    pub(crate) fn may_store(&self, object: &Object) -> bool {
-        self.is_wanted() && !self.proxy.tag_purges.outdate(object)
+    /// Why its object may no longer be stored, if anything has outdated it since the fetch began.
+    pub(crate) fn refusal(&self, object: &Object) -> Option<Reason> {
+        if !self.is_wanted() || self.proxy.tag_purges.outdate(object) {
+            return Some(Reason::Invalidated);
+        }
+        self.is_overtaken(&object.stored, object.provenance.asked).then_some(Reason::Superseded)
+    }
+
+    pub(crate) fn is_overtaken(&self, stored: &Stored, asked: Instant) -> bool {
+        let mut is_overtaken = false;
+        self.with_group(|group| {
+            is_overtaken = group.overtakers.outdate(&self.flight.request, stored, asked)
+        });
+        is_overtaken
+    }
+
+    /// Keeps fetches that began earlier from storing an older version than this `reply`. Call it before the
+    /// reply is stored, and before its client can have all of it.
+    pub(crate) fn overtake(&self, reply: &Headers, asked: Instant, owner: Option<Fingerprint>) {
+        self.with_group(|group| {
+            if group.members > 1 {
+                let request = Arc::clone(&self.flight.request);
+                group.overtakers.push(Overtaker {
+                    request,
+                    owner,
+                    version: Version::new(asked, reply),
+                });
+            }
+        });
     }
 
     pub(crate) fn land(&self, landing: Landing) {

@@ -1,25 +1,73 @@
-//! Objects that were fetched with credentials. One goes only to a client whose own credentials the
-//! origin has lately accepted, for that very object.
+//! Permission to see a private object. It is for one stored object and one set of credentials, and
+//! holds for a while after the origin has given or shown that object to those credentials.
 
 use std::sync::Arc;
 
 use larder_http::syntax::{ContentRange, number};
 use larder_http::{Field, Method, ResponseHead};
-use larder_rules::{Stored, is_same_version};
+use larder_rules::{Claim, Fingerprint, Stored, Validators};
 use larder_store::Object;
 
-use crate::memo::Name;
 use crate::upstream::Conditions;
 use crate::{Proxy, Request};
 
-fn grant(request: &Request, stored: &Stored) -> Option<Name> {
-    let (key, credentials) = (request.key(), request.ruling.as_ref()?.credentials?);
-    Some(Name::of(&[
-        &credentials.0,
-        &key.scope.to_le_bytes(),
-        key.url.as_bytes(),
-        &stored.version_mark(),
-    ]))
+/// What shows that the file which the origin has for a client is the stored one. The lengths must agree as well.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Proof {
+    /// The client's own credentials fetched it, so the origin need only accept them still.
+    Ownership,
+    /// It was checked against a digest that the request names.
+    Digest,
+    StrongETag,
+}
+
+impl Proof {
+    fn for_request(request: &Request, stored: &Stored) -> Option<Self> {
+        stored.audience.guard().filter(|guard| guard.is_file)?;
+        let has_its_digest = match request.demands.mode.claim {
+            claim @ Some(Claim::Digest(_)) => stored.claim == claim,
+            _ => request.has_digest(),
+        };
+        if has_its_digest {
+            Some(Self::Digest)
+        } else if stored.is_permanent() && !stored.is_anothers(&request.demands) {
+            Some(Self::Ownership)
+        } else {
+            Validators::of(&stored.head.headers).strong_etag().map(|_| Self::StrongETag)
+        }
+    }
+
+    /// Whether the reply to a probe is the object. A 200 alone could be a sign-in page, or the client's own file.
+    fn is_given_by(self, reply: &ResponseHead, object: &Object) -> bool {
+        let (ours, theirs) = (&object.stored.head.headers, &reply.headers);
+        let has_same = |field| ours.get(field) == theirs.get(field);
+        let length = match reply.status.as_u16() {
+            200 => theirs.get(Field::ContentLength).and_then(number),
+            206 => theirs
+                .get(Field::ContentRange)
+                .and_then(ContentRange::parse)
+                .and_then(|it| it.total),
+            // The probe stops at a redirect to where the object came from. That link's query may choose
+            // among files, which only a digest rules out.
+            _ => {
+                let is_same_place =
+                    theirs.has(Field::ContentLocation) && has_same(Field::ContentLocation);
+                return self == Self::Digest && reply.redirect().is_some() && is_same_place;
+            }
+        };
+        let whole_length = object.stored.fragment.map_or(object.body.length(), |held| held.total);
+        let has_same_tag = ours.has(Field::ETag) && has_same(Field::ETag);
+        length.is_some()
+            && length == whole_length
+            && (has_same_tag || (self != Self::StrongETag && has_same(Field::ContentType)))
+    }
+}
+
+/// The name of the request's permission for this object, if the object needs one.
+fn grant(request: &Request, stored: &Stored) -> Option<Fingerprint> {
+    let (key, credentials) = (request.key(), request.demands.mode.guarded_for?);
+    let serial = stored.audience.guard()?.serial.to_le_bytes();
+    Some(Fingerprint::of(&[&credentials.0, &key.scope.to_le_bytes(), key.url.as_bytes(), &serial]))
 }
 
 impl Proxy {
@@ -28,7 +76,13 @@ impl Proxy {
             let (now, recheck) = (self.clock.time(), request.ruling.as_ref()?.treatment.recheck?);
             Some(now < self.memos.grants.get(grant(request, stored)?, now)? + recheck)
         };
-        !stored.guarded || holds() == Some(true)
+        stored.audience.guard().is_none() || holds() == Some(true)
+    }
+
+    /// Whether it is another user's object that the request has no permission for. Such a request must
+    /// neither revalidate it nor displace it.
+    pub(crate) fn is_off_limits(&self, request: &Request, stored: &Stored) -> bool {
+        stored.is_anothers(&request.demands) && !self.is_granted(request, stored)
     }
 
     /// The origin has just given or confirmed this for the request.
@@ -41,27 +95,27 @@ impl Proxy {
     }
 
     pub(crate) fn revoke_grant(&self, request: &Request, stored: &Stored) {
-        grant(request, stored).into_iter().for_each(|name| self.memos.grants.forget(name));
+        if let Some(name) = grant(request, stored) {
+            self.memos.grants.forget(name);
+        }
     }
 
     /// Whether the client may have the object, if need be by asking the origin for as little of it as can be.
     pub(crate) async fn prove(self: &Arc<Self>, request: &Request, object: &Object) -> bool {
         if self.is_granted(request, &object.stored) {
             return true;
-        } else if self.may_forward(request).is_err() {
-            return false;
         }
+        let proof = Proof::for_request(request, &object.stored);
+        let Some(proof) = proof.filter(|_| self.may_forward(request).is_ok()) else { return false };
         let place = object.stored.head.headers.get(Field::ContentLocation);
+        let conditions = Conditions::Probe(place.filter(|_| proof == Proof::Digest));
         // Signed links, and some servers, do not take HEAD.
         for method in [Method::HEAD, Method::GET] {
             let mut probe = request.clone();
             probe.method = method;
-            let Ok(mut answer) = Box::pin(self.ask(&probe, Conditions::Probe(place), None)).await
-            else {
-                break;
-            };
+            let Ok(mut answer) = Box::pin(self.ask(&probe, conditions, None)).await else { break };
             answer.body.discard();
-            if shows(&answer.head, object) {
+            if proof.is_given_by(&answer.head, object) {
                 self.note_grant(request, &object.stored);
                 return true;
             } else if matches!(answer.head.status.as_u16(), 401 | 429) {
@@ -69,29 +123,5 @@ impl Proxy {
             }
         }
         false
-    }
-}
-
-/// Whether a reply is the object, or leads to it. A 200 alone could be a login page.
-fn shows(reply: &ResponseHead, object: &Object) -> bool {
-    let (ours, theirs) = (&object.stored.head.headers, &reply.headers);
-    let length = match reply.status.as_u16() {
-        200 => theirs.get(Field::ContentLength).and_then(number),
-        206 => {
-            theirs.get(Field::ContentRange).and_then(ContentRange::parse).and_then(|it| it.total)
-        }
-        _ => {
-            let place = theirs.get(Field::ContentLocation).filter(|_| reply.redirect().is_some());
-            return place.is_some() && place == ours.get(Field::ContentLocation);
-        }
-    };
-    let is_as_long = length.is_some() && length == object.body.length();
-    match ours.has(Field::ETag) && is_same_version(ours, theirs) {
-        true => is_as_long || length.is_none() || object.body.length().is_none(),
-        false => {
-            is_as_long
-                && object.stored.is_permanent()
-                && ours.get(Field::ContentType) == theirs.get(Field::ContentType)
-        }
     }
 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use larder_http::Method;
-use larder_rules::{Reason, Stored};
+use larder_http::{Method, StatusCode};
+use larder_rules::{Audience, Reason, Stored};
 use larder_store::{DiskFill, Fill, Found, Object, Portion};
 
 use crate::flights::Lead;
@@ -50,7 +50,7 @@ impl Proxy {
 
     pub(crate) fn keep(
         self: &Arc<Self>,
-        lead: Lead,
+        mut lead: Lead,
         answer: Answer,
         forwarded: Reason,
         old: Option<Found>,
@@ -65,29 +65,57 @@ impl Proxy {
             _ if old.is_some() && status.is_server_error() => Err(Reason::Status),
             _ => judge(request, &answer.head, &answer, length),
         };
+        let asked = answer.requested.instant;
+        let stored = stored.and_then(|stored| match lead.is_overtaken(&stored, asked) {
+            true => Err(Reason::Superseded),
+            false => Ok(stored),
+        });
+        let owner = stored.as_ref().ok().and_then(|stored| stored.audience.owner());
+        let is_news = match &stored {
+            Ok(_) => true,
+            Err(Reason::Superseded | Reason::NotTheFile) => false,
+            Err(_) => larder_rules::retires_stored(status, &request.demands),
+        };
+        let is_own_copy = old
+            .as_ref()
+            .is_some_and(|it| matches!(it.object.stored.audience, Audience::KeyHolder(_)));
+        let had_old = old.is_some();
         // Held on to, the old object could not be evicted to make room for the new one.
-        let old = old.map(|old| {
+        let predecessor = old.and_then(|old| {
             self.store.used(&old, request.arrived.instant);
             stored.iter().for_each(|new| self.store.note_successor(&old.object, new));
-            (Arc::downgrade(&old.object), Some(old.object).filter(|it| !it.is_for_memory()))
+            // Another range of the same version does not outdate it.
+            let is_current = status == StatusCode::PARTIAL_CONTENT
+                && larder_rules::is_same_version(
+                    &old.object.stored.head.headers,
+                    &answer.head.headers,
+                );
+            (!is_current).then(|| old.object.identity())
         });
         let size = |stored| self.store.size_of(request.key(), stored, length.unwrap_or(0));
         let weight = stored.as_ref().ok().map(size);
         let storable = stored.as_ref().ok().zip(weight).filter(|_| length.is_some());
         let storable = storable.map(|(stored, size)| Storable::new(stored, size));
         // To refuse it would send each waiter to the origin, or lose a page that had earned its place.
-        let insists =
-            old.is_some() || flight.is_awaited.load(Relaxed) || request.leg == Leg::Chosen;
+        let insists = had_old || flight.is_awaited.load(Relaxed) || request.leg == Leg::Chosen;
         let fill = stored.and_then(|stored| self.begin(request, stored, &answer, insists));
+        // For a URL that is never shared, no older fetch is likely to store anything either.
+        if fill.is_err()
+            && is_news
+            && request.method != Method::HEAD
+            && !self.flights.was_unshared(request)
+        {
+            lead.overtake(&answer.head.headers, asked, owner);
+        }
         self.note_sharing(request, fill.as_ref().map(|fill| &fill.object().stored), &answer);
         let mut outcome = Outcome::new(Source::Miss, Some(forwarded));
         let fill = match fill {
             Ok(fill) => fill,
             Err(reason) => {
-                let outdated =
-                    old.filter(|_| larder_rules::retires_stored(status, &request.demands));
-                if let Some(old) = outdated.and_then(|(old, _on_disk)| old.upgrade()) {
-                    self.store.forget(&old);
+                if let Some(old) =
+                    predecessor.filter(|_| is_news || (is_own_copy && !status.is_server_error()))
+                {
+                    self.store.forget_by_identity(request.key(), old);
                 }
                 return Reply {
                     storable,
@@ -104,6 +132,7 @@ impl Proxy {
             (&fill.object().body, self.sequel(request, Some(&flight), fill.object()));
         let head = Head::Own(answer.head);
         let reply = Presentation { head, body, sequel, conditions_judged }.reply(request, outcome);
+        lead.predecessor = predecessor;
         match fill {
             Writer::Memory(fill) => filling::start(lead, fill, answer.body),
             Writer::Disk(fill) => disk_filling::start(lead, fill, answer.body),

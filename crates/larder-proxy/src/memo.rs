@@ -1,17 +1,20 @@
-//! Small facts that are remembered for a while. Each table is bounded, and to forget is always safe.
+//! Small facts that are remembered for a while. Each table is bounded, and forgets what expires first.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_lc_rs::digest::{Context, SHA256};
-use larder_rules::Time;
+use larder_rules::{Fingerprint, Time};
 use parking_lot::Mutex;
 
 #[derive(Default)]
 pub(crate) struct Memos {
     /// When an origin last accepted some credentials for some object.
     pub(crate) grants: Memo<Time, 100_000>,
+    /// The upstream that each of the mirrors' clients' credentials went to first.
+    pub(crate) first_upstreams: Memo<Fingerprint, 200_000>,
+    /// Pairs of such a credential and another upstream, which has asked for it and accepted it.
+    pub(crate) further_upstreams: Memo<(), 100_000>,
     /// Registries' bearer tokens.
     pub(crate) tokens: Memo<Arc<str>, 256>,
     /// Links that a mirror's index has had.
@@ -24,23 +27,8 @@ pub(crate) struct Memos {
     pub(crate) templates: Memo<Arc<str>, 256>,
 }
 
-/// A hash that clients cannot make collide, and from which no secret can be read.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Name(pub(crate) [u8; 16]);
-
-impl Name {
-    pub(crate) fn of(parts: &[&[u8]]) -> Self {
-        let mut context = Context::new(&SHA256);
-        for part in parts {
-            context.update(&part.len().to_le_bytes());
-            context.update(part);
-        }
-        Self(context.finish().as_ref().first_chunk().copied().unwrap_or_default())
-    }
-}
-
 /// Each value is with when it expires.
-pub(crate) struct Memo<T, const MOST: usize>(Mutex<HashMap<Name, (T, Time)>>);
+pub(crate) struct Memo<T, const MOST: usize>(Mutex<HashMap<Fingerprint, (T, Time)>>);
 
 impl<T, const MOST: usize> Default for Memo<T, MOST> {
     fn default() -> Self {
@@ -49,12 +37,29 @@ impl<T, const MOST: usize> Default for Memo<T, MOST> {
 }
 
 impl<T: Clone, const MOST: usize> Memo<T, MOST> {
-    pub(crate) fn get(&self, name: Name, now: Time) -> Option<T> {
+    pub(crate) fn get(&self, name: Fingerprint, now: Time) -> Option<T> {
         self.0.lock().get(&name).filter(|(_, end)| now < *end).map(|(value, _)| value.clone())
     }
 
-    pub(crate) fn put(&self, name: Name, value: T, now: Time, life: Duration) {
+    pub(crate) fn put(&self, name: Fingerprint, value: T, now: Time, life: Duration) {
+        Self::insert(&mut self.0.lock(), name, value, now, life);
+    }
+
+    /// Gives the value that it has for `name`, or else `value`, and keeps that for another `life`.
+    pub(crate) fn renew_or_put(&self, name: Fingerprint, value: T, now: Time, life: Duration) -> T {
         let mut table = self.0.lock();
+        let value = table.remove(&name).map_or(value, |(known, _)| known);
+        Self::insert(&mut table, name, value.clone(), now, life);
+        value
+    }
+
+    fn insert(
+        table: &mut HashMap<Fingerprint, (T, Time)>,
+        name: Fingerprint,
+        value: T,
+        now: Time,
+        life: Duration,
+    ) {
         if table.len() >= MOST {
             let mut ends: Vec<_> = table.values().map(|(_, end)| *end).collect();
             let middle = *ends.select_nth_unstable(MOST / 2).1;
@@ -63,7 +68,7 @@ impl<T: Clone, const MOST: usize> Memo<T, MOST> {
         table.insert(name, (value, now + life));
     }
 
-    pub(crate) fn forget(&self, name: Name) {
+    pub(crate) fn forget(&self, name: Fingerprint) {
         self.0.lock().remove(&name);
     }
 }

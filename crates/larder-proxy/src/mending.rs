@@ -162,11 +162,11 @@ impl Sequel {
         };
         let reach =
             Reach { span: start..end, held_from: end, is_shared: false, evicts_until: u64::MAX };
-        Ok(Mend {
-            incoming: answer.body,
-            left: start..end,
-            run: gap.and_then(|_| extent.run(reach)),
-        })
+        // What one user is sent must not become a part of an object that others get.
+        let is_for_its_audience =
+            !self.request.demands.is_personal() || self.object.stored.audience.owner().is_some();
+        let run = gap.filter(|_| is_for_its_audience).and_then(|_| extent.run(reach));
+        Ok(Mend { incoming: answer.body, left: start..end, run })
     }
 
     /// With no validator to trust, it goes on only if the body begins with the bytes that we have.

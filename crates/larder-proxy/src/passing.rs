@@ -27,7 +27,7 @@ impl Proxy {
             Ok(answer) => answer,
             Err(setback) => return self.fail(&setback.failure, Some(reason)),
         };
-        for url in larder_rules::invalidated_by(&request.method, request.key_url(), &answer.head) {
+        for url in request.invalidated_by(&answer.head) {
             self.invalidate(&url);
         }
         // Only with a known length: a body that outgrew the cache would have to be asked for again.

@@ -7,12 +7,14 @@
 use std::sync::Arc;
 
 use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode};
-use larder_rules::{Exchange, Reason, Reuse, Stored, Time};
+use larder_rules::{Audience, Exchange, Reason, Reuse, Stored, Time};
 use larder_store::{Found, Object, Provenance};
 
+use crate::detached::finish_even_if_dropped;
 use crate::flights::{self, Boarding, Landing, Lead, Terms};
 use crate::present::Presentation;
 use crate::reply::Head;
+use crate::ruling::Ruling;
 use crate::upstream::{Answer, Conditions, Upload};
 use crate::{Failure, Leg, Outcome, Proxy, Reply, Request, Source};
 
@@ -49,9 +51,11 @@ impl Proxy {
         Some(reply)
     }
 
-    /// The reply to a request without a body.
+    /// The reply to a request without a body. If the future is dropped, a fetch that others could use goes on.
     pub async fn answer(self: &Arc<Self>, request: Request) -> Reply {
-        self.answer_with(Arc::new(request), None).await
+        let (proxy, may_abandon) = (Arc::clone(self), self.flights.may_abandon(&request));
+        let reply = async move { proxy.answer_with(Arc::new(request), None).await };
+        if may_abandon { reply.await } else { finish_even_if_dropped(reply).await }
     }
 
     /// The request is shared from here on, so that no future below has to hold a copy of it.
@@ -101,17 +105,18 @@ impl Proxy {
             };
         }
         let (mut waits_left, mut failed, mut seen) = (MAX_WAITS, None, None::<Stored>);
-        let mut may_prove = request.demands.mode.is_guarded;
+        let mut may_prove = request.demands.mode.guarded_for.is_some();
         loop {
             let miss = match self.look_everywhere(&request).await {
                 Ok(reply) => return reply,
                 Err(miss) => miss,
             };
-            if let (Reason::Authorization, Some(found), true) =
-                (miss.reason, &miss.candidate, may_prove)
+            if let Some(found) = miss.candidate.as_ref().filter(|_| may_prove)
+                && let is_fresh = miss.reason == Reason::Authorization
+                && (is_fresh || self.is_off_limits(&request, &found.object.stored))
             {
                 may_prove = false;
-                if Box::pin(self.prove(&request, &found.object)).await {
+                if Box::pin(self.prove(&request, &found.object)).await && is_fresh {
                     let outcome = Outcome::new(Source::Revalidated, Some(miss.reason));
                     return self.serve(&request, found.clone(), outcome, self.clock.time());
                 }
@@ -176,6 +181,18 @@ impl Proxy {
             Err(Miss { reason, candidate: None, .. }) if self.store.disk().is_some() => {
                 Box::pin(self.look_on_disk(request, reason)).await
             }
+            // Memory has only another user's copy, and the client's own may be on disk.
+            Err(Miss { reason, candidate: Some(found), .. })
+                if self.store.disk().is_some()
+                    && self.is_off_limits(request, &found.object.stored) =>
+            {
+                match Box::pin(self.look_on_disk(request, reason)).await {
+                    Err(miss) if miss.is_empty() => {
+                        Err(Miss { candidate: Some(found), ..Miss::plain(reason) })
+                    }
+                    on_disk => on_disk,
+                }
+            }
             other => other,
         }
     }
@@ -197,6 +214,12 @@ impl Proxy {
     ) -> Result<Reply, Miss> {
         if request.method == Method::HEAD && found.object.stored.fragment.is_some() {
             return Err(Miss::plain(Reason::Partial));
+        } else if request
+            .ruling
+            .as_ref()
+            .is_some_and(|it| it.rejects(&request.url, &found.object.stored))
+        {
+            return Err(Miss::plain(Reason::UriMiss));
         } else if let Err(failure) = self.may_have(request, &found.object) {
             return Ok(self.fail(&failure, None));
         }
@@ -278,6 +301,8 @@ impl Proxy {
     }
 
     async fn fetch(self: &Arc<Self>, lead: Lead, mut miss: Miss) -> Reply {
+        miss.candidate
+            .take_if(|found| self.is_off_limits(&lead.flight.request, &found.object.stored));
         let lead = match self.store.disk() {
             Some(_) => match Box::pin(self.fetch_slices(lead, &miss)).await {
                 Ok(reply) => return reply,
@@ -288,11 +313,7 @@ impl Proxy {
         let request = Arc::clone(&lead.flight.request);
         loop {
             let candidate = miss.candidate.as_ref().map(|found| &found.object);
-            // A date could match that of what another user was shown.
-            let stored = candidate
-                .map(|object| &object.stored)
-                .filter(|it| it.head.headers.has(Field::ETag) || self.is_granted(&request, it));
-            let conditions = conditions(&request, stored);
+            let conditions = conditions(&request, candidate.map(|object| &object.stored));
             let asked = match request.demands.mode.is_ruled
                 && self.can_stand_in(&request, &miss, None).is_some()
             {
@@ -312,7 +333,7 @@ impl Proxy {
             let validated = matches!(conditions, Conditions::Stored(_));
             match candidate {
                 Some(old) if confirms(&request, old, &answer.head, validated) => {
-                    if let Some(head) = larder_rules::merge(&old.stored.head, &answer.head) {
+                    if let Some(head) = old.stored.merge(&answer.head) {
                         return self.refresh(&lead, &miss, old, Answer { head, ..answer }, status);
                     }
                     // The 304 is for a version that we do not hold, so ask for the whole of it.
@@ -388,10 +409,10 @@ impl Proxy {
         if let Some(found) = &miss.candidate {
             self.store.used(found, request.arrived.instant);
         }
-        let refreshed =
-            judge(request, &answer.head, &answer, old.body.length()).and_then(|stored| {
-                self.store.refresh(old, stored, provenance(&answer), |new| lead.may_store(new))
-            });
+        let exchange = exchange(request, &answer.head, &answer, old.body.length());
+        let refreshed = old.stored.refreshed(exchange).and_then(|stored| {
+            self.store.refresh(old, stored, provenance(&answer), |new| lead.refusal(new).is_none())
+        });
         self.note_sharing(request, refreshed.as_ref().map(|new| &new.stored), &answer);
         let mut outcome = Outcome::new(Source::Revalidated, Some(miss.reason));
         (outcome.upstream_status, outcome.stored) = (Some(status), refreshed.is_ok());
@@ -399,7 +420,7 @@ impl Proxy {
             Ok(new) => lead.land(Landing::Object(new)),
             Err(reason) => {
                 outcome.detail = Some(reason);
-                if !request.demands.is_personal() {
+                if !request.demands.is_personal() || old.stored.audience != Audience::Anyone {
                     self.store.forget(old);
                 }
             }
@@ -424,6 +445,8 @@ fn conditions<'a>(request: &Request, candidate: Option<&'a Stored>) -> Condition
         }
         // A 304 would leave nothing to keep.
         _ if request.demands.forced_ttl().is_some() => Conditions::None,
+        // The client may have the date that larder does not trust, and get a 304 for ever.
+        Some(stored) if stored.head.headers.has(Field::LastModified) => Conditions::None,
         _ => Conditions::Clients,
     }
 }
@@ -437,6 +460,7 @@ fn confirms(request: &Request, old: &Object, reply: &ResponseHead, validated: bo
     let length = theirs.get(Field::ContentLength).and_then(larder_http::syntax::number);
     request.method == Method::HEAD
         && [reply.status, old.stored.head.status] == [StatusCode::OK; 2]
+        && old.stored.has_validator()
         && larder_rules::is_same_version(ours, theirs)
         && length.is_none_or(|length| old.body.length() == Some(length))
 }
@@ -448,17 +472,28 @@ pub(crate) fn judge(
     answer: &Answer,
     length: Option<u64>,
 ) -> Result<Stored, Reason> {
-    if let Some(reason) = request.ruling.as_ref().and_then(|ruling| ruling.refusal(reply)) {
-        return Err(reason);
+    let refusal = |ruling: &Arc<Ruling>| ruling.refusal(&request.url, reply, answer.body.opening());
+    match request.ruling.as_ref().and_then(refusal) {
+        Some(reason) => Err(reason),
+        None => Stored::new(exchange(request, reply, answer, length)),
     }
-    Stored::new(Exchange {
+}
+
+fn exchange<'a>(
+    request: &'a Request,
+    reply: &'a ResponseHead,
+    answer: &Answer,
+    length: Option<u64>,
+) -> Exchange<'a> {
+    Exchange {
         demands: &request.demands,
         request: &request.headers,
         reply,
         length,
         requested: answer.requested.time,
         received: answer.received,
-    })
+        serial: fastrand::u64(..),
+    }
 }
 
 pub(crate) fn provenance(answer: &Answer) -> Provenance {

@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use larder_http::syntax::starts_with_ignoring_case;
 use larder_http::{Field, Headers, Method, StatusCode, Url, Version};
 use larder_mirror::{Kind, Visit};
 use larder_rules::{Demands, Mode, Reason};
@@ -201,10 +200,15 @@ impl Proxy {
             });
         let demands = Demands::new(headers, mode);
         request.bypass = larder_rules::bypass(&request.method, headers, has_body, &demands)
-            .or(authenticates_connection(headers).then_some(Reason::Authorization))
+            .or(request.is_on_logged_in_connection().then_some(Reason::Authorization))
             .or(ruling.and_then(|it| (it.treatment.bypass == Some(true)).then_some(Reason::Rule)))
             .or(self.store.is_off().then_some(Reason::CacheOff));
         (request.demands, request.is_sliced) = (demands, is_sliced);
+        // An RPC call has no session, and a login may come out of a registry's token. Either way the
+        // connection that it logs in must stay out of the pool.
+        if request.headers.logs_connection_in() {
+            request.session.get_or_insert_default().pin();
+        }
         Ok(request)
     }
 
@@ -273,6 +277,11 @@ impl Request {
         self.session.as_ref().filter(|session| session.is_pinned())
     }
 
+    /// Whether the origin may know the user by the connection alone, whatever the headers say.
+    pub(crate) fn is_on_logged_in_connection(&self) -> bool {
+        self.pinned_session().is_some() || self.headers.logs_connection_in()
+    }
+
     /// With none, it is a forward proxy's request.
     pub(crate) fn route<'a>(&'a self, proxy: &'a Proxy) -> Option<&'a Route> {
         match &self.mandate {
@@ -302,13 +311,4 @@ impl Request {
             self.bypass.get_or_insert(Reason::CutOff);
         }
     }
-}
-
-/// NTLM and Negotiate log a connection in, rather than a request.
-pub(crate) fn authenticates_connection(headers: &Headers) -> bool {
-    headers.get(Field::Authorization).is_some_and(is_connection_scheme)
-}
-
-pub(crate) fn is_connection_scheme(value: &[u8]) -> bool {
-    starts_with_ignoring_case(value, "ntlm") || starts_with_ignoring_case(value, "negotiate")
 }

@@ -2,31 +2,52 @@
 
 use std::sync::Arc;
 
-use larder_http::secrets::is_signed;
-use larder_http::{Field, Header, Method, ResponseHead, StatusCode, Url};
-use larder_mirror::{Digest, Treatment};
-use larder_rules::{FOREVER, Mode, Reason};
+use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode, Url};
+use larder_mirror::{Digest, Expected, LinkClaim, Opening, Treatment};
+use larder_rules::{Claim, FOREVER, Fingerprint, Mode, Reason, Stored};
 
-use crate::memo::Name;
 use crate::request::Heading;
 use crate::{Failure, Proxy, Request, Route};
+
+/// The headers that a registry is sent, besides credentials and those in the key. Registries take the base of
+/// their links from others, such as `X-Outside-Url`, by which one client could choose where all download from.
+const FOR_REGISTRIES: FieldSet = FieldSet::of(&[
+    Field::Accept,
+    Field::AcceptEncoding,
+    Field::CacheControl,
+    Field::Forwarded,
+    Field::IfMatch,
+    Field::IfModifiedSince,
+    Field::IfNoneMatch,
+    Field::IfRange,
+    Field::IfUnmodifiedSince,
+    Field::Pragma,
+    Field::Range,
+    Field::UserAgent,
+    Field::Via,
+    Field::XForwardedFor,
+]);
 
 pub(crate) struct Ruling {
     pub(crate) treatment: Treatment,
     /// The URL without the parameters that the key leaves out, if it has any.
     pub(crate) key_url: Option<Url>,
-    /// If it has any.
-    pub(crate) credentials: Option<Name>,
+    /// Fingerprint of the request's credentials, in its headers and among those parameters.
+    credentials: Option<Fingerprint>,
+    /// Whether any is among those parameters.
+    is_signed: bool,
     pub(crate) digest: Option<Digest>,
+    claim: Option<Claim>,
 }
 
 impl Ruling {
     pub(crate) fn amend(&self, mode: &mut Mode) {
-        mode.is_guarded = self.credentials.is_some() && self.treatment.recheck.is_some();
-        if let Some(ttl) =
-            self.treatment.ttl.filter(|_| mode.is_guarded || self.credentials.is_none())
-        {
+        mode.guarded_for = self.credentials.filter(|_| self.treatment.recheck.is_some());
+        mode.is_signed = self.is_signed;
+        mode.claim = self.claim;
+        if let Some(ttl) = self.treatment.ttl.filter(|_| mode.guarded_for == self.credentials) {
             (mode.force_ttl, mode.is_ruled) = (Some(ttl), true);
+            mode.is_registry = self.treatment.nature.is_some();
             // The one cannot have changed, and the other is checked anyway.
             mode.ignore_no_cache |= ttl == FOREVER || ttl.is_zero();
         }
@@ -37,41 +58,67 @@ impl Ruling {
         self.treatment.no_slice != Some(true) && self.digest.is_none()
     }
 
-    pub(crate) fn refusal(&self, reply: &ResponseHead) -> Option<Reason> {
-        let is_page =
-            reply.headers.has(Field::ContentLocation) && reply.headers.has_media_type("text/html");
+    /// What a 200 from `url` must look like to be kept. A digest in the URL is a better check, but one that
+    /// the client claims could be that of a sign-in page.
+    pub(crate) fn expected(&self, url: &Url) -> Option<Expected> {
+        let has_own_digest = self.digest.is_some() && !matches!(self.claim, Some(Claim::Digest(_)));
+        Expected::of(url, &self.treatment).filter(|_| !has_own_digest)
+    }
+
+    /// Why the reply to a request for `url` may not be stored, whatever its own terms.
+    pub(crate) fn refusal(
+        &self,
+        url: &Url,
+        reply: &ResponseHead,
+        opening: Opening<'_>,
+    ) -> Option<Reason> {
         if self.digest.is_some() && reply.status == StatusCode::PARTIAL_CONTENT {
             Some(Reason::Fragment)
+        } else if self.may_depend_on_ignored_query(url, reply) {
+            Some(Reason::IgnoredQuery)
         } else {
-            (is_page
-                && self.treatment.ttl == Some(FOREVER)
-                && self.treatment.follow_redirects == Some(true))
-            .then_some(Reason::NotTheFile)
+            let expected = self.expected(url).filter(|_| reply.status.is_success())?;
+            (!expected.is_met_by(&reply.headers, opening)).then_some(Reason::NotTheFile)
         }
     }
-}
 
-/// Not every secret is one: npm sends a new `npm-session` on each run.
-pub(crate) fn is_credential(header: &Header<'_>) -> bool {
-    const ENDINGS: [&str; 9] = [
-        "authorization",
-        "cookie",
-        "token",
-        "key",
-        "secret",
-        "password",
-        "signature",
-        "-auth",
-        "-api",
-    ];
-    let ends_with = |ending: &&str| {
-        header
-            .name
-            .len()
-            .checked_sub(ending.len())
-            .is_some_and(|at| header.name[at..].eq_ignore_ascii_case(ending.as_bytes()))
-    };
-    ENDINGS.iter().any(ends_with)
+    /// Sites redirect to add such a parameter or to shed it. Under the one key, that is a loop.
+    fn may_depend_on_ignored_query(&self, url: &Url, reply: &ResponseHead) -> bool {
+        if self.key_url.is_none() {
+            return self.leads_to_ignored_query(url, reply);
+        }
+        let redirects =
+            reply.status.is_redirection() || reply.headers.named(b"Refresh").next().is_some();
+        let is_error = reply.status.as_u16() >= 400 && self.treatment.nature.is_none();
+        reply.status != StatusCode::NOT_MODIFIED && (redirects || is_error)
+    }
+
+    fn leads_to_ignored_query(&self, url: &Url, reply: &ResponseHead) -> bool {
+        let target = reply.redirect().and_then(|link| url.join(link));
+        target.is_some_and(|target| self.treatment.split_query(&target).is_some())
+    }
+
+    /// Whether an object that fits a request for `url` is of no use under this rule. It may have been stored
+    /// under another rule, or none.
+    pub(crate) fn rejects(&self, url: &Url, stored: &Stored) -> bool {
+        let head = &stored.head;
+        if let Some(LinkClaim { is_checked: false, accepts_legacy, .. }) = self.treatment.link {
+            let is_vouched_for = stored.claim == self.claim
+                || (accepts_legacy && stored.is_legacy && stored.is_permanent());
+            if !is_vouched_for {
+                return true;
+            }
+        }
+        if let Some(link) = head.redirect().filter(|_| self.treatment.ignore_query.is_some()) {
+            // A redirect to the key itself was made for a request with an ignored parameter.
+            let is_loop = url.join(link).as_ref() == Some(self.key_url.as_ref().unwrap_or(url));
+            return is_loop || self.leads_to_ignored_query(url, head);
+        }
+        let was_checked = stored.is_permanent() && !stored.is_legacy;
+        !was_checked
+            && self.treatment.ttl == Some(FOREVER)
+            && self.refusal(url, head, Opening::default()) == Some(Reason::NotTheFile)
+    }
 }
 
 impl Proxy {
@@ -82,29 +129,43 @@ impl Proxy {
         rules.treatment(url, &origins, rules.kind_of(url).and_then(|kind| kind.treatment(url)))
     }
 
-    /// `digest` is one that its URL does not show.
+    /// `claimed_digest` is one that the client gave, and that the URL does not show.
     pub(crate) fn apply_rule(
         &self,
         request: &mut Request,
         treatment: Treatment,
-        digest: Option<Digest>,
+        claimed_digest: Option<Digest>,
     ) {
-        let (key_url, left_out) = treatment.split_query(&request.url).unzip();
-        let signature = left_out.iter().flatten().filter(|pair| is_signed(&format!("?{pair}")));
-        let headers =
-            request.headers.iter().filter(is_credential).flat_map(|it| [it.name, it.value]);
-        let secrets: Vec<_> = headers.chain(signature.map(|pair| pair.as_bytes())).collect();
-        let credentials = (!secrets.is_empty()).then(|| Name::of(&secrets));
+        treatment.strip_cookies_from(&mut request.headers);
+        if treatment.nature.is_some() && treatment.bypass != Some(true) && request.is_read() {
+            request.headers.retain(|header| {
+                header.is_in(FOR_REGISTRIES)
+                    || header.is_credential()
+                    || treatment.varies_on(header.name)
+            });
+        }
+        let key_url = treatment.split_query(&request.url).map(|(key_url, _)| key_url);
+        let signature = treatment.signature(&request.url);
+        let credentials = Fingerprint::of_credentials(request.headers.credentials(), &signature);
+        let is_signed = !signature.is_empty();
+        let claim = match (&claimed_digest, &treatment.link) {
+            (Some(digest), _) => {
+                Some(Claim::Digest(Fingerprint::of(&[digest.to_string().as_bytes()])))
+            }
+            (None, link) => {
+                link.as_ref().map(|link| Claim::Link(Fingerprint::of(&[link.index.as_bytes()])))
+            }
+        };
         let own_digest =
             || Digest::in_url(&request.url).filter(|_| treatment.verify_digest == Some(true));
-        let digest = digest.or_else(own_digest);
-        let has_codings = |names: &Arc<[String]>| {
-            names.iter().any(|it| it.eq_ignore_ascii_case("accept-encoding"))
-        };
-        if digest.is_some() || treatment.vary.as_ref().is_some_and(|names| !has_codings(names)) {
+        let digest = claimed_digest.or_else(own_digest);
+        if digest.is_some()
+            || (treatment.vary.is_some() && !treatment.varies_on(b"Accept-Encoding"))
+        {
             request.headers.set(Field::AcceptEncoding, "identity");
         }
-        request.ruling = Some(Arc::new(Ruling { treatment, key_url, credentials, digest }));
+        let ruling = Ruling { treatment, key_url, credentials, is_signed, digest, claim };
+        request.ruling = Some(Arc::new(ruling));
         request.hash = self.store.key(0, request.key_url().as_str()).hash;
     }
 
@@ -117,7 +178,7 @@ impl Proxy {
             let is_own = (request.heading == Heading::Own && url.host() == request.url.host())
                 || origins.into_iter().any(|origin| origin.origin() == url.origin());
             next.heading = if is_own { Heading::Own } else { Heading::Elsewhere };
-            next.headers.retain(|header| !is_credential(&header));
+            next.headers.remove_credentials();
             next.session = None;
         }
         next.url = url;
@@ -128,9 +189,20 @@ impl Proxy {
 impl Request {
     /// The same without credentials, if it has any.
     pub(crate) fn without_credentials(&self) -> Option<Self> {
-        let mut anonymous = self.clone();
-        anonymous.headers.retain(|header| !is_credential(&header));
-        (anonymous.headers != self.headers).then_some(anonymous)
+        let mut anonymous = self.headers.has_credentials().then(|| self.clone())?;
+        anonymous.headers.remove_credentials();
+        Some(anonymous)
+    }
+
+    /// The URLs, as keys have them, whose stored replies are wrong now that this request has had `reply`.
+    pub(crate) fn invalidated_by(&self, reply: &ResponseHead) -> Vec<Url> {
+        let mut urls = larder_rules::invalidated_by(&self.method, self.key_url(), reply);
+        if let Some(ruling) = &self.ruling {
+            let keys: Vec<_> =
+                urls.iter().filter_map(|url| Some(ruling.treatment.split_query(url)?.0)).collect();
+            urls.extend(keys);
+        }
+        urls
     }
 
     pub(crate) fn has_digest(&self) -> bool {

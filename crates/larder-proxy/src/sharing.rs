@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_http::{Field, Method};
-use larder_rules::{Reason, Reuse, Selection, Stored, Time};
+use larder_rules::{Claim, Reason, Reuse, Selection, Stored, Time};
 use larder_store::{Body, Buffer, Found, Object};
 
 use crate::flights::{self, Boarding, Flight, Terms};
@@ -51,7 +51,12 @@ impl Proxy {
             }
             _ => body.length().is_some(),
         };
+        // A body is cut if its client claimed the wrong digest, which must harm no other client.
+        let is_on_anothers_word = !body.is_whole()
+            && matches!(stored.claim, Some(Claim::Digest(_)))
+            && stored.claim != request.demands.mode.claim;
         object.key() == request.key()
+            && !is_on_anothers_word
             && stored.fits(&request.headers, &request.demands).is_ok()
             && stored.reuse(&request.demands, as_of) == Reuse::Serve
             && self.may_have(request, object).is_ok()
@@ -101,6 +106,9 @@ impl Proxy {
                 Reason::Method
                 | Reason::Fragment
                 | Reason::Invalidated
+                | Reason::Superseded
+                | Reason::IgnoredQuery
+                | Reason::NotTheFile
                 | Reason::MemoryFull
                 | Reason::Disk
                 | Reason::NotAdmitted,

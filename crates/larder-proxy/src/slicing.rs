@@ -57,6 +57,9 @@ impl Proxy {
         let found =
             found.map_err(|why| Miss::plain(if why == Reason::UriMiss { reason } else { why }))?;
         if first_gap(request, &found.object).is_some() {
+            if found.object.stored.is_anothers(&request.demands) {
+                return Err(Miss::plain(Reason::Authorization));
+            }
             return Err(Miss {
                 with_gaps: Some(Arc::clone(&found.object)),
                 ..Miss::plain(Reason::Partial)

@@ -66,7 +66,7 @@ impl Journey {
             ))
         })?;
         if next.origin() != self.url.origin() {
-            self.headers.remove_all(FieldSet::of(&[Field::Authorization, Field::Cookie]));
+            self.headers.remove_credentials();
         }
         authorization.into_iter().for_each(|value| self.headers.set(Field::Authorization, value));
         self.url = next;

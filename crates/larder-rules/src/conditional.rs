@@ -1,9 +1,11 @@
-//! Validators: asking the origin with them, and answering clients that do (section 4.3).
+//! Conditional requests: answering a client's, and taking in the origin's 304 (section 4.3).
 
 use larder_http::syntax::parse_date;
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode};
 
 use crate::storing::date;
+use crate::validators::opaque;
+use crate::{Audience, Exchange, Reason, Stored};
 
 /// Whether the client's own copy is current (section 4.3.2, RFC 9110 section 13.2.2).
 pub fn is_not_modified(request: &Headers, reply: &ResponseHead) -> bool {
@@ -45,53 +47,41 @@ pub(crate) fn range_applies(request: &Headers, reply: &Headers) -> bool {
     }
 }
 
-/// The value for `If-Range`, if there is one that vouches for every byte (RFC 9110 section 8.8.2.2).
-pub fn strong_validator(reply: &Headers) -> Option<&[u8]> {
-    match reply.get(Field::ETag) {
-        Some(tag) => (tag.len() > 2 && !tag.starts_with(b"W/")).then_some(tag),
-        None => reply.get(Field::LastModified).filter(|modified| {
-            parse_date(modified).zip(date(reply)).is_some_and(|(modified, date)| date > modified)
-        }),
-    }
-}
-
-/// Makes `request` ask whether the stored reply is current, in place of the client's question.
-pub fn add_validators(request: &mut Headers, stored: &Headers) {
-    request.remove_all(FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]));
-    if let Some(tag) = stored.get(Field::ETag) {
-        request.add(Field::IfNoneMatch, tag);
-    }
-    if let Some(modified) = stored.get(Field::LastModified) {
-        request.add(Field::IfModifiedSince, modified);
-    }
-}
-
-/// Whether two heads name the same version, by a validator that both have.
-pub fn is_same_version(one: &Headers, other: &Headers) -> bool {
-    match (one.get(Field::ETag), other.get(Field::ETag)) {
-        (Some(one), Some(other)) => opaque(one) == opaque(other),
-        _ => {
-            one.has(Field::LastModified)
-                && one.get(Field::LastModified) == other.get(Field::LastModified)
+impl Stored {
+    /// Its head, brought up to date by a 304, or a 200 to HEAD (sections 3.2 and 4.3.4). `None` if the
+    /// update is about some other version.
+    pub fn merge(&self, update: &ResponseHead) -> Option<ResponseHead> {
+        const KEPT: FieldSet = OF_THE_BYTES.with(Field::ETag);
+        // Without a tag, a date that holds where a redirect now leads says nothing of the old place.
+        let name =
+            if self.head.headers.has(Field::ETag) { Field::ETag } else { Field::ContentLocation };
+        if let (Some(old), Some(new)) = (self.head.headers.get(name), update.headers.get(name))
+            && opaque(old) != opaque(new)
+        {
+            return None;
         }
+        let updates = || update.headers.iter().filter(|header| !header.is_in(KEPT));
+        let mut merged = self.head.clone();
+        merged.headers.retain(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
+        updates().for_each(|header| merged.headers.push_line(header));
+        // Servers make a 304 before they compress, so its `Vary` may lack what the body still depends on.
+        for (name, _) in self.variant.fields() {
+            if !merged.headers.members(Field::Vary).any(|known| known.eq_ignore_ascii_case(name)) {
+                merged.headers.append_member(Field::Vary, name);
+            }
+        }
+        Some(merged)
     }
-}
 
-/// The stored head brought up to date by a 304, or a 200 to HEAD (sections 3.2 and 4.3.4).
-/// `None` if the update is about some other version.
-pub fn merge(stored: &ResponseHead, update: &ResponseHead) -> Option<ResponseHead> {
-    const KEPT: FieldSet = OF_THE_BYTES.with(Field::ETag);
-    if let (Some(old), Some(new)) =
-        (stored.headers.get(Field::ETag), update.headers.get(Field::ETag))
-        && opaque(old) != opaque(new)
-    {
-        return None;
+    /// The same object under the merged head that is the reply of `exchange`. A private one stays private.
+    pub fn refreshed(&self, exchange: Exchange<'_>) -> Result<Self, Reason> {
+        let mut refreshed = Self::new(exchange)?;
+        if self.audience != Audience::Anyone {
+            refreshed.audience = self.audience.clone();
+        }
+        refreshed.claim = self.claim;
+        Ok(refreshed)
     }
-    let updates = || update.headers.iter().filter(|header| !header.is_in(KEPT));
-    let mut merged = stored.clone();
-    merged.headers.retain(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
-    updates().for_each(|header| merged.headers.push_line(header));
-    Some(merged)
 }
 
 /// Fields that describe the very bytes of a body.
@@ -102,8 +92,3 @@ const OF_THE_BYTES: FieldSet = FieldSet::of(&[
     Field::ContentMd5,
     Field::ContentRange,
 ]);
-
-/// An entity tag as weak comparison sees it.
-fn opaque(tag: &[u8]) -> &[u8] {
-    tag.strip_prefix(b"W/").unwrap_or(tag)
-}

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use larder_http::{Field, FieldSet, Headers, Method};
 
-use crate::Reason;
 use crate::directives::{each_directive, set_seconds};
+use crate::{Claim, Fingerprint, Reason};
 
 /// The lifetime of what never changes. It is the largest that HTTP has (section 1.2.2).
 pub const FOREVER: Duration = Duration::from_secs(1 << 31);
@@ -21,8 +21,14 @@ pub struct Mode {
     pub cdn: bool,
     /// `force_ttl` is a rule's, so what it keeps stands in for an origin that fails.
     pub is_ruled: bool,
-    /// The request has credentials, and a rule lets the reply be kept for clients that the origin accepts.
-    pub is_guarded: bool,
+    /// The rule is a mirror kind's, so the request has lost the headers that could steer the reply.
+    pub is_registry: bool,
+    /// The fingerprint of the request's credentials, if a rule lets the reply be kept for clients that the
+    /// origin accepts.
+    pub guarded_for: Option<Fingerprint>,
+    /// A credential is among the query parameters that the key leaves out.
+    pub is_signed: bool,
+    pub claim: Option<Claim>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,6 +43,8 @@ pub struct Demands {
     pub(crate) stale_if_error: Option<u32>,
     pub(crate) authorization: bool,
     pub(crate) cookie: bool,
+    /// The fingerprint of its credentials in other headers than those two.
+    pub(crate) api_keys: Option<Fingerprint>,
 }
 
 impl Demands {
@@ -45,6 +53,7 @@ impl Demands {
             mode,
             authorization: headers.has(Field::Authorization),
             cookie: headers.has(Field::Cookie),
+            api_keys: Fingerprint::of_credentials(headers.api_keys(), &[]),
             ..Self::default()
         };
         if headers.has(Field::CacheControl) {
@@ -75,12 +84,16 @@ impl Demands {
 
     /// Whether the reply may be made for this one user.
     pub fn is_personal(&self) -> bool {
-        self.authorization || self.cookie || self.mode.is_guarded
+        self.authorization
+            || self.cookie
+            || self.api_keys.is_some()
+            || self.mode.guarded_for.is_some()
     }
 
     /// The lifetime that `--force-ttl` or a rule gives a reply to this request.
     pub fn forced_ttl(&self) -> Option<Duration> {
-        self.mode.force_ttl.filter(|_| self.mode.is_guarded || !self.is_personal())
+        let is_logged_in = self.authorization || self.cookie;
+        self.mode.force_ttl.filter(|_| self.mode.guarded_for.is_some() || !is_logged_in)
     }
 
     /// Whether a fetch that began before this request arrived is of no use to it.

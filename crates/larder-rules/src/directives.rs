@@ -1,16 +1,27 @@
 //! `Cache-Control` (section 5.2) and `CDN-Cache-Control` (RFC 9213).
 
-use larder_http::syntax::{members, number, split_once, unquote};
+use larder_http::syntax::{contains_ignoring_case, is_token, members, number, split_once, unquote};
 use larder_http::{Field, Headers};
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use crate::time::delta_seconds;
 
+/// The directives that limit sharing, each with its letters alone.
+const RESTRICTIONS: [(&str, &str); 5] = [
+    ("private", "private"),
+    ("no-store", "nostore"),
+    ("no-cache", "nocache"),
+    ("must-revalidate", "mustrevalidate"),
+    ("proxy-revalidate", "proxyrevalidate"),
+];
+
 /// Calls `visit` with each directive's name in lower case, and its argument.
 pub(crate) fn each_directive(headers: &Headers, mut visit: impl FnMut(&[u8], Option<&[u8]>)) {
     let mut lowered = [0; "stale-while-revalidate".len()];
+    let mut is_malformed = false;
     for directive in headers.members(Field::CacheControl) {
-        // `private; max-age=60` is a common slip, and its first word must still be heard.
+        is_malformed |= !is_well_formed(directive);
+        // `public; max-age=60` is a common slip.
         let parts = directive.split(|&byte| byte == b';' && !directive.contains(&b'"'));
         for part in parts.map(<[u8]>::trim_ascii) {
             let (name, argument) = match split_once(part, b'=') {
@@ -24,6 +35,45 @@ pub(crate) fn each_directive(headers: &Headers, mut visit: impl FnMut(&[u8], Opt
             }
         }
     }
+    if is_malformed {
+        restrictions_in(headers, Field::CacheControl).for_each(|name| visit(name, None));
+    }
+}
+
+/// The restrictions that a malformed field has anywhere in it. In doubt, a reply is not shared.
+fn restrictions_in(headers: &Headers, field: Field) -> impl Iterator<Item = &'static [u8]> {
+    let letters: Vec<_> =
+        headers.all(field).flatten().copied().filter(u8::is_ascii_alphabetic).collect();
+    let found = RESTRICTIONS.iter().filter(move |(_, word)| contains_ignoring_case(&letters, word));
+    found.map(|(name, _)| name.as_bytes())
+}
+
+fn is_well_formed(directive: &[u8]) -> bool {
+    let Some((name, argument)) = split_once(directive, b'=') else {
+        return is_token(directive) && !is_misspelt_restriction(directive);
+    };
+    let text = unquote(argument);
+    let is = |known: &&str| name.eq_ignore_ascii_case(known.as_bytes());
+    if ["max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"].iter().any(is) {
+        number(text).is_some()
+    } else if ["private", "no-cache"].iter().any(is) {
+        // `no-cache="Set-Cookie, no-store"` has its quote in the wrong place.
+        let is_restriction = |name: &[u8]| {
+            RESTRICTIONS.iter().any(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes()))
+        };
+        names_fields(text) && !members(text).any(is_restriction)
+    } else {
+        let is_quoted = text.len() < argument.len() && !text.contains(&b'"');
+        is_token(name) && (is_token(argument) || is_quoted)
+    }
+}
+
+/// Such as `no_store` or `'private'`, which are tokens.
+fn is_misspelt_restriction(token: &[u8]) -> bool {
+    let letters =
+        || token.iter().filter(|byte| byte.is_ascii_alphabetic()).map(u8::to_ascii_lowercase);
+    !RESTRICTIONS.iter().any(|(name, _)| token.eq_ignore_ascii_case(name.as_bytes()))
+        && RESTRICTIONS.iter().any(|(_, word)| letters().eq(word.bytes()))
 }
 
 /// The first of two values wins, and one that is no number means stale (section 4.2.1).
@@ -59,26 +109,38 @@ impl Directives {
         }
         let mut directives = Self::default();
         each_directive(headers, |name, argument| directives.apply(name, argument));
+        if cdn && headers.has(Field::CdnCacheControl) {
+            restrictions_in(headers, Field::CdnCacheControl)
+                .for_each(|name| directives.apply(name, None));
+        }
         directives
     }
 
-    /// A field that is empty or invalid is ignored as a whole (RFC 9213 section 2.1).
+    /// A field that is empty or invalid is ignored (RFC 9213 section 2.1), but for its restrictions.
     fn targeted(headers: &Headers) -> Option<Self> {
         headers.get(Field::CdnCacheControl)?;
         let text = headers.all(Field::CdnCacheControl).collect::<Vec<_>>().join(&b", "[..]);
         let dictionary = Parser::new(&text).parse::<Dictionary>().ok().filter(|d| !d.is_empty())?;
         let mut directives = Self { targeted: true, ..Self::default() };
+        let mut is_malformed = false;
         for (key, entry) in &dictionary {
-            let ListEntry::Item(item) = entry else { continue };
             let name = key.as_str().as_bytes();
+            // No directive has a list or a parameter. `max-age=60;private` is a slip.
+            is_malformed |= !matches!(entry, ListEntry::Item(item) if item.params.is_empty());
+            let ListEntry::Item(item) = entry else { continue };
             match &item.bare_item {
                 BareItem::Boolean(true) => directives.apply(name, None),
                 BareItem::Integer(n) => directives.apply(name, Some(n.to_string().as_bytes())),
                 BareItem::String(fields) if matches!(name, b"private" | b"no-cache") => {
                     directives.apply(name, Some(fields.as_str().as_bytes()));
                 }
-                _ => {}
+                BareItem::Boolean(false) => {}
+                _ => is_malformed = true,
             }
+        }
+        if is_malformed {
+            restrictions_in(headers, Field::CdnCacheControl)
+                .for_each(|name| directives.apply(name, None));
         }
         Some(directives)
     }
@@ -111,7 +173,7 @@ impl Directives {
 fn names_fields(list: &[u8]) -> bool {
     let is_name = |name: &[u8]| {
         name.first().is_some_and(u8::is_ascii_alphabetic)
-            && larder_http::syntax::is_token(name)
+            && is_token(name)
             && !name.eq_ignore_ascii_case(b"true")
     };
     members(list).next().is_some() && members(list).all(is_name)

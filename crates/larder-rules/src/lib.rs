@@ -3,9 +3,11 @@
 //!
 //! This crate is internal to larder, and may change in any release.
 
+mod audience;
 mod conditional;
 mod demands;
 mod directives;
+mod fingerprint;
 mod invalidation;
 mod range;
 mod reason;
@@ -13,12 +15,13 @@ mod reuse;
 mod saved;
 mod storing;
 mod time;
+mod validators;
 mod vary;
 
-pub use conditional::{
-    add_validators, is_not_modified, is_same_version, merge, not_modified_head, strong_validator,
-};
+pub use audience::{Audience, Claim, Guard};
+pub use conditional::{is_not_modified, not_modified_head};
 pub use demands::{Demands, FOREVER, Mode, bypass, is_idempotent, is_safe};
+pub use fingerprint::Fingerprint;
 pub use invalidation::{invalidated_by, retires_stored};
 pub use range::{Selection, select, widen};
 pub use reason::Reason;
@@ -26,4 +29,5 @@ pub use reuse::Reuse;
 pub use saved::{put_text, take_text};
 pub use storing::{Exchange, Stored, is_event_stream, is_own_representation};
 pub use time::Time;
+pub use validators::{Validators, add_validators, is_same_version, strong_validator};
 pub use vary::Variant;

@@ -28,7 +28,8 @@ reasons! {
     RequestNoCache "request-no-cache" "The client asked for a checked or a newer reply."
     RequestNoStore "request-no-store" "The client sent `no-store`."
     Precondition "precondition" "Only the origin may judge `If-Match` or `If-Unmodified-Since`."
-    Authorization "authorization" "The request has credentials, and the reply is not marked public."
+    Authorization "authorization" "The request has credentials, and the reply is not marked public with a lifetime."
+    Cookie "cookie" "The request has a cookie, and the reply states no lifetime above zero."
     RequestBody "request-body" "The request has a body, which the key does not cover."
     Upgrade "upgrade" "The client asked to switch protocols."
     Rule "rule" "A rule says to bypass the cache."
@@ -39,16 +40,19 @@ reasons! {
     Status "status" "Replies with this status are not stored, or not without a stated lifetime."
     NoLifetime "no-lifetime" "The reply is never fresh, and has no `ETag` or `Last-Modified`."
     SetCookie "set-cookie" "The reply sets a cookie, and does not state a lifetime."
+    SessionCookie "session-cookie" "The reply sets a cookie and varies on `Cookie`, or sets a CSRF cookie, so it may hold one visitor's token."
     VaryAll "vary-all" "The reply varies on `*`, or on the client's address."
     EventStream "event-stream" "The reply is an event stream."
     SignedLink "signed-link" "The reply redirects to a link that may expire."
-    NotTheFile "not-the-file" "A file that is kept for good redirects to a web page, such as a login form."
+    IgnoredQuery "ignored-query" "The reply is a redirect or an error that may depend on a parameter which the key leaves out."
+    NotTheFile "not-the-file" "A file was asked for, and the reply is a web page, an error message or empty."
     Fragment "fragment" "The reply is a 206 that does not hold exactly one stated range, or whose digest cannot be checked."
     TooLarge "too-large" "The reply is larger than the cache."
     MemoryFull "memory-full" "Transfers under way hold the memory that the reply needs."
     Disk "disk" "The disk is full, slow or failing, or transfers under way hold its space."
     NotAdmitted "not-admitted" "The policy does not find it worth storing, so far."
     Invalidated "invalidated" "The URL was changed or purged while the reply was on its way."
+    Superseded "superseded" "A newer reply for the URL arrived while this one was on its way."
     Revalidating "revalidating" "A stale reply was served while a new one is fetched."
     OriginFailed "origin-failed" "The origin could not be reached, or its reply was broken."
     Offline "offline" "larder is offline, and answers from the cache alone."
@@ -71,7 +75,8 @@ impl Reason {
             Self::RequestNoCache
             | Self::RequestNoStore
             | Self::Precondition
-            | Self::Authorization => "request",
+            | Self::Authorization
+            | Self::Cookie => "request",
             _ => "bypass",
         }
     }

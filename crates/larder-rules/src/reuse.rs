@@ -5,7 +5,7 @@ use larder_http::{Field, Headers, StatusCode};
 use crate::range::{Selection, select};
 use crate::storing::forced_lifetime;
 use crate::time::millis;
-use crate::{Demands, FOREVER, Reason, Stored, Time, is_same_version};
+use crate::{Claim, Demands, FOREVER, Reason, Stored, Time, is_same_version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
@@ -24,22 +24,16 @@ impl Stored {
         } else if self.fragment.is_some() && select(request, &self.head, None) == Selection::Absent
         {
             Err(Reason::Partial)
-        } else if self.guarded && !demands.mode.is_guarded {
-            Err(Reason::Authorization)
-        } else if demands.mode.offline {
-            Ok(())
-        } else if self.forced && demands.mode.force_ttl.is_none() {
-            // `--force-ttl` has been turned off since.
+        } else if let (Some(Claim::Digest(ours)), Some(Claim::Digest(theirs))) =
+            (self.claim, demands.mode.claim)
+            && ours != theirs
+        {
             Err(Reason::UriMiss)
-        } else if self.guarded || (self.is_permanent() && demands.forced_ttl() == Some(FOREVER)) {
-            Ok(())
-        } else if demands.authorization && !self.public {
-            Err(Reason::Authorization)
-        } else if self.forced && demands.is_personal() {
-            // What an anonymous client was shown, a login page perhaps, is not this user's page.
+        } else if demands.mode.is_registry && !self.forced && !demands.mode.offline {
+            // A client of the forward proxy fetched it, with headers of its own choice and no check of the body.
             Err(Reason::UriMiss)
         } else {
-            Ok(())
+            self.check_audience(demands)
         }
     }
 
@@ -102,7 +96,8 @@ impl Stored {
             old.fragment.is_none_or(|old| old.start < new.start || old.end > new.end)
         });
         let complements = has_other_bytes && is_same_version(&old.head.headers, &self.head.headers);
-        same_variant && (self.forced, self.guarded) == (old.forced, old.guarded) && !complements
+        let slot = |it: &Self| (it.forced, it.audience.guard().is_some(), it.audience.owner());
+        same_variant && slot(self) == slot(old) && !complements
     }
 
     /// Whether a rule keeps it for good.
@@ -110,17 +105,9 @@ impl Stored {
         self.forced && self.lifetime_millis >= forced_lifetime(FOREVER, 0)
     }
 
-    /// What tells it from other versions, and from what other users are shown at its URL.
-    pub fn version_mark(&self) -> Vec<u8> {
-        match self.head.headers.get(Field::ETag) {
-            _ if self.is_permanent() => Vec::new(),
-            Some(tag) => tag.into(),
-            None => self.received.0.to_le_bytes().into(),
-        }
-    }
-
+    /// Whether the origin can be asked if it is still current.
     pub fn has_validator(&self) -> bool {
-        self.head.headers.has(Field::ETag) || self.head.headers.has(Field::LastModified)
+        self.has_validator
     }
 
     /// For how many seconds after it arrived it could be served at once.

@@ -4,7 +4,9 @@ use bytes::{Buf, BufMut};
 use larder_http::syntax::is_token;
 use larder_http::{Headers, ResponseHead, StatusCode, Version};
 
-use crate::{Stored, Time, Variant};
+use crate::directives::Directives;
+use crate::storing::{forbidden, states_lifetime};
+use crate::{Audience, Claim, Fingerprint, Guard, Stored, Time, Validators, Variant};
 
 /// In place of a length or a number that is absent.
 const NONE: u32 = u32::MAX;
@@ -51,8 +53,10 @@ impl Stored {
             self.public,
             self.forced,
             is_old,
-            self.guarded,
+            self.audience != Audience::Anyone,
             is_new,
+            !self.is_legacy,
+            self.has_stated_lifetime,
         ];
         out.put_u16_le(head.status.as_u16());
         out.put_u16_le(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u16::from(flag)));
@@ -64,13 +68,27 @@ impl Stored {
         put_text(head.reason.as_deref().map(str::as_bytes), out);
         put_fields(head.headers.iter().map(|header| (header.name, Some(header.value))), out);
         put_fields(self.variant.fields(), out);
+        if !self.is_legacy {
+            put_audience(&self.audience, out);
+            put_claim(self.claim, out);
+        }
     }
 
+    /// `None` if the bytes are no such record, or are a legacy one that may not be shared.
     pub fn restore(bytes: &mut &[u8]) -> Option<Self> {
         let status = StatusCode::from_u16(bytes.try_get_u16_le().ok()?).ok()?;
         let flags = bytes.try_get_u16_le().ok()?;
-        let [never_stale, immutable, public, forced, is_old, guarded, is_new] =
-            std::array::from_fn(|bit| flags >> bit & 1 == 1);
+        let [
+            never_stale,
+            immutable,
+            public,
+            forced,
+            is_old,
+            is_private,
+            is_new,
+            has_audience,
+            has_stated_lifetime,
+        ] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let mut millis =
             || bytes.try_get_i64_le().ok().filter(|millis| (0..1 << 60).contains(millis));
         let (received, initial_age_millis, lifetime_millis) = (millis()?, millis()?, millis()?);
@@ -86,7 +104,8 @@ impl Stored {
             (_, true) => Version::Http2,
             _ => Version::Http11,
         };
-        Some(Self {
+        let mut stored = Self {
+            has_validator: !Validators::of(&headers).is_empty(),
             head: ResponseHead { status, reason, version, headers },
             variant: Variant::of_fields(take_fields(bytes)?),
             fragment: None,
@@ -99,7 +118,87 @@ impl Stored {
             immutable,
             public,
             forced,
-            guarded,
-        })
+            has_stated_lifetime,
+            is_legacy: !has_audience,
+            audience: Audience::Anyone,
+            claim: None,
+        };
+        if has_audience {
+            stored.audience = take_audience(bytes)?;
+            stored.claim = take_claim(bytes)?;
+            return Some(stored);
+        } else if is_private {
+            let guard =
+                Guard { owner: None, serial: stored.received.0, is_file: stored.is_permanent() };
+            stored.audience = Audience::Accepted(Box::new(guard));
+        }
+        stored.vet_legacy()
     }
+
+    /// Works out from the head what a legacy record leaves unsaid.
+    fn vet_legacy(mut self) -> Option<Self> {
+        if !self.forced {
+            // The record does not say whether `CDN-Cache-Control` was obeyed.
+            let [plain, targeted] =
+                [false, true].map(|cdn| Directives::of(&self.head.headers, cdn));
+            let is_allowed = |it: &Directives| forbidden(it, self.head.status.as_u16()).is_ok();
+            let directives = [targeted, plain].into_iter().find(is_allowed)?;
+            self.has_stated_lifetime =
+                states_lifetime(&directives, &self.head, self.lifetime_millis);
+            // A request with a cookie may have fetched it, so no 304 may keep it in use.
+            self.has_validator &= self.has_stated_lifetime;
+        }
+        Some(self)
+    }
+}
+
+fn put_audience(audience: &Audience, out: &mut Vec<u8>) {
+    match audience {
+        Audience::Anyone => out.put_u8(0),
+        Audience::KeyHolder(keys) => {
+            out.put_u8(1);
+            out.put_slice(&keys.0);
+        }
+        Audience::Accepted(guard) => {
+            out.put_u8(if guard.is_file { 3 } else { 2 });
+            put_text(guard.owner.as_ref().map(|owner| &owner.0[..]), out);
+            out.put_u64_le(guard.serial);
+        }
+    }
+}
+
+fn take_audience(bytes: &mut &[u8]) -> Option<Audience> {
+    Some(match bytes.try_get_u8().ok()? {
+        0 => Audience::Anyone,
+        1 => Audience::KeyHolder(take_fingerprint(bytes)?),
+        tag @ (2 | 3) => {
+            let owner = take_text(bytes)?.and_then(|mut text| take_fingerprint(&mut text));
+            let serial = bytes.try_get_u64_le().ok()?;
+            Audience::Accepted(Box::new(Guard { owner, serial, is_file: tag == 3 }))
+        }
+        _ => return None,
+    })
+}
+
+fn put_claim(claim: Option<Claim>, out: &mut Vec<u8>) {
+    let (tag, fingerprint) = match claim {
+        None => return out.put_u8(0),
+        Some(Claim::Digest(digest)) => (1, digest),
+        Some(Claim::Link(index)) => (2, index),
+    };
+    out.put_u8(tag);
+    out.put_slice(&fingerprint.0);
+}
+
+fn take_claim(bytes: &mut &[u8]) -> Option<Option<Claim>> {
+    match bytes.try_get_u8().ok()? {
+        0 => Some(None),
+        1 => Some(Some(Claim::Digest(take_fingerprint(bytes)?))),
+        2 => Some(Some(Claim::Link(take_fingerprint(bytes)?))),
+        _ => None,
+    }
+}
+
+fn take_fingerprint(bytes: &mut &[u8]) -> Option<Fingerprint> {
+    Some(Fingerprint(bytes.split_off(..16)?.try_into().ok()?))
 }

@@ -8,7 +8,7 @@ use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 
 use crate::directives::Directives;
 use crate::time::{delta_seconds, millis};
-use crate::{Demands, FOREVER, Reason, Time, Variant};
+use crate::{Audience, Claim, Demands, FOREVER, Guard, Reason, Time, Validators, Variant};
 
 /// Without a stated lifetime, a tenth of the time since the last change, up to this.
 const LONGEST_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
@@ -23,6 +23,8 @@ pub struct Exchange<'a> {
     pub length: Option<u64>,
     pub requested: Time,
     pub received: Time,
+    /// A number that no other exchange has.
+    pub serial: u64,
 }
 
 /// A reply that may be stored, without its body.
@@ -44,15 +46,22 @@ pub struct Stored {
     pub(crate) public: bool,
     /// It is here by `--force-ttl`, or by a rule's lifetime.
     pub forced: bool,
-    /// It was fetched with credentials, and is only for clients that the origin has lately accepted.
-    pub guarded: bool,
+    /// The origin gave it a lifetime above zero, and so its word that it is for more than one request.
+    pub(crate) has_stated_lifetime: bool,
+    pub(crate) has_validator: bool,
+    /// It is from a record that does not say whose request fetched it.
+    pub is_legacy: bool,
+    pub audience: Audience,
+    /// What the client that fetched it said of it, which was found to be true.
+    pub claim: Option<Claim>,
 }
 
 impl Stored {
     pub fn new(exchange: Exchange<'_>) -> Result<Self, Reason> {
         let Exchange { demands, request, reply, received, .. } = exchange;
         let status = reply.status.as_u16();
-        let (forced_ttl, guarded) = (forced_ttl(demands, status), demands.mode.is_guarded);
+        let forced_ttl = forced_ttl(demands, status);
+        let guarded = demands.mode.guarded_for.is_some();
         let may_expire = leads_to_passing_link(reply);
         let directives = Directives::of(&reply.headers, demands.mode.cdn);
         let public =
@@ -90,7 +99,9 @@ impl Stored {
         if may_expire {
             head.headers.remove_all(FieldSet::of(&[Field::ETag, Field::LastModified]));
         }
-        Ok(Self {
+        let mut stored = Self {
+            has_stated_lifetime: own_terms && states_lifetime(&directives, reply, lifetime_millis),
+            has_validator: !Validators::of(&head.headers).is_empty(),
             head,
             variant,
             fragment,
@@ -106,18 +117,23 @@ impl Stored {
             immutable: directives.immutable && own_terms,
             public,
             forced: !own_terms,
-            guarded,
-        })
+            is_legacy: false,
+            audience: Audience::Anyone,
+            claim: demands.mode.claim,
+        };
+        stored.audience = stored.choose_audience(&exchange)?;
+        Ok(stored)
     }
 
     /// The memory behind this value.
     pub fn heap_bytes(&self) -> usize {
         let reason = self.head.reason.as_ref().map_or(0, |reason| reason.len());
-        self.head.headers.heap_bytes() + self.variant.heap_bytes() + reason
+        let guard = self.audience.guard().map_or(0, size_of_val::<Guard>);
+        self.head.headers.heap_bytes() + self.variant.heap_bytes() + reason + guard
     }
 }
 
-fn forbidden(directives: &Directives, status: u16) -> Result<(), Reason> {
+pub(crate) fn forbidden(directives: &Directives, status: u16) -> Result<(), Reason> {
     match directives.must_understand {
         true if !is_understood(status) => Err(Reason::Status),
         // `must-understand` lifts `no-store` for a cache that knows the status (section 5.2.2.3).
@@ -157,6 +173,15 @@ fn lifetime(directives: &Directives, exchange: &Exchange<'_>) -> Result<(i64, bo
         let may_be_personal = stated.is_none() || pragma || demands.is_personal();
         Ok((millis(seconds), never_stale || (seconds == 0 && may_be_personal && !allows_stale)))
     }
+}
+
+/// Whether `lifetime_millis` is above zero by the origin's word, and not by a guess.
+pub(crate) fn states_lifetime(
+    directives: &Directives,
+    reply: &ResponseHead,
+    lifetime_millis: i64,
+) -> bool {
+    lifetime_millis > 0 && stated_lifetime(directives, &reply.headers, 0).is_some()
 }
 
 fn stated_lifetime(directives: &Directives, headers: &Headers, date: u64) -> Option<u32> {

@@ -52,6 +52,10 @@ impl Variant {
         })
     }
 
+    pub(crate) fn names(&self, field: Field) -> bool {
+        self.0.iter().any(|selector| selector.name.eq_ignore_ascii_case(field.name().as_bytes()))
+    }
+
     /// Each field's name, and its value unless the request had none.
     pub fn fields(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
         self.0.iter().map(|selector| (&*selector.name, selector.value.as_deref()))

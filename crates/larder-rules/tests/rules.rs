@@ -15,7 +15,10 @@ const CDN: Mode = Mode {
     ignore_no_cache: false,
     cdn: true,
     is_ruled: false,
-    is_guarded: false,
+    is_registry: false,
+    guarded_for: None,
+    is_signed: false,
+    claim: None,
 };
 
 fn at(seconds_later: u64) -> Time {
@@ -40,6 +43,7 @@ fn store(request: &str, status: u16, lines: &str) -> Result<Stored, Reason> {
         length: Some(10),
         requested: at(0),
         received: at(0),
+        serial: 0,
     })
 }
 

@@ -27,7 +27,7 @@ pub use disk_fill::{DiskFill, Portion};
 pub use fill::Fill;
 pub use hot::Held;
 pub use larder_disk as disk;
-pub use object::{Key, Object, Provenance};
+pub use object::{Identity, Key, Object, Provenance};
 pub use recall::patience;
 pub use saved::{lasting_hash, lasting_key};
 pub use store::{Found, Store, Usage};

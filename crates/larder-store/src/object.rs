@@ -29,6 +29,13 @@ pub struct Provenance {
     pub asked: Instant,
 }
 
+/// Tells an object from the others of its key, and does not keep it alive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Identity {
+    asked: Instant,
+    pub(crate) id: Option<Id>,
+}
+
 pub struct Object {
     pub stored: Stored,
     /// Shared with the objects that this one was refreshed from and into.
@@ -81,10 +88,13 @@ impl Object {
         Key { hash: self.hash, scope: self.scope, url: &self.url }
     }
 
+    pub fn identity(&self) -> Identity {
+        Identity { asked: self.provenance.asked, id: self.id }
+    }
+
     /// Whether it is this one, which may since have been moved.
     pub(crate) fn is(&self, other: &Self) -> bool {
-        (self.provenance.asked, self.key(), self.id)
-            == (other.provenance.asked, other.key(), other.id)
+        self.key() == other.key() && self.identity() == other.identity()
     }
 
     pub fn is_for_memory(&self) -> bool {

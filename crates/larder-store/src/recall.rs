@@ -9,7 +9,7 @@ use larder_rules::{Demands, Reason};
 
 use crate::budget::Charge;
 use crate::saved::{self, Saved, lasting_key};
-use crate::store::closer_miss;
+use crate::store::{closer_miss, preference};
 use crate::{Body, Buffer, Fill, Found, Key, Object, Store};
 
 /// A larger body costs no more to send from the kernel's cache than from ours.
@@ -42,8 +42,8 @@ impl Store {
         for record in &records {
             let is_ours = |saved: &Saved<'_>| (saved.scope, saved.url) == (key.scope, key.url);
             let Some(saved) = saved::restore(&record.head).filter(is_ours) else { continue };
-            let is_older =
-                newest.as_ref().is_some_and(|(n, _)| n.provenance.asked > saved.provenance.asked);
+            let rank = |saved: &Saved<'_>| preference(&saved.stored, &saved.provenance, demands);
+            let is_older = newest.as_ref().is_some_and(|(newest, _)| rank(newest) > rank(&saved));
             match saved.stored.fits(request, demands) {
                 Ok(()) if is_older => {}
                 Ok(()) => newest = Some((saved, record)),

@@ -7,7 +7,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use bytes::{Buf, BufMut, Bytes};
 use larder_disk::Id;
 use larder_http::Field;
-use larder_rules::{Stored, put_text, strong_validator, take_text};
+use larder_rules::{Audience, Stored, put_text, strong_validator, take_text};
 
 use crate::{Key, Object, Provenance};
 
@@ -23,12 +23,13 @@ pub fn lasting_key(url: &str) -> u64 {
 
 pub(crate) fn id_of(key: Key<'_>, stored: &Stored) -> Id {
     let mut text = key.scope.to_le_bytes().to_vec();
-    text.put_u8(u8::from(stored.forced) | u8::from(stored.guarded) << 1);
+    text.put_u8(u8::from(stored.forced) | u8::from(stored.audience != Audience::Anyone) << 1);
     put_text(Some(key.url.as_bytes()), &mut text);
     for (name, value) in stored.variant.fields() {
         put_text(Some(&name.to_ascii_lowercase()), &mut text);
         put_text(value, &mut text);
     }
+    text.extend(stored.audience.owner().iter().flat_map(|owner| owner.0));
     Id { key: lasting_key(key.url), variant: lasting_hash(&text) as u32 }
 }
 

@@ -19,7 +19,7 @@ use crate::index::{Entry, Index};
 use crate::saved::{self, id_of, lasting_key};
 use crate::sealing::Sealing;
 use crate::uses::Uses;
-use crate::{Body, Buffer, Fill, Held, Key, Object, Provenance};
+use crate::{Body, Buffer, Fill, Held, Identity, Key, Object, Provenance};
 
 /// A lookup reads every variant of its URL, and clients choose what varies.
 const MAX_VARIANTS: usize = 64;
@@ -144,12 +144,13 @@ impl Store {
         request: &Headers,
         demands: &Demands,
     ) -> Result<Found, Reason> {
+        let rank =
+            |entry: &Entry| preference(&entry.object.stored, &entry.object.provenance, demands);
         self.index.with(key, |entries| {
             let (mut newest, mut reason) = (None::<&Entry>, Reason::UriMiss);
             for entry in entries.filter(|entry| entry.object.key() == key) {
-                let asked = entry.object.provenance.asked;
                 match entry.object.stored.fits(request, demands) {
-                    Ok(()) if newest.is_some_and(|n| n.object.provenance.asked > asked) => {}
+                    Ok(()) if newest.is_some_and(|newest| rank(newest) > rank(entry)) => {}
                     Ok(()) => newest = Some(entry),
                     Err(miss) => reason = closer_miss(reason, miss),
                 }
@@ -272,8 +273,15 @@ impl Store {
 
     /// Removes this one object.
     pub fn forget(&self, old: &Object) {
-        self.remove_from_disk(old);
-        self.remove_from_memory(&mut self.ledger.lock(), old.key(), |it| it.is(old));
+        self.forget_by_identity(old.key(), old.identity());
+    }
+
+    pub fn forget_by_identity(&self, key: Key<'_>, identity: Identity) {
+        if let Some((disk, id)) = self.disk.as_ref().zip(identity.id) {
+            disk.remove(id);
+        }
+        let is_it = |object: &Object| object.key() == key && object.identity() == identity;
+        self.remove_from_memory(&mut self.ledger.lock(), key, is_it);
     }
 
     /// Takes `old` off the disk if `new`, the reply to a check of it, will not take its place there.
@@ -329,7 +337,7 @@ impl Store {
         let saving = self.disk().zip(object.id).filter(|_| goes_to_disk);
         let saving = saving.map(|(disk, id)| (disk, id, saved::save(object)));
         let (key, mut ledger) = (object.key(), self.current_ledger());
-        let (mut outdated, others): (Vec<_>, Vec<_>) = self
+        let (mut outdated, mut others): (Vec<_>, Vec<_>) = self
             .index
             .entries(key)
             .into_iter()
@@ -361,7 +369,10 @@ impl Store {
         // A new version inherits the standing of the old one.
         let heir = outdated.first().map(|entry| entry.handle);
         if others.len() >= MAX_VARIANTS {
-            outdated.extend(others.into_iter().min_by_key(|entry| entry.object.provenance.asked));
+            others.sort_by_key(|entry| entry.object.provenance.asked);
+            let handles: Vec<_> = others.iter().map(|entry| entry.handle).collect();
+            let victim = ledger.least_used(&handles);
+            outdated.extend(others.into_iter().find(|entry| Some(entry.handle) == victim));
         }
         let outdated: Vec<_> = outdated.into_iter().map(|entry| entry.handle).collect();
         let inherited =
@@ -384,6 +395,15 @@ impl Store {
         self.uses.play_back(&mut ledger, self.disk());
         ledger
     }
+}
+
+/// Of the objects that fit a request, the greatest is used: the newest, but another user's only if there is no other.
+pub(crate) fn preference(
+    stored: &Stored,
+    provenance: &Provenance,
+    demands: &Demands,
+) -> impl Ord + use<> {
+    (!stored.is_anothers(demands), provenance.asked)
 }
 
 /// Of two reasons for a miss, the one that came closer to a hit.

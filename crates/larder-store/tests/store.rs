@@ -18,7 +18,8 @@ fn stored(request: &Headers) -> Stored {
     let headers = Headers::from_iter([("Cache-Control", "max-age=60"), ("Vary", "Flavour")]);
     let (reply, demands) = (&ResponseHead::new(StatusCode::OK, headers), &Demands::default());
     let (requested, received) = (Time(0), Time(0));
-    Stored::new(Exchange { demands, request, reply, length: None, requested, received }).unwrap()
+    Stored::new(Exchange { demands, request, reply, length: None, requested, received, serial: 0 })
+        .unwrap()
 }
 
 fn now() -> Provenance {

@@ -79,6 +79,7 @@ impl Cache {
             length,
             requested: now,
             received: now,
+            serial: 0,
         })
         .unwrap();
         for url in (0..objects).map(url) {

@@ -135,6 +135,14 @@ pub(crate) fn parameter_name(text: &str) -> Result<String, String> {
     }
 }
 
+pub(crate) fn cookie_name(text: &str) -> Result<String, String> {
+    let name = text.strip_suffix('*').unwrap_or(text);
+    match text.is_empty() || name.contains(['*', '=', ';', ',', ' ']) {
+        true => Err("write a list of names, each of which may end in *, such as [\"_ga*\"]".into()),
+        false => Ok(text.into()),
+    }
+}
+
 pub(crate) fn header_name(text: &str) -> Result<String, String> {
     let name = Some(text.trim()).filter(|name| is_token(name.as_bytes()) && *name != "*");
     name.map(String::from).ok_or("write the names of request headers, such as Accept".into())

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use flate2::{Compression, write::GzEncoder};
-use larder_http::{Field, Headers, Url};
+use larder_http::{Field, Headers, ResponseHead, StatusCode, Url};
 use larder_mirror::{Kind, Rewriter};
 
 use crate::url;
@@ -17,7 +17,8 @@ fn rewrite_as(
 ) -> Result<String, String> {
     let mut headers = Headers::default();
     headers.add(Field::ContentEncoding, coding);
-    let mut rewriter = Rewriter::new(kind, &url("https://index.example/simple/a/"), &headers)?;
+    let head = ResponseHead::new(StatusCode::OK, headers);
+    let mut rewriter = Rewriter::new(kind, &url("https://index.example/simple/a/"), &head)?;
     let replace = &mut |url: &Url| {
         (url.host() == "files.example").then(|| format!("/via{}", url.path_and_query()))
     };

@@ -302,13 +302,13 @@ fn remove_hop_by_hop(head: &mut RequestHead) {
 
 /// RFC 9110 sections 7.6.2, 9.3.7 and 9.3.8.
 fn answer_as_last_hop(proxy: &Proxy, head: &RequestHead) -> Reply {
-    const SECRETS: FieldSet =
-        FieldSet::of(&[Field::Authorization, Field::Cookie, Field::ProxyAuthorization]);
     let mut echo = Vec::new();
     if head.method == Method::TRACE {
         let target = raw_bytes::percent_encoded(&head.target);
         echo = format!("TRACE {target} HTTP/{}\r\n", head.version.number()).into_bytes();
-        head.headers.write(SECRETS, &mut echo);
+        let mut headers = head.headers.clone();
+        headers.remove_credentials();
+        headers.write(FieldSet::NONE, &mut echo);
         echo.extend_from_slice(b"\r\n");
     }
     let text = String::from_utf8_lossy(&echo).into_owned();

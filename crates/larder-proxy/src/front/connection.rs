@@ -16,7 +16,6 @@ use super::watch::{self, Progress};
 use super::{purge_method, tunnel};
 use crate::access_log::Entry;
 use crate::members::Verified;
-use crate::request::authenticates_connection;
 use crate::upstream::{FarEnd, Session};
 use crate::wire::{ReadError, Reader, Wire};
 use crate::{Completion, Failure, FrontEnd, Outcome, Proxy, Reply, Request, Slot, Source};
@@ -212,7 +211,7 @@ impl Connection {
     fn in_session(&mut self, mut request: Request) -> (Arc<Request>, Arc<Session>) {
         let session = Arc::clone(self.session.get_or_insert_default());
         session.begin_request();
-        if authenticates_connection(&request.headers) {
+        if request.headers.logs_connection_in() {
             session.pin();
         }
         request.session = Some(Arc::clone(&session));

@@ -19,7 +19,6 @@ use super::admission::{self, Ends, Task};
 use super::{purge_method, watch};
 use crate::access_log::Entry;
 use crate::reply::Head;
-use crate::request::authenticates_connection;
 use crate::upstream::{LONGEST_PAUSE, Session, Upload, UploadStream};
 use crate::wire::ReadError;
 use crate::wire::http2::{poll_piece, send_piece, to_headers, to_map};
@@ -52,7 +51,7 @@ pub(super) async fn serve(
     });
     let ready = match task {
         // HTTP/2 has no connection that a client could log in (RFC 9113 section 7).
-        Ok((Task::Request(request), _)) if authenticates_connection(&request.headers) => {
+        Ok((Task::Request(request), _)) if request.headers.logs_connection_in() => {
             stream.respond.send_reset(Code::HTTP_1_1_REQUIRED);
             return false;
         }

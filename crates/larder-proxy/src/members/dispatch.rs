@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
-use larder_http::{Method, StatusCode};
+use larder_http::{Method, StatusCode, Url};
 use larder_rules::Reason;
 
 use super::asking::Turn;
 use super::{Cluster, Leg, Placement};
+use crate::detached::{detach, finish_even_if_dropped};
 use crate::keeping::relay;
 use crate::upstream::{Conditions, Upload};
 use crate::{Outcome, Proxy, Reply, Request, Source};
@@ -24,16 +25,17 @@ impl Proxy {
         let name = if is_pinned { request.url.origin() } else { request.key().url };
         let is_cacheable = matches!(request.bypass, None | Some(Reason::CacheOff));
         let placement = cluster.place(name, is_cacheable).await;
+        let is_write = !larder_rules::is_safe(&request.method);
+        let mut unanswered =
+            UnansweredWrite { cluster, url: is_write.then(|| request.key_url().clone()) };
         let mut reply = self.first_answer(&placement, request, upload).await;
 
-        let mut outdated =
-            larder_rules::invalidated_by(&request.method, request.key_url(), reply.head());
-        let is_unanswered = reply.outcome.detail == Some(Reason::OriginFailed);
-        if is_unanswered && !larder_rules::is_safe(&request.method) {
-            outdated.push(request.key_url().clone());
-        }
+        let mut outdated = request.invalidated_by(reply.head());
+        outdated.extend(
+            unanswered.url.take().filter(|_| reply.outcome.detail == Some(Reason::OriginFailed)),
+        );
         if !outdated.is_empty() {
-            cluster.invalidate(outdated).await;
+            finish_even_if_dropped(invalidate(Arc::clone(cluster), outdated)).await;
         }
         if let Some(key) = placement.key.filter(|_| request.method == Method::GET) {
             let is_cached = placement.members.first().is_some_and(|(_, leg)| *leg == Leg::Chosen);
@@ -86,13 +88,42 @@ impl Proxy {
     }
 }
 
+/// The origin may act on a write although its client has left before the reply.
+struct UnansweredWrite<'a> {
+    cluster: &'a Arc<dyn Cluster>,
+    url: Option<Url>,
+}
+
+impl Drop for UnansweredWrite<'_> {
+    fn drop(&mut self) {
+        if let Some(url) = self.url.take() {
+            detach(invalidate(Arc::clone(self.cluster), vec![url]));
+        }
+    }
+}
+
+async fn invalidate(cluster: Arc<dyn Cluster>, urls: Vec<Url>) {
+    cluster.invalidate(urls).await;
+}
+
 /// Whether the reply shows that no request for this URL would be stored.
 fn rules_out_storing(request: &Request, reply: &Reply) -> bool {
-    use Reason::{EventStream, NoLifetime, NoStore, Private, SetCookie, TooLarge, VaryAll};
+    use Reason::{
+        EventStream, NoLifetime, NoStore, Private, SessionCookie, SetCookie, TooLarge, VaryAll,
+    };
     reply.head().status == StatusCode::OK
         && !request.demands.is_personal()
         && matches!(
             reply.outcome.detail,
-            Some(NoStore | Private | NoLifetime | SetCookie | VaryAll | EventStream | TooLarge)
+            Some(
+                NoStore
+                    | Private
+                    | NoLifetime
+                    | SetCookie
+                    | SessionCookie
+                    | VaryAll
+                    | EventStream
+                    | TooLarge
+            )
         )
 }

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use larder_http::{Field, FieldSet, StatusCode, Url};
 use larder_mirror::cargo::{CONFIG_PATH, Crate, download_template, redirect_downloads};
 use larder_mirror::{Mirror, Visit};
-use larder_rules::FOREVER;
+use larder_rules::{FOREVER, Fingerprint};
 
-use crate::memo::Name;
+use super::Subrequest;
 use crate::present::OF_THE_CUT;
 use crate::{Content, Failure, Piece, Proxy, Reply, Request};
 
 const LONGEST_CONFIG: usize = 64 * 1024;
 
-pub(super) fn template_name(mirror: &Mirror) -> Name {
-    Name::of(&[mirror.upstream.as_str().as_bytes()])
+pub(super) fn template_name(mirror: &Mirror) -> Fingerprint {
+    Fingerprint::of(&[mirror.upstream.as_str().as_bytes()])
 }
 
 impl Proxy {
@@ -24,7 +24,7 @@ impl Proxy {
         request: Request,
         url: &Url,
     ) -> Result<Reply, Failure> {
-        let mut reply = self.own_copy(visit, request, url, false).await?;
+        let mut reply = self.own_copy(&Subrequest::new(visit, url), request).await?;
         if reply.head().status == StatusCode::OK {
             let config = redirect_downloads(
                 &gather(&mut reply).await?,
@@ -45,9 +45,10 @@ impl Proxy {
     ) -> Result<Reply, Failure> {
         let config_url = visit.mirror.url_of(CONFIG_PATH).map_err(Failure::bad_request)?;
         // Cargo keeps its own copy for long too, and asks anew when it updates the index.
-        let mut config = self.own_copy(visit, request.clone(), &config_url, true).await?;
+        let stored = Subrequest { is_cache_only: true, ..Subrequest::new(visit, &config_url) };
+        let mut config = self.own_copy(&stored, request.clone()).await?;
         if config.head().status != StatusCode::OK {
-            config = self.own_copy(visit, request.clone(), &config_url, false).await?;
+            config = self.own_copy(&Subrequest::new(visit, &config_url), request.clone()).await?;
         }
         if config.head().status != StatusCode::OK {
             return Ok(config);
@@ -61,9 +62,9 @@ impl Proxy {
             self.clock.time(),
             FOREVER,
         );
-        let request =
-            self.for_upstream(visit, request, &url, Some(wanted.checksum.clone()), false)?;
-        Ok(self.answer_as_it_is(request, None).await)
+        let file =
+            Subrequest { checksum: Some(wanted.checksum.clone()), ..Subrequest::new(visit, &url) };
+        self.ask_upstream(&file, request, None).await
     }
 }
 

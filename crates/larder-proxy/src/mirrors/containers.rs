@@ -8,7 +8,7 @@ use larder_http::{Field, Method, StatusCode, Url};
 use larder_mirror::{Kind, Visit, oci};
 use larder_rules::Reason;
 
-use crate::memo::Name;
+use super::Subrequest;
 use crate::upstream::Upload;
 use crate::{Failure, Proxy, Reply, Request};
 
@@ -37,19 +37,24 @@ impl Proxy {
                 if had_token { StatusCode::OK } else { StatusCode::UNAUTHORIZED },
                 "{}".into(),
             ),
+            // The password is for another of the registries on larder's host.
+            true if !self.settings.rules.takes_credentials(&visit.mirror) => {
+                self.own_json(StatusCode::OK, "{}".into())
+            }
             true => {
                 let root = url.with_target(
                     &url.path()[..url.path().find("/v2/").unwrap_or(0) + "/v2/".len()],
                 );
-                let login =
-                    self.for_upstream(visit, request, &root.unwrap_or(url.clone()), None, false)?;
-                self.ping(login).await
+                let root = root.unwrap_or(url.clone());
+                self.ping(self.ask_upstream(&Subrequest::new(visit, &root), request, None)).await?
             }
             false => {
-                self.pull_either_way(request, url, |it| {
-                    self.for_upstream(visit, it, url, None, false)
-                })
-                .await?
+                if !self.settings.rules.takes_credentials(&visit.mirror) {
+                    request.headers.remove_credentials();
+                }
+                let subrequest = &Subrequest::new(visit, url);
+                self.pull_either_way(request, url, |it| self.ask_upstream(subrequest, it, None))
+                    .await?
             }
         };
         if is_unchallenged && matches!(reply.head().status.as_u16(), 403 | 404 | 429) {
@@ -67,54 +72,57 @@ impl Proxy {
         request: Request,
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
-        let url = request.url.clone();
-        let prepare = |mut request: Request| {
-            if let Some(treatment) = self.treatment_of(&url, request.route(self)) {
+        let url = &request.url.clone();
+        let ask = |mut request: Request| async move {
+            if let Some(treatment) = self.treatment_of(url, request.route(self)) {
                 self.apply_rule(&mut request, treatment, None);
             }
-            self.judge_request(request, false)
+            Ok(Box::pin(self.answer_as_it_is(self.judge_request(request, false)?, None)).await)
         };
         if upload.is_some() {
             Ok(self.answer_as_it_is(request, upload).await)
         } else if url.path() == "/v2/" {
-            Ok(self.ping(prepare(request)?).await)
-        } else if Kind::Oci.treatment(&url).is_some_and(|treatment| treatment.gets_tokens) {
-            self.pull_either_way(request, &url, prepare).await
+            self.ping(ask(request)).await
+        } else if Kind::Oci.treatment(url).is_some_and(|treatment| treatment.gets_tokens) {
+            self.pull_either_way(request, url, ask).await
         } else {
-            Ok(self.answer_as_it_is(prepare(request)?, None).await)
+            ask(request).await
         }
     }
 
     /// A client gives up if this fails or is slow, although the cache may have all that it needs.
-    async fn ping(self: &Arc<Self>, request: Request) -> Reply {
-        let limit = self.settings.timeouts.connect;
-        match tokio::time::timeout(limit, self.answer_as_it_is(request, None)).await {
-            Ok(reply) if !matches!(reply.head().status.as_u16(), 408 | 429 | 500..) => reply,
-            _ => self.own_json(StatusCode::OK, "{}".into()),
-        }
+    async fn ping(
+        &self,
+        asked: impl Future<Output = Result<Reply, Failure>>,
+    ) -> Result<Reply, Failure> {
+        let reply =
+            tokio::time::timeout(self.settings.timeouts.connect, asked).await.ok().transpose()?;
+        let reply =
+            reply.filter(|reply| !matches!(reply.head().status.as_u16(), 408 | 429 | 500..));
+        Ok(reply.unwrap_or_else(|| self.own_json(StatusCode::OK, "{}".into())))
     }
 
-    async fn pull_either_way(
+    async fn pull_either_way<Asked: Future<Output = Result<Reply, Failure>>>(
         self: &Arc<Self>,
         mut request: Request,
         url: &Url,
-        prepare: impl Fn(Request) -> Result<Request, Failure>,
+        ask: impl Fn(Request) -> Asked,
     ) -> Result<Reply, Failure> {
         // Clients resolve a tag by HEAD, which would leave nothing to stand in for the registry.
         if url.path().contains("/manifests/") {
             request.method = Method::GET;
         }
-        let name = Name::of(&[oci::repository(url).as_bytes()]);
+        let name = oci::repository_id(url);
         let is_private = self.memos.private.get(name, self.clock.time()).is_some();
         let mut was_refused = false;
         if let Some(anonymous) = request.without_credentials().filter(|_| !is_private) {
-            let reply = self.answer_as_it_is(prepare(anonymous)?, None).await;
+            let reply = ask(anonymous).await?;
             match reply.head().status.as_u16() {
                 ..400 => return Ok(reply),
                 status => was_refused = matches!(status, 401 | 403 | 404),
             }
         }
-        let reply = self.answer_as_it_is(prepare(request)?, None).await;
+        let reply = ask(request).await?;
         if was_refused && reply.head().status.is_success() {
             self.memos.private.put(name, (), self.clock.time(), TAKEN_FOR_PRIVATE);
         }

@@ -1,35 +1,10 @@
-//! Which headers cross a mirror. To its client it is another site than the upstream, and to the
-//! upstream it is one client for all.
+//! The headers of a mirror's replies. To its client, it is another site than the upstream.
 
 use larder_http::syntax::split_once;
-use larder_http::{Field, FieldSet, Header, Headers, Url};
+use larder_http::{Field, Header, Url};
 use larder_mirror::Visit;
 
 use crate::Reply;
-use crate::ruling::is_credential;
-
-const NEEDED: FieldSet = FieldSet::of(&[
-    Field::Accept,
-    Field::AcceptEncoding,
-    Field::CacheControl,
-    Field::Forwarded,
-    Field::IfMatch,
-    Field::IfModifiedSince,
-    Field::IfNoneMatch,
-    Field::IfRange,
-    Field::IfUnmodifiedSince,
-    Field::Pragma,
-    Field::Range,
-    Field::UserAgent,
-    Field::Via,
-    Field::XForwardedFor,
-]);
-
-/// For a reply that will be shared. Registries take the base of their links from headers such as
-/// `X-Outside-Url`, by which one client could choose where all the others download from.
-pub(super) fn keep_needed(headers: &mut Headers) {
-    headers.retain(|it| it.is_in(NEEDED) || is_credential(&it));
-}
 
 /// Keeps a client on the mirror, where the upstream's headers would lead it off.
 pub(super) fn lead_back(reply: &mut Reply, visit: &Visit, asked: &Url) {

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use larder_http::{Field, FieldSet, Headers, StatusCode, Url};
-use larder_mirror::{Rewriter, Visit};
-use larder_rules::Reason;
+use larder_mirror::{LinkClaim, Rewriter, Visit};
+use larder_rules::{Fingerprint, Reason};
 use percent_encoding::percent_decode_str;
 
-use crate::memo::Name;
+use super::Subrequest;
 use crate::present::OF_THE_CUT;
 use crate::{Content, Failure, Piece, Proxy, Reply, Request};
 
@@ -26,17 +26,17 @@ pub(crate) struct Rewriting {
     unread: Bytes,
     has_ended: bool,
     /// A link that is being looked for, until it is found.
-    sought: Option<Name>,
+    sought: Option<Fingerprint>,
 }
 
 /// A signature changes with each reading of the index. Clients add `.metadata` or `.asc`, and pip escapes
 /// each segment its own way, so that `+` becomes `%2B`.
-fn link_name(index: &Url, file: &Url) -> Name {
+fn link_name(index: &Url, file: &Url) -> Fingerprint {
     let file = file.without_query().trim_end_matches(".metadata").trim_end_matches(".asc");
     let segments: Vec<Cow<'_, [u8]>> =
         file.split('/').map(|segment| percent_decode_str(segment).into()).collect();
     let parts = [index.as_str().as_bytes()].into_iter().chain(segments.iter().map(|it| &**it));
-    Name::of(&parts.collect::<Vec<_>>())
+    Fingerprint::of(&parts.collect::<Vec<_>>())
 }
 
 impl Rewriting {
@@ -46,7 +46,7 @@ impl Rewriting {
         index: &Url,
         reply: &mut Reply,
     ) -> Result<Self, Failure> {
-        let rewriter = Rewriter::new(visit.mirror.kind, index, &reply.head().headers);
+        let rewriter = Rewriter::new(visit.mirror.kind, index, reply.head());
         Ok(Self {
             rewriter: rewriter.map_err(|why| unreadable(index, &why))?,
             proxy: Arc::clone(proxy),
@@ -59,13 +59,18 @@ impl Rewriting {
         })
     }
 
+    async fn read_more(&mut self) -> Result<(), Failure> {
+        match Box::pin(self.source.next()).await? {
+            Piece::Data(data) => self.unread = data,
+            Piece::End(_) => self.has_ended = true,
+        }
+        Ok(())
+    }
+
     pub(crate) async fn next(&mut self) -> Result<Piece, Failure> {
         while !self.has_ended {
             if self.unread.is_empty() {
-                match Box::pin(self.source.next()).await? {
-                    Piece::Data(data) => self.unread = data,
-                    Piece::End(_) => self.has_ended = true,
-                }
+                self.read_more().await?;
             }
             let text = self.rewrite().map_err(|why| unreadable(&self.index, &why))?;
             if !text.is_empty() {
@@ -111,12 +116,18 @@ impl Proxy {
         request.headers.remove_all(FieldSet::of(&[Field::Range, Field::IfRange]));
         request.headers.set(Field::AcceptEncoding, "gzip");
         request.method = larder_http::Method::GET;
-        let mut reply =
-            self.answer_as_it_is(self.for_upstream(visit, request, url, None, false)?, None).await;
+        let mut reply = self.ask_upstream(&Subrequest::new(visit, url), request, None).await?;
         let is_coded =
             reply.head().headers.has(Field::ContentEncoding) && reply.head().may_have_body();
         if reply.head().status == StatusCode::OK || is_coded {
-            reply.content = Content::rewritten(Rewriting::new(self, visit, url, &mut reply)?);
+            let length = reply.content.length();
+            let mut rewriting = Rewriting::new(self, visit, url, &mut reply)?;
+            rewriting.read_more().await?;
+            if rewriting.rewriter.leaves_unchanged(&rewriting.unread) {
+                reply.content = Content::rewritten(rewriting, length);
+                return Ok(reply);
+            }
+            reply.content = Content::rewritten(rewriting, None);
             reply
                 .head
                 .edit()
@@ -135,21 +146,28 @@ impl Proxy {
         index: &Url,
         file: &Url,
     ) -> Result<Reply, Failure> {
-        let (name, for_file) =
-            (link_name(index, file), self.for_upstream(visit, request.clone(), file, None, false)?);
+        let name = link_name(index, file);
+        let accepts_legacy =
+            self.settings.access.users.is_empty() || self.treatment_of(file, None).is_none();
+        let claim = LinkClaim { index: index.to_string(), is_checked: false, accepts_legacy };
         if self.memos.links.get(name, self.clock.time()).is_none() {
             // A lock file names it without the index, whose upstream may be down.
-            let mut from_cache = for_file.clone();
-            from_cache.demands.only_if_cached = true;
-            from_cache.headers.set(Field::CacheControl, "only-if-cached");
-            let reply = self.answer_as_it_is(from_cache, None).await;
-            if reply.outcome.source == crate::Source::Hit {
+            let stored = Subrequest {
+                link: Some(claim.clone()),
+                is_cache_only: true,
+                ..Subrequest::new(visit, file)
+            };
+            let reply = self.ask_upstream(&stored, request.clone(), None).await?;
+            if reply.outcome.source == crate::Source::Hit && reply.head().status.as_u16() < 400 {
                 return Ok(reply);
-            } else if let Some(refusal) = self.seek_link(visit, request, index, name).await? {
+            } else if let Some(refusal) =
+                self.seek_link(visit, request.clone(), index, name).await?
+            {
                 return Ok(refusal);
             }
         }
-        Ok(self.answer_as_it_is(for_file, None).await)
+        let link = Some(LinkClaim { is_checked: true, ..claim });
+        self.ask_upstream(&Subrequest { link, ..Subrequest::new(visit, file) }, request, None).await
     }
 
     /// Gives the index's own reply if that is a challenge or a failure, for the client to act on.
@@ -158,10 +176,10 @@ impl Proxy {
         visit: &Visit,
         mut request: Request,
         index: &Url,
-        name: Name,
+        name: Fingerprint,
     ) -> Result<Option<Reply>, Failure> {
         request.headers.set(Field::Accept, visit.mirror.kind.index_types());
-        let mut reply = self.own_copy(visit, request, index, false).await?;
+        let mut reply = self.own_copy(&Subrequest::new(visit, index), request).await?;
         if matches!(reply.head().status.as_u16(), 401 | 429 | 500..) {
             return Ok(Some(reply));
         } else if reply.head().status == StatusCode::OK && visit.mirror.rewrites(index) {

@@ -3,6 +3,7 @@
 
 mod cargo;
 mod containers;
+mod credentials;
 mod headers;
 mod links;
 mod locating;
@@ -10,7 +11,7 @@ mod locating;
 use std::sync::Arc;
 
 use larder_http::{Field, Method, StatusCode, Url};
-use larder_mirror::{Digest, Kind, Place, Visit};
+use larder_mirror::{Digest, Kind, LinkClaim, Place, Visit};
 use larder_rules::Reason;
 
 pub(crate) use links::Rewriting;
@@ -25,6 +26,23 @@ pub(crate) enum Service {
     Mirror(Visit),
     /// A container registry that the client has named itself.
     Registry,
+}
+
+/// One of the upstream's URLs that a visit needs.
+struct Subrequest<'a> {
+    visit: &'a Visit,
+    url: &'a Url,
+    /// What the client says that the file's digest is. With one, the URL is known to be a package's.
+    checksum: Option<Digest>,
+    link: Option<LinkClaim>,
+    /// It is answered from the cache, however stale that is, or else with a 504.
+    is_cache_only: bool,
+}
+
+impl<'a> Subrequest<'a> {
+    fn new(visit: &'a Visit, url: &'a Url) -> Self {
+        Self { visit, url, checksum: None, link: None, is_cache_only: false }
+    }
 }
 
 impl Proxy {
@@ -51,8 +69,7 @@ impl Proxy {
         let mut reply = match &visit.place {
             // npm posts to audit, and logs in and publishes at the URL that it installs from.
             Place::Upstream(url) if kind == Kind::Npm && !is_read => {
-                let passed = self.for_upstream(visit, request, url, None, upload.is_some())?;
-                self.answer_as_it_is(passed, upload).await
+                self.ask_upstream(&Subrequest::new(visit, url), request, upload).await?
             }
             _ if !is_read => {
                 let text =
@@ -75,10 +92,7 @@ impl Proxy {
                     self.cargo_config(visit, request, url).await?
                 }
                 _ if visit.mirror.rewrites(url) => self.index(visit, request, url).await?,
-                _ => {
-                    self.answer_as_it_is(self.for_upstream(visit, request, url, None, false)?, None)
-                        .await
-                }
+                _ => self.ask_upstream(&Subrequest::new(visit, url), request, None).await?,
             },
         };
         if let Place::Upstream(url) | Place::Linked { file: url, .. } = &visit.place {
@@ -88,44 +102,35 @@ impl Proxy {
         Ok(reply)
     }
 
-    /// The client's request, for a URL of the upstream's. With a `checksum`, it is known to be a package.
-    fn for_upstream(
-        &self,
-        visit: &Visit,
+    /// Makes the client's request one for the upstream's URL, under the rules of the mirror's kind, and answers it.
+    async fn send_subrequest(
+        self: &Arc<Self>,
+        subrequest: &Subrequest<'_>,
         mut request: Request,
-        url: &Url,
-        checksum: Option<Digest>,
-        has_body: bool,
-    ) -> Result<Request, Failure> {
-        let mirror = &visit.mirror;
-        let is_own = url.origin() == mirror.upstream.origin();
-        // Of these clients, only Cargo sends its token to whatever host the registry names.
-        if !is_own && mirror.kind != Kind::Cargo {
-            request = request.without_credentials().unwrap_or(request);
-        }
-        (request.url, request.heading) =
-            (url.clone(), if is_own { Heading::Own } else { Heading::Usual });
-        let preset = if checksum.is_some() {
-            mirror.kind.package_treatment()
-        } else {
-            mirror.treatment(url)
+        upload: Option<Upload>,
+    ) -> Result<Reply, Failure> {
+        let (mirror, url) = (&subrequest.visit.mirror, subrequest.url);
+        request.url = url.clone();
+        request.heading =
+            if url.origin() == mirror.upstream.origin() { Heading::Own } else { Heading::Usual };
+        let preset = match subrequest.checksum {
+            Some(_) => mirror.kind.package_treatment(),
+            None => mirror.treatment(url),
         };
         let mut treatment = self.settings.rules.treatment(url, &[], preset).unwrap_or_default();
         treatment.gets_tokens = mirror.kind == Kind::Oci;
-        if request.is_read() && !has_body && treatment.bypass != Some(true) {
-            headers::keep_needed(&mut request.headers);
-        }
-        self.apply_rule(&mut request, treatment, checksum);
-        self.judge_request(request, has_body)
+        treatment.link = subrequest.link.clone();
+        self.apply_rule(&mut request, treatment, subrequest.checksum.clone());
+        let mut request = self.judge_request(request, upload.is_some())?;
+        request.demands.mode.offline |= subrequest.is_cache_only;
+        Ok(Box::pin(self.answer_as_it_is(request, upload)).await)
     }
 
-    /// A file of the upstream's that the mirror needs for itself, as new as the upstream has it, or as it is stored.
+    /// A file of the upstream's that the mirror needs for itself, whole and in plain bytes.
     async fn own_copy(
         self: &Arc<Self>,
-        visit: &Visit,
+        subrequest: &Subrequest<'_>,
         mut request: Request,
-        url: &Url,
-        is_from_cache: bool,
     ) -> Result<Reply, Failure> {
         const NOT_FOR_IT: [Field; 6] = [
             Field::IfNoneMatch,
@@ -137,9 +142,7 @@ impl Proxy {
         ];
         request.method = Method::GET;
         request.headers.remove_all(larder_http::FieldSet::of(&NOT_FOR_IT));
-        let mut request = self.for_upstream(visit, request, url, None, false)?;
-        request.demands.mode.offline |= is_from_cache;
-        Ok(self.answer_as_it_is(request, None).await)
+        self.ask_upstream(subrequest, request, None).await
     }
 
     /// For a request that no route matches.

@@ -7,12 +7,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use larder_http::{Headers, ResponseHead};
-use larder_mirror::Verifier;
+use larder_mirror::{Opening, Verifier};
 use tokio::sync::oneshot;
 
 use super::{http1, http2};
 use crate::wire::Wire;
 use crate::{Failure, Piece, Proxy, Request, Storable, UpstreamError};
+
+/// This much of a body is enough to tell a web page from a file.
+const OPENING_BYTES: usize = 512;
 
 #[allow(
     clippy::large_enum_variant,
@@ -37,6 +40,8 @@ pub(crate) struct Incoming {
     put_back: Bytes,
     /// With the URL, for the warning.
     verifier: Option<Box<(Verifier, String)>>,
+    /// The first bytes, once [`Self::watch_opening`] has asked for them.
+    opening: Option<Vec<u8>>,
     has_ended: bool,
     received: u64,
     /// The only bytes that are wanted, if not all are.
@@ -76,6 +81,7 @@ impl Incoming {
             patience: if is_stream { timeouts.tunnel } else { timeouts.origin },
             put_back: Bytes::new(),
             verifier: None,
+            opening: None,
             has_ended: false,
             received: 0,
             window: None,
@@ -88,6 +94,26 @@ impl Incoming {
     /// Makes it break off before its last piece unless it has this digest, so that no reader takes it for whole.
     pub(crate) fn verify(&mut self, verifier: Verifier, url: String) {
         self.verifier = Some(Box::new((verifier, url)));
+    }
+
+    /// Keeps a copy of the first bytes as they come. Call it before any are taken.
+    pub(super) fn watch_opening(&mut self) {
+        self.opening = Some(Vec::new());
+    }
+
+    /// Waits up to `patience` for the first bytes, and leaves them to be taken.
+    pub(super) async fn await_opening(&mut self, patience: Duration) -> Result<(), Failure> {
+        if let Ok(piece) = tokio::time::timeout(patience, self.next()).await
+            && let Piece::Data(data) = piece?
+        {
+            self.put_back(data);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn opening(&self) -> Opening<'_> {
+        let Some(bytes) = &self.opening else { return Opening::default() };
+        Opening { bytes, length: self.length.or(self.has_ended.then_some(self.received)) }
     }
 
     pub(crate) fn length(&self) -> Option<u64> {
@@ -187,6 +213,9 @@ impl Incoming {
                 self.proxy.stats.count_origin_bytes(data.len());
             }
             self.received += data.len() as u64;
+            if let Some(opening) = &mut self.opening {
+                opening.extend(data.iter().take(OPENING_BYTES - opening.len()));
+            }
             self.verifier.iter_mut().for_each(|verifier| verifier.0.update(data));
         }
         self.has_ended = matches!(piece, Piece::End(_)) || Some(self.received) == self.length;

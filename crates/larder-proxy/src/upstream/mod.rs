@@ -133,15 +133,14 @@ impl Proxy {
         conditions: Conditions<'_>,
         mut upload: Option<Upload>,
     ) -> Result<Answer, Setback> {
-        if request.leg != Leg::Last
+        if let Some(ruling) = &request.ruling {
+            return Box::pin(self.ask_by_rule(request, ruling, conditions, upload)).await;
+        } else if request.leg != Leg::Last
             && let Some(result) = Box::pin(self.ask_root(request, conditions, &mut upload)).await
         {
             return result;
         }
-        match &request.ruling {
-            Some(ruling) => Box::pin(self.ask_by_rule(request, ruling, conditions, upload)).await,
-            None => self.ask_origin(request, conditions, upload).await,
-        }
+        self.ask_origin(request, conditions, upload).await
     }
 
     async fn ask_origin(

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use larder_http::claims::{Claim, claim};
+use larder_http::credentials::is_connection_scheme;
 use larder_http::h1::{Framing, begin_list, write_line};
 use larder_http::syntax::{format_date, number, starts_with_ignoring_case};
 use larder_http::{
@@ -13,7 +14,6 @@ use larder_http::{
 use larder_rules::Time;
 
 use super::{Conditions, Destination};
-use crate::request::is_connection_scheme;
 use crate::routes::Origin;
 use crate::{Proxy, Request};
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use larder_http::syntax::starts_with_ignoring_case;
 use larder_http::{Field, Headers, Method, Scheme, StatusCode, Url};
 use larder_mirror::oci;
+use larder_rules::Fingerprint;
 
 use super::{Answer, Conditions, Setback};
-use crate::memo::Name;
 use crate::{Failure, Proxy, Request};
 
 const LONGEST_TOKEN_REPLY: usize = 256 * 1024;
@@ -48,7 +48,7 @@ impl Proxy {
         if own.is_some_and(|value| starts_with_ignoring_case(value, "bearer ")) {
             return self.ask_origin(request, conditions, None).await;
         }
-        let name = Name::of(&[oci::repository(&request.url).as_bytes(), own.unwrap_or_default()]);
+        let name = Fingerprint::of(&[&oci::repository_id(&request.url).0, own.unwrap_or_default()]);
         let mut bearer = request.clone();
         if let Some(token) = self.memos.tokens.get(name, self.clock.time()) {
             bearer.headers.set(Field::Authorization, &*token);
@@ -74,7 +74,7 @@ impl Proxy {
         self: &Arc<Self>,
         request: &Request,
         service: Url,
-        name: Name,
+        name: Fingerprint,
     ) -> Result<Option<String>, Failure> {
         let place = service.without_query().to_owned();
         let failed = |why: &str| Failure::bad_gateway(format!("the token service {place} {why}"));

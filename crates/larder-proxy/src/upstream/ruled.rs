@@ -4,20 +4,24 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_http::credentials::is_credential;
 use larder_http::secrets::redact;
-use larder_http::{Field, Header, Headers, Method, StatusCode};
+use larder_http::{Field, FieldSet, Header, Headers, Method, StatusCode};
+use larder_mirror::{Nature, Treatment};
+use larder_rules::Fingerprint;
 
 use super::{Answer, Conditions, Setback, Upload};
 use crate::access::less_public;
-use crate::memo::Name;
-use crate::ruling::{Ruling, is_credential};
-use crate::{Failure, Proxy, Request, UpstreamError};
+use crate::ruling::Ruling;
+use crate::{Failure, Leg, Proxy, Request, UpstreamError};
 
 const MAX_REDIRECTS: usize = 10;
 /// Package managers give up after 15 seconds or more, so a stored reply must stand in before that.
 const BRIEF_WAIT: Duration = Duration::from_secs(8);
 /// For this long after that, nothing that has a stand-in waits for the same origin.
 const PASSED_OVER: Duration = Duration::from_secs(30);
+/// A file's head is held back for this long, so that its first bytes can show whether to share it.
+const WAIT_FOR_OPENING: Duration = Duration::from_millis(500);
 
 impl Proxy {
     /// As [`Self::ask`], where a stored reply will do if the origin is silent.
@@ -27,7 +31,7 @@ impl Proxy {
         conditions: Conditions<'_>,
     ) -> Result<Answer, Setback> {
         let (name, limit) = (
-            Name::of(&[request.url.origin().as_bytes()]),
+            Fingerprint::of(&[request.url.origin().as_bytes()]),
             BRIEF_WAIT.min(self.settings.timeouts.origin),
         );
         if self.memos.silent.get(name, self.clock.time()).is_none() {
@@ -47,21 +51,57 @@ impl Proxy {
         request: &Request,
         ruling: &Ruling,
         conditions: Conditions<'_>,
+        mut upload: Option<Upload>,
+    ) -> Result<Answer, Setback> {
+        let from_root = match request.leg {
+            Leg::Last => None,
+            _ => self.ask_root(request, conditions, &mut upload).await,
+        };
+        let mut answer = match from_root {
+            Some(answer) => answer?,
+            None => self.ask_origin_by_rule(request, ruling, conditions, upload).await?,
+        };
+        let is_from_start = answer.head.status == StatusCode::OK
+            || answer
+                .head
+                .headers
+                .get(Field::ContentRange)
+                .is_some_and(|it| it.starts_with(b"bytes 0-"));
+        let may_be_stored = request.method == Method::GET
+            && request.bypass.is_none()
+            && !matches!(conditions, Conditions::Probe(_));
+        if is_from_start && may_be_stored && ruling.expected(&request.url).is_some() {
+            answer.body.watch_opening();
+            // A wrong digest is to cut the body, and not to be found out before the head is sent.
+            if ruling.digest.is_none() {
+                let opened = answer.body.await_opening(WAIT_FOR_OPENING).await;
+                opened.map_err(|failure| Setback { failure, sent: true })?;
+            }
+        }
+        Ok(answer)
+    }
+
+    async fn ask_origin_by_rule(
+        self: &Arc<Self>,
+        request: &Request,
+        ruling: &Ruling,
+        conditions: Conditions<'_>,
         upload: Option<Upload>,
     ) -> Result<Answer, Setback> {
         let treatment = &ruling.treatment;
         if upload.is_some() || !request.is_read() {
             return self.ask_origin(request, conditions, upload).await;
         }
-        let mut answer = self.ask_once(request, treatment.gets_tokens, conditions).await?;
-        if treatment.follow_redirects == Some(true) {
-            answer = self.follow(request, treatment.gets_tokens, conditions, answer).await?;
+        let mut answer = self.ask_and_follow(request, treatment, conditions).await?;
+        if let Some(plain) = without_unkeyed_headers(request, treatment, &answer.head.headers) {
+            answer.body.discard();
+            answer = Box::pin(self.ask_and_follow(&plain, treatment, conditions)).await?;
         }
         // A 304 that does not repeat `Vary` leaves the stored one as it is.
         let says_vary =
             answer.head.status != StatusCode::NOT_MODIFIED || answer.head.headers.has(Field::Vary);
-        if let Some(names) = treatment.vary.as_ref().filter(|_| says_vary) {
-            replace_vary(&mut answer.head.headers, names, treatment.recheck.is_some());
+        if says_vary {
+            replace_vary(&mut answer.head.headers, treatment);
         }
         let is_whole = request.method == Method::GET && answer.head.status == StatusCode::OK;
         if let Some(digest) = ruling.digest.as_ref().filter(|_| is_whole) {
@@ -72,6 +112,19 @@ impl Proxy {
             }
         }
         Ok(answer)
+    }
+
+    async fn ask_and_follow(
+        self: &Arc<Self>,
+        request: &Request,
+        treatment: &Treatment,
+        conditions: Conditions<'_>,
+    ) -> Result<Answer, Setback> {
+        let answer = self.ask_once(request, treatment.gets_tokens, conditions).await?;
+        match treatment.follow_redirects {
+            Some(true) => self.follow(request, treatment.gets_tokens, conditions, answer).await,
+            _ => Ok(answer),
+        }
     }
 
     async fn ask_once(
@@ -118,7 +171,18 @@ impl Proxy {
                 self.detour(&hop, next).map_err(|failure| Setback { failure, sent: true })?,
             );
             // A registry may redirect to another, but not with the tokens of the first.
-            let next = Box::pin(self.ask_once(&hop, gets_tokens, conditions)).await?;
+            let mut next = Box::pin(self.ask_once(&hop, gets_tokens, conditions)).await?;
+            // What chose the redirect chose the last reply too.
+            for name in answer.head.headers.members(Field::Vary) {
+                if !next
+                    .head
+                    .headers
+                    .members(Field::Vary)
+                    .any(|known| known.eq_ignore_ascii_case(name))
+                {
+                    next.head.headers.append_member(Field::Vary, name);
+                }
+            }
             answer = Answer {
                 requested: answer.requested,
                 address: less_public(answer.address, next.address),
@@ -141,14 +205,56 @@ impl Proxy {
     }
 }
 
-/// Unless clients are checked in another way, a personal page must go on varying by its credentials.
-fn replace_vary(headers: &mut Headers, names: &[String], is_guarded: bool) {
-    let is_kept = |&name: &&[u8]| {
-        !is_guarded
-            && (name == b"*" || is_credential(&Header { field: None, name, value: b"" }))
-            && !names.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes()))
+/// The request without the headers that the reply varies on and the rule's `vary` leaves out, if it has any.
+/// By such a header, one client would choose what all the others get.
+fn without_unkeyed_headers(
+    request: &Request,
+    treatment: &Treatment,
+    reply: &Headers,
+) -> Option<Request> {
+    /// Every client sends these, so to leave one out is the operator's word that it does not matter.
+    const USUAL: FieldSet = FieldSet::of(&[
+        Field::Accept,
+        Field::AcceptEncoding,
+        Field::AcceptLanguage,
+        Field::UserAgent,
+        Field::Range,
+        Field::Via,
+    ]);
+    treatment
+        .vary
+        .as_ref()
+        .filter(|_| treatment.bypass != Some(true) && treatment.nature.is_none())?;
+    let is_unkeyed = |header: &Header<'_>| {
+        !header.is_in(USUAL)
+            && !header.is_credential()
+            && !treatment.varies_on(header.name)
+            && reply.members(Field::Vary).any(|name| name.eq_ignore_ascii_case(header.name))
     };
-    let kept: Vec<_> = headers.members(Field::Vary).filter(is_kept).map(Vec::from).collect();
+    let mut plain =
+        request.headers.iter().any(|header| is_unkeyed(&header)).then(|| request.clone())?;
+    plain.headers.retain(|header| !is_unkeyed(&header));
+    Some(plain)
+}
+
+/// Puts the rule's `vary`, if it has one, in place of the reply's.
+fn replace_vary(headers: &mut Headers, treatment: &Treatment) {
+    let Some(names) = &treatment.vary else { return };
+    let stays = |name: &[u8]| match treatment.nature {
+        Some(Nature::File) => false,
+        // A registry is sent these, so they may have chosen the index.
+        Some(Nature::Index) => {
+            matches!(Field::recognise(name), Some(Field::Accept | Field::UserAgent | Field::Via))
+        }
+        // Unless clients are checked in another way, a personal page must go on varying by its credentials.
+        None if treatment.recheck.is_none() || headers.has(Field::SetCookie) => {
+            name == b"*" || is_credential(name)
+        }
+        None => false,
+    };
+    let kept =
+        headers.members(Field::Vary).filter(|name| stays(name) && !treatment.varies_on(name));
+    let kept: Vec<_> = kept.map(Vec::from).collect();
     headers.remove(Field::Vary);
     names.iter().for_each(|name| headers.append_member(Field::Vary, name));
     kept.iter().for_each(|name| headers.append_member(Field::Vary, name));

@@ -33,6 +33,11 @@ impl Upload {
         }
     }
 
+    /// Another of the same, if all of it is in hand.
+    pub(crate) fn copy(&self) -> Option<Self> {
+        if let Self::Whole(body) = self { Some(Self::Whole(body.clone())) } else { None }
+    }
+
     pub(super) fn framing(&self) -> Framing {
         match self {
             Self::Whole(body) => Framing::Length(body.len() as u64),

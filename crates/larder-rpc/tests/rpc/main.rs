@@ -1,6 +1,7 @@
 #![cfg(test)]
 
 mod codecs;
+mod credentials;
 mod fetching;
 mod rig;
 mod sunrpc_wire;

@@ -9,7 +9,7 @@ use crate::rig::*;
 
 fn private() -> Origin {
     Origin::with(|asked, _| match is_from_ann_or_bob(asked) {
-        true => found(asked, "", "secret"),
+        true => found(asked, TAG, "secret"),
         false => reply(401, "WWW-Authenticate: Basic realm=\"r\"", ""),
     })
 }
@@ -35,8 +35,8 @@ fn a_private_package_crosses_once_and_goes_to_those_whom_the_upstream_accepts() 
 fn an_upstream_that_takes_no_head_is_asked_for_one_byte() {
     let origin = Origin::with(|asked, _| match asked.header("Range") {
         _ if asked.line.starts_with("HEAD") => reply(405, "", ""),
-        Some(_) => reply(206, "Content-Range: bytes 0-0/6", "s"),
-        None => reply(200, "", "secret"),
+        Some(_) => reply(206, &format!("{TAG}\nContent-Range: bytes 0-0/6"), "s"),
+        None => reply(200, TAG, "secret"),
     });
     let larder = mirror("apt", &origin.url(""));
     [ANN, BOB].iter().for_each(|client| _ = larder.get(DEB, client).is(200, "secret"));
@@ -126,7 +126,7 @@ fn a_stranger_who_waits_on_anothers_download_does_not_get_it() {
     let (mut ann, call) = (larder.start("GET", DEB, ANN), origin.call());
     let mut strangers = ["", EVE].map(|headers| larder.start("GET", DEB, headers));
     larder.settle();
-    call.answer(reply(200, "", "secret"));
+    call.answer(reply(200, TAG, "secret"));
     ann.finish().is(200, "secret");
     // Eve's is a HEAD and then a GET.
     (0..3).for_each(|_| origin.call().answer(reply(401, "", "")));

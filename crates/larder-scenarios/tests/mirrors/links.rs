@@ -24,7 +24,7 @@ fn index_with(link: String) -> Origin {
 }
 
 fn files() -> Origin {
-    Origin::with(|asked, _| found(asked, "", asked.target().split('?').next().unwrap()))
+    Origin::with(|asked, _| found(asked, TAG, asked.target().split('?').next().unwrap()))
 }
 
 fn pypi(index: &Origin) -> Larder {

@@ -6,6 +6,7 @@ use larder_scenarios::*;
 pub(crate) const DEB: &str = "/apt/pool/a_1_all.deb";
 pub(crate) const ANN: &str = "Authorization: Basic ann";
 pub(crate) const BOB: &str = "Authorization: Basic bob";
+pub(crate) const TAG: &str = "ETag: \"1\"";
 pub(crate) const EVE: &str = "Authorization: Basic eve";
 
 /// `label` is `[NAME:]KIND`.

@@ -23,8 +23,10 @@ fn private_file() -> (Origin, Arc<Mutex<Vec<&'static str>>>) {
             request.header("Authorization").or(request.header("X-Api-Key")).unwrap_or_default();
         match accepted.lock().unwrap().contains(&offered.as_str()) {
             false => head(404, "Content-Length: 0"),
-            true if request.line.starts_with("HEAD") => head(200, "Content-Length: 6"),
-            true => reply(200, "Cache-Control: private", "secret"),
+            true if request.line.starts_with("HEAD") => {
+                head(200, &format!("{TAG}\nContent-Length: 6"))
+            }
+            true => reply(200, &format!("{TAG}\nCache-Control: private"), "secret"),
         }
     });
     (origin, users)
@@ -85,7 +87,8 @@ fn index_that_differs_by_user_is_never_shown_to_another() {
         }
         origin.stop();
         larder.get(&url, &user("bob")).is(200, "Bearer bob");
-        larder.get(&url, &user("ann")).fails(502, "");
+        larder.get(&url, &user("ann")).is(200, "Bearer ann");
+        larder.get(&url, &user("eve")).fails(502, "");
     }
 }
 
@@ -94,10 +97,10 @@ fn fetch_under_way_is_shared_only_after_a_check() {
     let (origin, larder) = (Origin::scripted(), ruled(rechecking(for_good())));
     let start = |name| larder.start("GET", &origin.url("/"), &user(name));
     let (mut ann, mut fetch) = (start("ann"), origin.call());
-    fetch.send(head(200, "Content-Length: 6")).send("sec");
+    fetch.send(head(200, &format!("{TAG}\nContent-Length: 6"))).send("sec");
     ann.head();
     let mut bob = start("bob");
-    origin.call().answer(head(200, "Content-Length: 6"));
+    origin.call().answer(head(200, &format!("{TAG}\nContent-Length: 6")));
     bob.head().cache("fwd=uri-miss; collapsed");
     let mut eve = start("eve");
     (0..2).for_each(|_| origin.call().answer(head(401, "Content-Length: 0")));
@@ -112,8 +115,8 @@ fn ignored_signature_is_a_credential_and_is_checked_by_one_byte_where_head_is_re
         _ if request.line.starts_with("HEAD") || !request.target().contains("sig=good") => {
             head(403, "Content-Length: 0")
         }
-        Some(_) => reply(206, "Content-Range: bytes 0-0/6", "s"),
-        None => reply(200, "", "secret"),
+        Some(_) => reply(206, &format!("{TAG}\nContent-Range: bytes 0-0/6"), "s"),
+        None => reply(200, TAG, "secret"),
     });
     let larder = ruled(Treatment { ignore_query: Some(["sig".to_owned()].into()), ..for_good() });
     larder.get(&origin.url("/?sig=good-1"), "").is(200, "secret");

@@ -12,6 +12,7 @@ use larder_mirror::{Rule, Treatment};
 use larder_rules::FOREVER;
 use larder_scenarios::*;
 
+const TAG: &str = "ETag: \"1\"";
 const NO_STORE: &str = "Cache-Control: no-store";
 
 fn rule(treatment: Treatment) -> Rule {

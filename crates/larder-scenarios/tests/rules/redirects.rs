@@ -53,8 +53,11 @@ fn blob_behind_a_new_signature_each_time_crosses_once_and_not_to_a_refused_clien
     let counted = Arc::clone(&bodies);
     let store = Origin::with(move |request, _| {
         request.lacks("Authorization").lacks("Cookie");
+        if request.line.starts_with("HEAD") {
+            return head(200, &format!("{TAG}\nContent-Length: 4"));
+        }
         counted.fetch_add(1, SeqCst);
-        reply(200, "Cache-Control: private\nSet-Cookie: cdn=1", "blob")
+        reply(200, &format!("{TAG}\nCache-Control: private\nSet-Cookie: cdn=1"), "blob")
     });
     let link = store.url("/blob?signature=");
     let origin = Origin::with(move |request, earlier| match request.header("Authorization") {

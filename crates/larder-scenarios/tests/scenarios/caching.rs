@@ -245,7 +245,10 @@ fn expired_page_made_for_one_user_never_reaches_another_unchecked() {
         let larder = Larder::reverse(&origin);
         larder.get("/", user);
         origin.stop();
-        larder.get("/", "Cookie: b\nCache-Control: max-stale").fails(504, "unchecked");
+        larder.get("/", "Cookie: b\nCache-Control: max-stale").fails(502, "cannot connect");
+        let (status, cause) =
+            if user.is_empty() { (504, "unchecked") } else { (502, "cannot connect") };
+        larder.get("/", "Cache-Control: max-stale").fails(status, cause);
     }
 }
 

@@ -142,6 +142,9 @@ pub(super) struct MirrorFlags {
     /// Cache this host as a registry of this kind, for clients that name it. For HTTPS, intercept it too (repeatable)
     #[arg(long, value_name = "KIND=HOST", value_parser = values::mirror_host)]
     pub(super) mirror_host: Vec<(Kind, HostPattern)>,
+    /// Pass clients' credentials on from this mirror, and from none that is not named so (repeatable)
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub(super) mirror_private: Vec<String>,
     /// What took credentials goes only to clients that the upstream has accepted within this time
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = values::duration)]
     pub(super) mirror_recheck: Duration,
@@ -386,4 +389,6 @@ pub(super) struct RuleKeys {
     pub(super) verify_digest: Option<bool>,
     #[arg(long, value_parser = values::duration)]
     pub(super) recheck: Option<Duration>,
+    #[arg(long, value_parser = values::cookie_name)]
+    pub(super) strip_cookies: Vec<String>,
 }

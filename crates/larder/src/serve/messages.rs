@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+use larder_mirror::Rules;
 use larder_proxy::{Proxy, Route, Totals};
 
 use super::flags::{CacheFlags, Flags, RoleName};
@@ -28,7 +29,12 @@ pub(super) fn greeting(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> S
     let mut lines = vec![format!("larder is listening on {address} as a {kind}")];
     for mirror in &rules.mirrors {
         let is_default = rules.default_registry().is_some_and(|it| it.name == mirror.name);
-        lines.push(format!("  mirror  {} -> {}", mirror.path(is_default), mirror.upstream));
+        let private = if rules.private.contains(&mirror.name) { " (private)" } else { "" };
+        lines.push(format!(
+            "  mirror  {} -> {}{private}",
+            mirror.path(is_default),
+            mirror.upstream
+        ));
         lines.push(format!("          {}", mirror.client_line(&site, is_default)));
     }
     lines.extend(rules.hosts.iter().map(|(kind, host)| format!("  mirror  {host}, as {kind}")));
@@ -55,12 +61,20 @@ pub(super) fn greeting(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> S
             first.map_or("/".into(), |it| it.path(false))
         ));
     }
+    lines.extend(credentials_warning(rules).map(String::from));
     if flags.offline && proxy.store.disk().is_none() {
         lines.push(
             "warning: the cache starts empty, so with --offline every request gets a 504; add --disk to replay a recording".into(),
         );
     }
     lines.join("\n")
+}
+
+pub(super) fn credentials_warning(rules: &Rules) -> Option<&'static str> {
+    rules.may_misdirect_credentials().then_some(
+        "warning: clients offer one mirror's password to the others too, so it could reach the wrong upstream; \
+         if any mirror takes a password, name it with --mirror-private NAME",
+    )
 }
 
 pub(super) fn cache(proxy: &Proxy, flags: &CacheFlags) -> String {

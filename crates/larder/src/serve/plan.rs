@@ -130,8 +130,26 @@ fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
             )));
         }
     }
+    let names: Vec<_> = flags.mirror.iter().map(|mirror| mirror.name.as_str()).collect();
+    if let Some(unknown) = flags.mirror_private.iter().find(|name| !names.contains(&name.as_str()))
+    {
+        let known = match names.is_empty() {
+            true => "there is no --mirror".into(),
+            false => format!("the mirrors are {}", names.join(", ")),
+        };
+        return Err(Problem::Call(format!(
+            "--mirror-private {} names no mirror; {known}",
+            unknown.escape_debug()
+        )));
+    }
     let mirrors = flags.mirror.iter().cloned().map(Into::into).collect();
-    Ok(Rules { written, mirrors, hosts: flags.mirror_host.clone(), recheck: flags.mirror_recheck })
+    Ok(Rules {
+        written,
+        mirrors,
+        hosts: flags.mirror_host.clone(),
+        private: flags.mirror_private.clone(),
+        recheck: flags.mirror_recheck,
+    })
 }
 
 /// Refuses an open proxy, and a guard that would guard nothing.

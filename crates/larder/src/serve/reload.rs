@@ -67,6 +67,9 @@ impl Running {
         if old.admin.admin_token.is_some() && flags.admin.admin_token.is_none() {
             tell("warning: the admin listener no longer asks for a token");
         }
+        if let Some(warning) = messages::credentials_warning(&settings.rules) {
+            tell(warning);
+        }
         self.admin.iter().for_each(|admin| admin.set_token(flags.admin.admin_token.clone()));
         self.proxy.reload(settings, log);
         self.proxy.store.reconfigure(cache);

@@ -24,7 +24,7 @@ impl Tables {
         const ROUTE_HELP: &str = "a [[route]] takes host, prefix, origin, keep-host, ignore-no-cache and \
                                   no-slice; other keys go above the first one";
         const RULE_HELP: &str = "a [[rule]] takes name, host, path, ttl, bypass, ignore-query, follow-redirects, \
-                                 no-slice, vary, verify-digest and recheck; other keys go above the first one";
+                                 no-slice, vary, verify-digest, recheck and strip-cookies; other keys go above the first one";
         let mut tables = Self::default();
         each(file, top, ("route", ROUTE_HELP), |keys, _| tables.add_route(keys))?;
         each(file, top, ("rule", RULE_HELP), |keys, table| tables.add_rule(keys, table))?;
@@ -91,7 +91,8 @@ impl Tables {
             vary: list("vary", keys.vary),
             verify_digest: keys.verify_digest,
             recheck: keys.recheck,
-            gets_tokens: false,
+            strip_cookies: list("strip-cookies", keys.strip_cookies),
+            ..Treatment::default()
         };
         self.rules.push(Rule { hosts: keys.host, paths: keys.path, treatment });
         Ok(())

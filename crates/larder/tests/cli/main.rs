@@ -5,6 +5,7 @@
 
 mod admin;
 mod config;
+mod credentials;
 mod docs;
 mod fetch;
 mod generated_clients;

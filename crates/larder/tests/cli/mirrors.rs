@@ -4,8 +4,8 @@ use larder_scenarios::*;
 
 use crate::running::{Serving, larder, refuses, text};
 
-/// Of no bytes.
-const SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
+/// Of `hello`.
+const SHA256: &str = "2cf24dba5fb0a30e26e83b2ac5b9e29e1b161e5c1fa7425e73043362938b9824";
 
 fn ask(proxy: &Serving, arguments: &str) -> String {
     text(&mut larder(&format!("{arguments} --admin {}", proxy.admin().address)))
@@ -73,13 +73,13 @@ fn a_wrong_digest_causes_a_warning() {
 
 #[test]
 fn explain_and_purge_take_the_urls_that_clients_ask_for() {
-    let files = Origin::always(reply(200, "", ""));
+    let files = Origin::always(reply(200, "", "hello"));
     let (page, config) =
         (format!("<a href={}>", files.url("/a-1.whl")), format!(r#"{{"dl":"{}"}}"#, files.url("")));
     let origin = Origin::with(move |asked, _| match asked.target() {
         "/simple/a/" => reply(200, "", &page),
         "/config.json" => reply(200, "", &config),
-        _ => reply(200, "", ""),
+        _ => reply(200, "", "hello"),
     });
     let flags = ["apt", "pypi", "npm", "cargo", "oci"]
         .map(|kind| format!("--mirror {kind}={} ", origin.url("")));

@@ -6,6 +6,7 @@ mod access;
 mod differential;
 mod faults;
 mod late_servers;
+mod leaving;
 mod mirroring;
 mod ordinary_requests;
 mod placing;

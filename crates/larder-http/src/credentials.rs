@@ -1,0 +1,129 @@
+//! The one definition of a credential. It decides who may share a reply, what follows a redirect, and
+//! what crosses a mirror.
+
+use crate::syntax::{ends_with_ignoring_case, starts_with_ignoring_case};
+use crate::{Field, Header, Headers};
+
+/// A header whose name ends so is a credential.
+const ENDINGS: [&str; 19] = [
+    "authorization",
+    "authentication",
+    "cookie",
+    "token",
+    "key",
+    "secret",
+    "password",
+    "passwd",
+    "signature",
+    "credential",
+    "credentials",
+    "jwt",
+    "assertion",
+    "session",
+    "sessionid",
+    "session-id",
+    "-auth",
+    "_auth",
+    "-api",
+];
+
+/// These have such an ending, and open nothing: clients make up a new value for each run or request.
+const LOOKALIKES: [&str; 5] = [
+    "npm-session",
+    "cmcd-session",
+    "x-playback-session-id",
+    "idempotency-key",
+    "sec-websocket-key",
+];
+
+/// The parameters of the signed links of object stores and CDNs. A name may end in `*`.
+pub const SIGNATURE_PARAMETERS: &[&str] = &[
+    "X-Amz-*",
+    "X-Goog-*",
+    "AWSAccessKeyId",
+    "GoogleAccessId",
+    "Key-Pair-Id",
+    "Policy",
+    "Expires",
+    "Signature",
+    "sig",
+    "token",
+    "se",
+    "ske",
+    "skoid",
+    "sks",
+    "skt",
+    "sktid",
+    "skv",
+    "sp",
+    "spr",
+    "sr",
+    "st",
+    "sv",
+];
+
+/// Whether a request header of this name may tell an origin who the client is.
+pub fn is_credential(name: &[u8]) -> bool {
+    // Every request's headers are checked, and the last letter rules most of them out.
+    let last = name.last().map(u8::to_ascii_lowercase);
+    let is_ending =
+        |ending: &&str| ending.bytes().last() == last && ends_with_ignoring_case(name, ending);
+    ENDINGS.iter().any(is_ending)
+        && !LOOKALIKES.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
+}
+
+/// Whether a query parameter of this name may open a private object. It matters where the key leaves it out.
+pub fn is_credential_parameter(name: &str) -> bool {
+    crate::secrets::is_secret(name)
+        || name.to_ascii_lowercase().contains("expir")
+        || SIGNATURE_PARAMETERS.iter().any(|pattern| matches_name(pattern, name))
+}
+
+/// In any letter case. The `pattern` may end in `*`.
+pub fn matches_name(pattern: &str, name: &str) -> bool {
+    match pattern.strip_suffix('*') {
+        Some(prefix) => starts_with_ignoring_case(name.as_bytes(), prefix),
+        None => name.eq_ignore_ascii_case(pattern),
+    }
+}
+
+/// Whether a challenge or an `Authorization` is of a scheme that logs in a connection, and not a request.
+pub fn is_connection_scheme(value: &[u8]) -> bool {
+    ["ntlm", "negotiate", "nego2", "kerberos"]
+        .iter()
+        .any(|scheme| starts_with_ignoring_case(value, scheme))
+}
+
+impl Header<'_> {
+    pub fn is_credential(&self) -> bool {
+        match self.field {
+            Some(Field::Authorization | Field::Cookie | Field::ProxyAuthorization) => true,
+            Some(_) => false,
+            None => is_credential(self.name),
+        }
+    }
+}
+
+impl Headers {
+    pub fn credentials(&self) -> impl Iterator<Item = Header<'_>> {
+        self.iter().filter(Header::is_credential)
+    }
+
+    /// The credentials other than `Authorization` and `Cookie`, such as `X-Api-Key`. No RFC covers them.
+    pub fn api_keys(&self) -> impl Iterator<Item = Header<'_>> {
+        self.iter().filter(|header| header.field.is_none() && is_credential(header.name))
+    }
+
+    pub fn has_credentials(&self) -> bool {
+        self.credentials().next().is_some()
+    }
+
+    pub fn remove_credentials(&mut self) {
+        self.retain(|header| !header.is_credential());
+    }
+
+    /// Whether the request logs its whole connection in, as NTLM does.
+    pub fn logs_connection_in(&self) -> bool {
+        self.all(Field::Authorization).any(is_connection_scheme)
+    }
+}

@@ -1,0 +1,110 @@
+//! Whether a 200 is plausibly what was asked for. Servers also give that status to sign-in forms, bot
+//! checks and error messages, and one of those must not become the package for good.
+
+use larder_http::syntax::{contains_ignoring_case, starts_with_ignoring_case, without_parameters};
+use larder_http::{Field, Headers, Url};
+use larder_rules::FOREVER;
+
+use crate::{Nature, Treatment};
+
+/// How zip, gzip, bzip2, xz, zstd, ar and RPM files begin.
+const MAGIC: [&[u8]; 7] = [
+    b"PK\x03\x04",
+    b"\x1f\x8b",
+    b"BZh",
+    b"\xfd7zXZ",
+    b"\x28\xb5\x2f\xfd",
+    b"!<arch>",
+    b"\xed\xab\xee\xdb",
+];
+const ARCHIVES: [&str; 24] = [
+    "7z", "apk", "bin", "bz2", "conda", "crate", "deb", "dmg", "exe", "gem", "gz", "img", "iso",
+    "jar", "msi", "nupkg", "pkg", "rpm", "tar", "tgz", "whl", "xz", "zip", "zst",
+];
+const PAGES: [&str; 11] =
+    ["asp", "aspx", "cfm", "cgi", "do", "htm", "html", "jsp", "php", "shtml", "xhtml"];
+/// How a web page begins, and no other kind of file.
+const HTML_OPENINGS: [&str; 2] = ["<!doctype html", "<html"];
+/// How a sloppy page or an error in XML begins. So do some pictures and feeds, but no archive.
+const MARKUP_OPENINGS: [&str; 16] = [
+    "<!", "<?xml", "<body", "<center", "<div", "<error", "<form", "<h1", "<h2", "<head", "<iframe",
+    "<meta", "<p>", "<script", "<style", "<title",
+];
+
+/// What is known of a reply's body so far.
+#[derive(Clone, Copy, Default)]
+pub struct Opening<'a> {
+    /// Its first bytes, if any have come.
+    pub bytes: &'a [u8],
+    pub length: Option<u64>,
+}
+
+/// What a rule, and a URL's name, lead one to expect of a 200.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expected {
+    Archive,
+    /// A script, a picture or the like.
+    OtherFile,
+    /// It may be a web page, unless a redirect led to it.
+    AnythingButALoginPage,
+}
+
+impl Expected {
+    /// `None` if the reply will not be kept for long, whatever it is.
+    pub fn of(url: &Url, treatment: &Treatment) -> Option<Self> {
+        if treatment.nature == Some(Nature::File) {
+            return Some(Self::Archive);
+        } else if treatment.ttl != Some(FOREVER) {
+            return None;
+        }
+        let name = url.path().rsplit('/').next().unwrap_or_default();
+        let extension = name.rsplit_once('.').map(|(_, extension)| extension.to_ascii_lowercase());
+        match extension.as_deref() {
+            Some(extension) if ARCHIVES.contains(&extension) => Some(Self::Archive),
+            // `v1.2` has none.
+            Some(extension)
+                if extension.starts_with(char::is_alphabetic) && !PAGES.contains(&extension) =>
+            {
+                Some(Self::OtherFile)
+            }
+            _ => (treatment.follow_redirects == Some(true)).then_some(Self::AnythingButALoginPage),
+        }
+    }
+
+    /// False if a reply with these headers and first bytes is plainly something else.
+    pub fn is_met_by(self, headers: &Headers, opening: Opening<'_>) -> bool {
+        let is_coded = headers.has(Field::ContentEncoding);
+        if !is_coded && MAGIC.iter().any(|magic| opening.bytes.starts_with(magic)) {
+            // Some servers label every file as a page.
+            return true;
+        }
+        let text = without_padding(opening.bytes);
+        let opens_with =
+            |tags: &[&str]| tags.iter().any(|tag| starts_with_ignoring_case(text, tag));
+        let is_page = is_labelled(headers, "html") || opens_with(&HTML_OPENINGS);
+        match self {
+            Self::AnythingButALoginPage => !(is_page && headers.has(Field::ContentLocation)),
+            Self::OtherFile => !is_page,
+            Self::Archive => {
+                let is_message = is_labelled(headers, "json")
+                    || is_labelled(headers, "xml")
+                    || opens_with(&MARKUP_OPENINGS);
+                let asks_for_more = headers.has(Field::WwwAuthenticate)
+                    || headers.named(b"Refresh").next().is_some();
+                !(is_page || is_message || asks_for_more || opening.length == Some(0))
+            }
+        }
+    }
+}
+
+/// Whether the media type has this word in it, as `application/xhtml+xml` has both `html` and `xml`.
+pub(crate) fn is_labelled(headers: &Headers, word: &str) -> bool {
+    headers
+        .get(Field::ContentType)
+        .is_some_and(|it| contains_ignoring_case(without_parameters(it), word))
+}
+
+/// Without a byte order mark and white space at the start.
+pub(crate) fn without_padding(text: &[u8]) -> &[u8] {
+    text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).trim_ascii_start()
+}

@@ -1,0 +1,100 @@
+//! Which upstream a client's credentials go to. Clients keep passwords by host, and all mirrors are on
+//! larder's host, so a client offers its private registry's password to the public mirror beside it too.
+
+use std::sync::Arc;
+
+use larder_http::{Field, Header, Headers, Url};
+use larder_mirror::Mirror;
+use larder_rules::{FOREVER, Fingerprint};
+
+use super::Subrequest;
+use crate::upstream::Upload;
+use crate::{Failure, Proxy, Reply, Request, Source};
+
+impl Proxy {
+    /// Answers a request for one of the upstream's URLs, with those of its credentials that may go there.
+    pub(super) async fn ask_upstream(
+        self: &Arc<Self>,
+        subrequest: &Subrequest<'_>,
+        mut request: Request,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Failure> {
+        let (mirror, rules) = (&*subrequest.visit.mirror, &self.settings.rules);
+        if !rules.takes_credentials(mirror) || !mirror.may_send_credentials_to(subrequest.url) {
+            request.headers.remove_credentials();
+        }
+        // With `--mirror-private`, the operator has said where credentials belong.
+        let is_settled = !rules.private.is_empty() || subrequest.is_cache_only;
+        let withheld =
+            if is_settled { None } else { self.without_others_credentials(mirror, &request) };
+        let Some(withheld) = withheld else {
+            return self.send_subrequest(subrequest, request, upload).await;
+        };
+
+        let (had_upload, copy) = (upload.is_some(), upload.as_ref().and_then(Upload::copy));
+        let reply = self.send_subrequest(subrequest, withheld, upload).await?;
+        if !is_challenge(&reply, subrequest.url) {
+            return Ok(reply);
+        } else if had_upload && copy.is_none() {
+            // The body is spent, so it is the client's next try that gets through.
+            self.permit_credentials(mirror, &request.headers);
+            return Ok(reply);
+        }
+        let headers = request.headers.clone();
+        let reply = self.send_subrequest(subrequest, request, copy).await?;
+        if reply.head().status.as_u16() < 400 {
+            self.permit_credentials(mirror, &headers);
+        }
+        Ok(reply)
+    }
+
+    /// The request without the credentials that went to another upstream first, or `None` if it has no
+    /// such. Those that are new belong to this upstream from now on.
+    fn without_others_credentials(&self, mirror: &Mirror, request: &Request) -> Option<Request> {
+        let (memos, now, upstream) = (&self.memos, self.clock.time(), upstream_of(mirror));
+        let is_others = |secret: Fingerprint| {
+            memos.first_upstreams.renew_or_put(secret, upstream, now, FOREVER) != upstream
+                && memos.further_upstreams.get(pairing(secret, upstream), now).is_none()
+        };
+        let may_go =
+            |header: Header<'_>| !header.is_credential() || !secrets(header).any(is_others);
+        let mut withheld = request.headers.has_credentials().then(|| request.clone())?;
+        withheld.headers.retain(may_go);
+        (withheld.headers != request.headers).then_some(withheld)
+    }
+
+    fn permit_credentials(&self, mirror: &Mirror, headers: &Headers) {
+        let (now, upstream) = (self.clock.time(), upstream_of(mirror));
+        for secret in headers.credentials().flat_map(secrets) {
+            self.memos.further_upstreams.put(pairing(secret, upstream), (), now, FOREVER);
+        }
+    }
+}
+
+fn upstream_of(mirror: &Mirror) -> Fingerprint {
+    Fingerprint::of(&[mirror.upstream.authority().to_string().as_bytes()])
+}
+
+fn pairing(secret: Fingerprint, upstream: Fingerprint) -> Fingerprint {
+    Fingerprint::of(&[&secret.0, &upstream.0])
+}
+
+/// Each cookie, or else the value without its scheme, so that a token is known in whatever header it comes.
+fn secrets(header: Header<'_>) -> impl Iterator<Item = Fingerprint> {
+    /// Each takes a place in a table, from which other clients' credentials should not be pushed.
+    const MOST: usize = 16;
+    let is_cookie = header.field == Some(Field::Cookie);
+    let parts = header.value.split(move |&byte| is_cookie && byte == b';').take(MOST);
+    parts
+        .filter_map(|part| part.trim_ascii().rsplit(|&byte| byte == b' ').next())
+        .map(|it| Fingerprint::of(&[it]))
+}
+
+/// Whether the server of `url` itself has asked for credentials, and not larder or a host that it redirected to.
+fn is_challenge(reply: &Reply, url: &Url) -> bool {
+    let head = reply.head();
+    let place = head.headers.get(Field::ContentLocation).and_then(|link| url.join(link));
+    matches!(head.status.as_u16(), 401 | 403)
+        && reply.outcome.source != Source::Local
+        && place.is_none_or(|place| place.origin() == url.origin())
+}

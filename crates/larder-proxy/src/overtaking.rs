@@ -1,0 +1,89 @@
+//! Replies that were asked for later than a fetch which is still under way, and arrived sooner. What
+//! such a fetch brings is older than what a client has already been given, so it must not be stored.
+//! The store cannot tell by itself: the newer reply may be on disk alone, evicted, or never stored.
+
+use std::collections::VecDeque;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Instant;
+
+use larder_http::Headers;
+use larder_rules::{Fingerprint, Stored, Validators};
+
+use crate::Request;
+
+/// For one URL. Earlier ones are merged, and then count against every variant.
+const MOST_REMEMBERED: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct Overtakers {
+    replies: VecDeque<Overtaker>,
+    merged: Option<Version>,
+}
+
+pub(crate) struct Overtaker {
+    pub(crate) request: Arc<Request>,
+    /// The credentials whose own copy it is. It says nothing of other users' copies.
+    pub(crate) owner: Option<Fingerprint>,
+    pub(crate) version: Version,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Version {
+    asked: Instant,
+    /// A hash of the validator, if there is one.
+    validator: Option<u64>,
+}
+
+impl Version {
+    pub(crate) fn new(asked: Instant, reply: &Headers) -> Self {
+        let validator = Validators::of(reply).version().map(|validator| {
+            let mut hasher = DefaultHasher::new();
+            validator.hash(&mut hasher);
+            hasher.finish()
+        });
+        Self { asked, validator }
+    }
+
+    /// Ranges of one version arrive in any order, and do not outdate each other.
+    fn outdates(self, other: Self) -> bool {
+        self.asked > other.asked && (self.validator.is_none() || self.validator != other.validator)
+    }
+
+    fn merge(self, other: Self) -> Self {
+        let validator = self.validator.filter(|_| self.validator == other.validator);
+        Self { asked: self.asked.max(other.asked), validator }
+    }
+}
+
+impl Overtakers {
+    pub(crate) fn push(&mut self, reply: Overtaker) {
+        self.replies.push_back(reply);
+        if self.replies.len() > MOST_REMEMBERED
+            && let Some(Overtaker { version, .. }) = self.replies.pop_front()
+        {
+            self.merged = Some(self.merged.map_or(version, |merged| merged.merge(version)));
+        }
+    }
+
+    /// Whether a newer version has arrived for a request that `stored` would answer.
+    pub(crate) fn outdate(&self, request: &Request, stored: &Stored, asked: Instant) -> bool {
+        if self.replies.is_empty() {
+            return false;
+        }
+        let version = Version::new(asked, &stored.head.headers);
+        let is_rival = |reply: &&Overtaker| {
+            reply.request.key() == request.key()
+                && reply.owner == stored.audience.owner()
+                && stored.variant.matches(&reply.request.headers, &stored.head.headers)
+        };
+        let rivals = self.replies.iter().filter(is_rival).map(|reply| reply.version);
+        rivals.chain(self.merged).any(|rival| rival.outdates(version))
+    }
+
+    /// Whether the reply to a request that `is_alike` was asked for after `asked`.
+    pub(crate) fn any_since(&self, asked: Instant, is_alike: impl Fn(&Request) -> bool) -> bool {
+        let alike = self.replies.iter().filter(|reply| is_alike(&reply.request));
+        alike.map(|reply| reply.version).chain(self.merged).any(|version| version.asked > asked)
+    }
+}

@@ -1,0 +1,154 @@
+//! Who may be given a stored reply. RFC 9111 asks only about `Authorization` (section 3.5). larder also
+//! holds back a reply that shows other signs of being made for one user.
+
+use larder_http::syntax::{contains_ignoring_case, split_once};
+use larder_http::{Field, Headers};
+
+use crate::{Demands, Exchange, FOREVER, Fingerprint, Reason, Stored};
+
+/// A reply this long is taken for a download. No page that is made for one user is as long.
+const SHORTEST_DOWNLOAD: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// Every request that the origin's own terms allow.
+    Anyone,
+    /// Requests with the API keys that fetched it, of which this is the fingerprint.
+    KeyHolder(Fingerprint),
+    /// Clients whose credentials the origin has lately accepted for this very object.
+    Accepted(Box<Guard>),
+}
+
+/// What is known of a private object, by which clients get permission to see it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Guard {
+    /// The credentials that fetched it. Each owner has their own copy. Unknown in older records.
+    pub owner: Option<Fingerprint>,
+    /// Tells its body from every other at the URL. Permission is given for one serial.
+    pub serial: u64,
+    /// Whether another user can be shown to have the same bytes. Pages and indexes cannot, since sites
+    /// give one `ETag` to what differs by user.
+    pub is_file: bool,
+}
+
+/// What a mirror's client said about the file that it asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// It has this digest.
+    Digest(Fingerprint),
+    /// This index links to it.
+    Link(Fingerprint),
+}
+
+impl Audience {
+    /// The credentials whose own copy this is.
+    pub fn owner(&self) -> Option<Fingerprint> {
+        match self {
+            Self::Anyone => None,
+            Self::KeyHolder(keys) => Some(*keys),
+            Self::Accepted(guard) => guard.owner,
+        }
+    }
+
+    pub fn guard(&self) -> Option<&Guard> {
+        if let Self::Accepted(guard) = self { Some(guard) } else { None }
+    }
+}
+
+impl Stored {
+    /// The audience of a new reply, or why it may not be stored. `self` is that reply in all else.
+    pub(crate) fn choose_audience(&self, exchange: &Exchange<'_>) -> Result<Audience, Reason> {
+        let Exchange { demands, reply, serial, .. } = *exchange;
+        // Neither a scraper nor a package manager will send a form back.
+        let is_for_browsers = !demands.mode.is_registry && (demands.mode.is_ruled || !self.forced);
+        if let Some(owner) = demands.mode.guarded_for {
+            let is_file = self.is_file(exchange);
+            return Ok(Audience::Accepted(Box::new(Guard { owner: Some(owner), serial, is_file })));
+        } else if is_for_browsers && begins_session(&reply.headers) {
+            return Err(Reason::SessionCookie);
+        }
+        self.check_standard_credentials(demands)?;
+        Ok(match demands.api_keys {
+            Some(keys) if !self.is_for_any_credentials() => Audience::KeyHolder(keys),
+            _ => Audience::Anyone,
+        })
+    }
+
+    /// Whether the request is in its audience. For a guarded object, the caller must also have the origin's word.
+    pub(crate) fn check_audience(&self, demands: &Demands) -> Result<(), Reason> {
+        let is_admitted = match &self.audience {
+            Audience::Anyone => true,
+            Audience::KeyHolder(keys) => demands.api_keys == Some(*keys),
+            Audience::Accepted(guard) => demands
+                .mode
+                .guarded_for
+                .is_some_and(|user| guard.is_file || guard.owner == Some(user)),
+        };
+        if !is_admitted {
+            return Err(Reason::Authorization);
+        } else if demands.mode.offline {
+            return Ok(());
+        } else if self.forced && demands.mode.force_ttl.is_none() {
+            // `--force-ttl` has been turned off since.
+            return Err(Reason::UriMiss);
+        }
+        let is_public_file = self.is_permanent() && demands.forced_ttl() == Some(FOREVER);
+        match self.audience {
+            Audience::Accepted(_) => Ok(()),
+            Audience::Anyone if is_public_file || !demands.is_personal() => Ok(()),
+            _ if demands.authorization && !self.public => Err(Reason::Authorization),
+            // What an anonymous client was shown, a login page perhaps, is not this user's page.
+            Audience::Anyone if self.forced => Err(Reason::UriMiss),
+            Audience::Anyone if demands.api_keys.is_some() && !self.is_for_any_credentials() => {
+                Err(Reason::Authorization)
+            }
+            Audience::Anyone if demands.mode.is_signed && !self.has_stated_lifetime => {
+                Err(Reason::Authorization)
+            }
+            _ => self.check_standard_credentials(demands),
+        }
+    }
+
+    /// Whether it is a private object that other credentials than the request's have fetched.
+    pub fn is_anothers(&self, demands: &Demands) -> bool {
+        self.audience.guard().is_some_and(|guard| guard.owner != demands.mode.guarded_for)
+    }
+
+    /// `Authorization` and `Cookie` share a reply with other requests only if the origin has given it a
+    /// lifetime. A 304 is no such word: WordPress gives a stranger one for the administrator's feed.
+    fn check_standard_credentials(&self, demands: &Demands) -> Result<(), Reason> {
+        let is_covered = |field: Field| self.has_stated_lifetime || self.variant.names(field);
+        if demands.authorization && !(self.public && is_covered(Field::Authorization)) {
+            Err(Reason::Authorization)
+        } else if demands.cookie && !is_covered(Field::Cookie) {
+            Err(Reason::Cookie)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_for_any_credentials(&self) -> bool {
+        self.public && self.has_stated_lifetime
+    }
+
+    fn is_file(&self, Exchange { demands, request, reply, length, .. }: &Exchange<'_>) -> bool {
+        let is_document = reply.headers.get(Field::ContentType).is_some_and(|media_type| {
+            ["html", "json", "xml"].iter().any(|word| contains_ignoring_case(media_type, word))
+        });
+        let is_signed_link = demands.mode.is_signed && !request.has_credentials();
+        let is_download = is_signed_link || *length >= Some(SHORTEST_DOWNLOAD);
+        self.is_permanent() || (self.lifetime_millis > 0 && is_download && !is_document)
+    }
+}
+
+/// Whether the page is likely to hold a token that belongs with the cookie that it sets. Others would get
+/// the token without the cookie.
+fn begins_session(reply: &Headers) -> bool {
+    let is_csrf_token = |cookie: &[u8]| {
+        let name = split_once(cookie, b'=').map_or(cookie, |(name, _)| name);
+        ["csrf", "xsrf"].iter().any(|word| contains_ignoring_case(name, word))
+    };
+    reply.has(Field::SetCookie)
+        && (reply.has_member(Field::Vary, "cookie")
+            || reply.all(Field::SetCookie).any(is_csrf_token))
+}

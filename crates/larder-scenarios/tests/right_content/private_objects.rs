@@ -1,0 +1,135 @@
+//! Permission is for one stored object, and never for a URL, a time or a length.
+
+use larder_scenarios::*;
+
+use crate::rig::*;
+
+#[test]
+fn users_who_fetch_one_index_at_once_each_get_their_own() {
+    for validators in [LONG_AGO, "ETag: \"same\"", ""] {
+        let origin = personal_pages(validators);
+        let larder = Larder::with(|setup| {
+            add_mirror(setup, "apt", &origin);
+            setup.threads = 2;
+        });
+        std::thread::scope(|scope| {
+            for user in ["ann", "bob", "cat", "dan"] {
+                let (mut client, token) =
+                    (larder.connect(), format!("Authorization: Bearer {user}"));
+                scope.spawn(move || {
+                    for _ in 0..100 {
+                        client
+                            .send(Client::head_of("GET", "/apt/InRelease", &token))
+                            .finish()
+                            .is(200, value(&token));
+                    }
+                });
+            }
+        });
+    }
+}
+
+#[test]
+fn two_users_each_keep_their_own_copy_in_every_tier() {
+    for tiers in Tiers::ALL {
+        for path in ["/apt/pool/a_1_all.deb", "/apt/InRelease"] {
+            let mut origin = personal_pages(LONG_AGO);
+            let larder = Larder::with(|setup| {
+                add_mirror(setup, "apt", &origin);
+                tiers.set_up(setup);
+            });
+            for user in [ANN, BOB, ANN, BOB] {
+                larder.get(path, user).is(200, value(user));
+            }
+            origin.stop();
+            for user in [ANN, BOB] {
+                larder.get(path, user).is(200, value(user));
+            }
+            assert_eq!(larder.get(path, "Authorization: Basic eve").status(), 502);
+        }
+    }
+}
+
+#[test]
+fn a_sign_in_page_for_a_wrong_password_opens_nothing() {
+    // The second is not known for a page, and is as long as the wheel.
+    for (label, page) in [("Content-Type: text/html", "<html>sign in"), ("", "sorry")] {
+        let origin = Origin::with(move |asked, _| match user_of(asked) == value(ANN) {
+            true => found(asked, "", "wheel"),
+            false => found(asked, label, page),
+        });
+        for order in [[BOB, ANN], [ANN, BOB]] {
+            let larder = mirror("pypi", &origin);
+            for user in order.repeat(2) {
+                larder.get(WHEEL, user).is(200, if user == ANN { "wheel" } else { page });
+            }
+        }
+    }
+}
+
+#[test]
+fn a_shared_tag_does_not_open_anothers_page() {
+    for headers in ["ETag: \"same\"", "ETag: W/\"same\"\nCache-Control: max-age=60"] {
+        let origin = personal_pages(headers);
+        for treatment in [lasting(0), lasting(60), Default::default()] {
+            let larder = ruled(rechecking(treatment));
+            for user in [ANN, BOB, ANN, BOB] {
+                larder.get(&origin.url("/"), user).is(200, value(user));
+                larder.skip(40);
+            }
+        }
+    }
+}
+
+#[test]
+fn nor_does_a_weak_tag_or_a_redirect_to_one_path_open_anothers_file() {
+    let weakly_tagged = personal_pages("ETag: W/\"same\"");
+    let store =
+        Origin::with(|asked, _| found(asked, "", asked.target().replace("/get?file=", "Basic ")));
+    let place = store.url("/get?file=");
+    let redirecting = Origin::with(move |asked, _| {
+        reply(302, &format!("Location: {}", user_of(asked).replace("Basic ", &place)), "")
+    });
+    for origin in [weakly_tagged, redirecting] {
+        let larder = mirror("pypi", &origin);
+        for user in [ANN, BOB, ANN] {
+            larder.get(WHEEL, user).is(200, value(user));
+        }
+    }
+}
+
+#[test]
+fn permission_for_a_file_ends_with_it() {
+    let origin = Origin::with(|asked, earlier| match user_of(asked) == value(ANN) {
+        _ if earlier < 2 => found(asked, "ETag: \"1\"", "first"),
+        true => found(asked, "ETag: \"2\"", "other"),
+        false => reply(403, "", ""),
+    });
+    let larder = mirror("pypi", &origin);
+    [ANN, BOB].iter().for_each(|user| _ = larder.get(WHEEL, user).is(200, "first"));
+    larder.proxy.purge(&larder_proxy::Purge::Everything);
+    larder.get(WHEEL, ANN).is(200, "other");
+    larder.get(WHEEL, BOB).is(403, "");
+}
+
+#[test]
+fn a_large_download_with_a_lifetime_crosses_once() {
+    let origin = Origin::with(|asked, _| found(asked, "ETag: \"1\"", noise(1 << 20)));
+    let larder = ruled(rechecking(lasting(60)));
+    [ANN, BOB]
+        .iter()
+        .for_each(|user| _ = larder.get(&origin.url("/"), user).is(200, noise(1 << 20)));
+    assert!(origin.last().line.starts_with("HEAD"));
+}
+
+#[test]
+fn an_owner_revalidates_their_index_after_acceptance_has_run_out() {
+    let origin = personal_pages(LONG_AGO);
+    let larder = mirror("apt", &origin);
+    larder.get("/apt/InRelease", ANN);
+    larder.skip(3600);
+    larder
+        .get("/apt/InRelease", ANN)
+        .is(200, value(ANN))
+        .cache("fwd=stale; fwd-status=304; stored");
+}

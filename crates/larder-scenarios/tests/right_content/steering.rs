@@ -1,0 +1,105 @@
+//! What goes upstream and may change the reply is in the key, is a credential, or is dropped.
+
+use larder_mirror::Treatment;
+use larder_scenarios::*;
+
+use crate::rig::*;
+
+/// An index with one tag, whose text is the value of this request header.
+fn steered_by(name: &'static str, vary: &'static str) -> Origin {
+    Origin::with(move |asked, _| match is_conditional(asked) {
+        true => head(304, ""),
+        false => reply(
+            200,
+            &format!("{FRESH}\nETag: \"1\"\n{vary}"),
+            asked.header(name).unwrap_or("usual".into()),
+        ),
+    })
+}
+
+#[test]
+fn no_client_chooses_the_next_clients_index() {
+    for (name, vary) in [
+        ("X-Outside-Url", "Vary: X-Outside-Url"),
+        ("X-Outside-Url", ""),
+        ("User-Agent", "Vary: User-Agent"),
+        ("Accept", "Vary: Accept"),
+    ] {
+        let origin = steered_by(name, vary);
+        let by_host = |kind| Larder::with(|setup| add_host(setup, kind));
+        for (larder, url) in [
+            (by_host("pypi"), origin.url("/simple/a/")),
+            (by_host("apt"), origin.url("/InRelease")),
+            (by_host("oci"), origin.url("/v2/a/manifests/1")),
+            (mirror("apt", &origin), "/apt/InRelease".into()),
+        ] {
+            larder.get(&url, &format!("{name}: http://evil.example"));
+            larder.get(&url, "").is(200, "usual");
+        }
+    }
+}
+
+#[test]
+fn a_rules_vary_does_not_let_one_client_choose_for_all() {
+    let origin = steered_by("X-Outside-Url", "Vary: X-Outside-Url");
+    let larder = ruled(Treatment { vary: names(["Accept"]), ..Treatment::default() });
+    larder.get(&origin.url("/"), "X-Outside-Url: http://evil.example");
+    larder.get(&origin.url("/"), "").is(200, "usual").hit();
+}
+
+#[test]
+fn a_header_that_a_rule_puts_in_a_mirrors_key_goes_upstream() {
+    let origin = steered_by("X-Channel", "");
+    let larder = Larder::with(|setup| {
+        add_mirror(setup, "apt", &origin);
+        add_rule(setup, Treatment { vary: names(["X-Channel"]), ..Treatment::default() });
+    });
+    larder.get("/apt/InRelease", "X-Channel: beta").is(200, "beta");
+    larder.get("/apt/InRelease", "").is(200, "usual");
+}
+
+#[test]
+fn what_chose_a_followed_redirect_is_in_the_key() {
+    let origin = Origin::with(|asked, _| match (asked.target(), asked.header("Accept-Language")) {
+        ("/", Some(language)) => {
+            reply(302, &format!("Location: /{language}\nVary: Accept-Language"), "")
+        }
+        (path, _) => reply(200, FRESH, path),
+    });
+    let larder = ruled(Treatment { follow_redirects: Some(true), ..Treatment::default() });
+    larder.get(&origin.url("/"), "Accept-Language: de").is(200, "/de");
+    larder.get(&origin.url("/"), "Accept-Language: fr").is(200, "/fr");
+}
+
+#[test]
+fn registries_that_an_upstream_tells_apart_by_ns_stay_apart() {
+    let mut origin = Origin::with(|asked, _| found(asked, "", asked.target()));
+    let tag = "/v2/a/manifests/1";
+    let modes = [
+        (mirror("oci", &origin), String::new()),
+        (Larder::with(|setup| add_host(setup, "oci")), origin.url("")),
+    ];
+    for (larder, site) in &modes {
+        for query in ["?ns=one.example", "?ns=two.example"] {
+            larder.get(&format!("{site}{tag}{query}"), "");
+        }
+    }
+    origin.stop();
+    for (larder, site) in &modes {
+        for query in ["?ns=one.example", "?ns=two.example"] {
+            larder.get(&format!("{site}{tag}{query}"), "").is(200, format!("{tag}{query}"));
+        }
+        for query in ["", "?ns=three.example"] {
+            assert_eq!(larder.get(&format!("{site}{tag}{query}"), "").status(), 502);
+        }
+    }
+}
+
+#[test]
+fn an_ns_that_names_the_upstream_itself_shares_its_tags() {
+    let mut origin = Origin::always(reply(200, "", "manifest"));
+    let larder = mirror("oci", &origin);
+    larder.get("/v2/a/manifests/1", "");
+    origin.stop();
+    larder.get(&format!("/v2/a/manifests/1?ns={}", origin.address), "").is(200, "manifest");
+}
