@@ -39,8 +39,15 @@ struct Group {
     request: Arc<Request>,
     members: usize,
     listed: Vec<Arc<Flight>>,
-    overtakers: Overtakers,
-    cancelled: Arc<AtomicBool>,
+    news: Arc<News>,
+}
+
+/// What has outdated a group's fetches. A fill reads this while it holds its body's lock, which boarding takes
+/// under the shard's, so it must not need the shard's lock.
+#[derive(Default)]
+struct News {
+    is_cancelled: AtomicBool,
+    overtakers: Mutex<Overtakers>,
 }
 
 pub(crate) struct Flight {
@@ -129,7 +136,7 @@ impl Flights {
         for shard in &self.shards {
             let mut groups = shard.lock();
             let picked = groups.extract_if(|_, group| pick(group.request.key().url));
-            picked.for_each(|(_, group)| group.cancelled.store(true, SeqCst));
+            picked.for_each(|(_, group)| group.news.is_cancelled.store(true, SeqCst));
         }
     }
 
@@ -137,7 +144,7 @@ impl Flights {
     pub(crate) fn cancel(&self, hash: u64) {
         let mut groups = self.shard(hash).lock();
         if let Some(group) = groups.remove(&hash) {
-            group.cancelled.store(true, SeqCst);
+            group.news.is_cancelled.store(true, SeqCst);
         }
     }
 }
@@ -150,12 +157,15 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
         request: Arc::clone(request),
         members: 0,
         listed: Vec::new(),
-        overtakers: Overtakers::default(),
-        cancelled: Arc::default(),
+        news: Arc::default(),
     });
     let is_usable = |object: &Object| {
         (terms.accepts)(object)
-            && !group.overtakers.outdate(request, &object.stored, object.provenance.asked)
+            && !group.news.overtakers.lock().outdate(
+                request,
+                &object.stored,
+                object.provenance.asked,
+            )
     };
     let arriving = group.listed.iter().find(|flight| flight.object().is_some_and(is_usable));
     let variant = || {
@@ -169,7 +179,7 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
         flight.landing.get().is_none()
             && theirs.get(Field::Range).is_none_or(|range| ours.get(Field::Range) == Some(range))
             && is_alike(&flight.request)
-            && !group.overtakers.any_since(flight.began, is_alike)
+            && !group.news.overtakers.lock().any_since(flight.began, is_alike)
     };
     let awaited = || group.listed.iter().filter(|_| terms.waits).find(is_worth_a_wait);
     if let Some(flight) = arriving.or_else(awaited) {
@@ -190,8 +200,8 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
     if terms.leads {
         group.list(&flight);
     }
-    let cancelled = Arc::clone(&group.cancelled);
-    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, cancelled, predecessor: None })
+    let news = Arc::clone(&group.news);
+    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, news, predecessor: None })
 }
 
 impl Group {
@@ -229,7 +239,7 @@ impl Flight {
 pub(crate) struct Lead {
     pub(crate) proxy: Arc<Proxy>,
     pub(crate) flight: Arc<Flight>,
-    cancelled: Arc<AtomicBool>,
+    news: Arc<News>,
     /// The stored object that the reply is a newer version of.
     pub(crate) predecessor: Option<Identity>,
 }
@@ -237,7 +247,7 @@ pub(crate) struct Lead {
 impl Lead {
     /// Whether the URL has not been invalidated since the fetch began.
     pub(crate) fn is_wanted(&self) -> bool {
-        !self.cancelled.load(SeqCst)
+        !self.news.is_cancelled.load(SeqCst)
     }
 
     /// Why its object may no longer be stored, if anything has outdated it since the fetch began.
@@ -249,11 +259,7 @@ impl Lead {
     }
 
     pub(crate) fn is_overtaken(&self, stored: &Stored, asked: Instant) -> bool {
-        let mut is_overtaken = false;
-        self.with_group(|group| {
-            is_overtaken = group.overtakers.outdate(&self.flight.request, stored, asked)
-        });
-        is_overtaken
+        self.news.overtakers.lock().outdate(&self.flight.request, stored, asked)
     }
 
     /// Keeps fetches that began earlier from storing an older version than this `reply`. Call it before the
@@ -262,7 +268,7 @@ impl Lead {
         self.with_group(|group| {
             if group.members > 1 {
                 let request = Arc::clone(&self.flight.request);
-                group.overtakers.push(Overtaker {
+                group.news.overtakers.lock().push(Overtaker {
                     request,
                     owner,
                     version: Version::new(asked, reply),

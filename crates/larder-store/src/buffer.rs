@@ -3,7 +3,8 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -29,6 +30,9 @@ pub struct Buffer {
     /// Every segment but the last is full.
     whole: OnceLock<Box<[Bytes]>>,
     length: AtomicU64,
+    /// It is whole, and has been offered to the store. A client that had its end sooner could ask again, and
+    /// get the version before it.
+    is_published: AtomicBool,
     /// `None` once the body is whole.
     progress: Mutex<Option<Box<Progress>>>,
     grown: Notify,
@@ -58,6 +62,7 @@ impl Buffer {
         Self {
             whole: OnceLock::new(),
             length: AtomicU64::new(length.unwrap_or(UNKNOWN)),
+            is_published: AtomicBool::new(false),
             progress: Mutex::new(Some(Box::default())),
             grown: Notify::new(),
             charge,
@@ -79,6 +84,7 @@ impl Buffer {
         Self {
             whole: OnceLock::from(segments),
             length: AtomicU64::new(length as u64),
+            is_published: AtomicBool::new(true),
             progress: Mutex::new(None),
             grown: Notify::new(),
             charge,
@@ -119,7 +125,7 @@ impl Buffer {
     }
 
     pub fn is_whole(&self) -> bool {
-        self.whole.get().is_some()
+        self.is_published.load(Acquire)
     }
 
     pub fn has_stopped(&self) -> bool {
@@ -153,7 +159,7 @@ impl Buffer {
     fn try_read(&self, offset: u64) -> Option<Result<Option<Bytes>, Stop>> {
         let (index, within) = locate(offset);
         let rest = |segment: &Bytes| (within < segment.len()).then(|| segment.slice(within..));
-        let progress = self.whole.get().is_none().then(|| self.progress.lock());
+        let progress = (!self.is_whole()).then(|| self.progress.lock());
         let Some(progress) = progress.as_deref().and_then(Option::as_ref) else {
             return Some(Ok(self.whole.get()?.get(index).and_then(rest)));
         };
@@ -191,7 +197,7 @@ impl Buffer {
         self.grown.notify_waiters();
     }
 
-    /// Makes the body whole. `publish` runs before any waiting reader sees the end.
+    /// Makes the body whole. `publish` runs before any reader sees the end.
     pub(crate) fn complete(&self, publish: impl FnOnce()) {
         let mut guard = self.progress.lock();
         if let Some(progress) = guard.take() {
@@ -203,6 +209,7 @@ impl Buffer {
             }
             let _ = self.whole.set(full.into());
             publish();
+            self.is_published.store(true, Release);
         }
         drop(guard);
         self.grown.notify_waiters();

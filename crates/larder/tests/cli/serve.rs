@@ -94,7 +94,8 @@ fn memory_bounds_the_cache_and_zero_or_none_turns_it_off() {
         ("--policy none", "----"),
         ("--max-entries 0", "----"),
     ] {
-        let larder = Serving::with(&format!("--origin {} {flags}", origin.url("")));
+        // A second thread may still hold the last body, which it has just sent, and so leave no room for the next.
+        let larder = Serving::with(&format!("--threads 1 --origin {} {flags}", origin.url("")));
         assert_eq!(hits(&larder, "a/60000 a/60000 b/60000 a/60000"), expected, "{flags}");
     }
 }
