@@ -1,0 +1,188 @@
+//! The larders of a round: their configuration, reloads and restarts.
+
+use std::collections::HashSet;
+use std::process::Command;
+use std::sync::{LazyLock, Mutex};
+use std::{env, fs};
+
+use fastrand::Rng;
+use larder_scenarios::{Client, eventually};
+use tempfile::TempDir;
+
+use crate::credentials::{Credential, Host, PROXY_LOGIN};
+use crate::origin::Site;
+use crate::redis::Redis;
+use crate::running::{Serving, program, text};
+use crate::setup::Mode;
+
+pub(crate) struct Larders {
+    pub(crate) members: Vec<Member>,
+    /// After the members, so that it outlives them.
+    redis: Option<Redis>,
+}
+
+pub(crate) struct Member {
+    pub(crate) listeners: Listeners,
+    /// Those that this process has passed to the mirror that they are meant for.
+    pub(crate) delivered_credentials: Mutex<HashSet<Credential>>,
+    process: Mutex<Serving>,
+    flags: String,
+    folder: TempDir,
+}
+
+pub(crate) struct Listeners {
+    pub(crate) http: Client,
+    pub(crate) admin: Client,
+    pub(crate) thrift: String,
+    pub(crate) sunrpc: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stop {
+    Graceful,
+    Killed,
+}
+
+fn binary(arguments: &str) -> Command {
+    let path = env::var("MODEL_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_larder").into());
+    program(&path, arguments)
+}
+
+/// `MODEL_BINARY` may be an older release.
+pub(crate) fn has_flag(flag: &str) -> bool {
+    static HELP: LazyLock<String> = LazyLock::new(|| text(&mut binary("serve --help")));
+    HELP.contains(flag)
+}
+
+impl Larders {
+    pub(crate) fn start(site: &Site, random: &mut Rng) -> Self {
+        let Some(cluster) = site.setup.cluster else {
+            return Self { members: vec![Member::create(site, "", random)], redis: None };
+        };
+        let redis = Redis::start();
+        let placement = format!("{:?}", cluster.placement).to_lowercase();
+        let roles = ["node", "node", if cluster.has_root { "root" } else { "dispatcher" }];
+        let members = roles.map(|role| {
+            let flags = format!("--cluster {} --placement {placement} --role {role}", redis.url());
+            Member::create(site, &flags, random)
+        });
+        let larders = Self { members: members.into(), redis: Some(redis) };
+        larders.await_membership();
+        larders
+    }
+
+    pub(crate) fn restart(&mut self, member: usize, stop: Stop) {
+        let Member { process, flags, folder, .. } = self.members.remove(member);
+        let process = process.into_inner().unwrap();
+        match stop {
+            Stop::Graceful => {
+                process.signal("TERM");
+                process.exits();
+            }
+            Stop::Killed => drop(process),
+        }
+        self.members.insert(member, Member::start(flags, folder));
+        self.await_membership();
+    }
+
+    /// A write does not reach a member that is off the list.
+    fn await_membership(&self) {
+        if self.redis.is_none() {
+            return;
+        }
+        let addresses: Vec<_> = self.members.iter().map(|it| it.listeners.http.address).collect();
+        for member in &self.members {
+            eventually(|| {
+                let status = member.process.lock().unwrap().api("cluster");
+                let listed = status["members"].as_array().unwrap();
+                let is_listed = |address: String| listed.iter().any(|it| it["address"] == address);
+                listed.len() == addresses.len()
+                    && addresses.iter().all(|address| is_listed(address.to_string()))
+            });
+        }
+    }
+}
+
+impl Member {
+    fn create(site: &Site, flags: &str, random: &mut Rng) -> Self {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        fs::write(folder.path().join("larder.toml"), configuration(site, flags, random)).unwrap();
+        Self::start(flags.into(), folder)
+    }
+
+    fn start(flags: String, folder: TempDir) -> Self {
+        let mut command = binary("");
+        command.current_dir(&folder);
+        let process = Serving::by(command, &format!("--config larder.toml {flags}"));
+        let listeners = Listeners {
+            http: Client { address: process.address },
+            admin: process.admin(),
+            thrift: process.via("thrift"),
+            sunrpc: process.via("sunrpc"),
+        };
+        let (process, delivered_credentials) = (Mutex::new(process), Mutex::default());
+        Self { listeners, delivered_credentials, process, flags, folder }
+    }
+
+    /// Draws the policy and the parent anew.
+    pub(crate) fn reload(&self, site: &Site, random: &mut Rng) {
+        let mut process = self.process.lock().unwrap();
+        let file = configuration(site, &self.flags, random);
+        fs::write(self.folder.path().join("larder.toml"), file).unwrap();
+        process.signal("HUP");
+        let said = process.says("reloaded");
+        assert!(said.contains("has reloaded") && !said.contains("panicked"), "{said}");
+    }
+}
+
+fn configuration(site: &Site, flags: &str, random: &mut Rng) -> String {
+    let setup = site.setup;
+    let mut lines = vec![
+        "threads = 2\nno-advice = true\ndrain-timeout = '5s'\nallow-to = ['127.0.0.1']".to_owned(),
+        "thrift = '127.0.0.1:0'\nsunrpc = '127.0.0.1:0'".into(),
+        "resolve = ['main.test=127.0.0.1', 'public.test=127.0.0.1', 'files.test=127.0.0.1']".into(),
+        format!("policy = '{}'", random.choice(["adaptive", "lru", "s3fifo", "sieve"]).unwrap()),
+    ];
+    if !flags.contains("dispatcher") {
+        lines
+            .push(format!("memory = '{}'", if setup.has_small_memory { "1MiB" } else { "256MiB" }));
+        lines.extend(setup.has_disk.then(|| "disk = 'disk'".into()));
+    }
+    if setup.has_parent {
+        let parent = random.choice(Host::PARENTS).unwrap();
+        let password = parent.secret("password");
+        lines.push(format!("parent = 'http://larder:{password}@{}'", site.authority(parent)));
+    }
+    if setup.mode == Mode::MirrorAndProxy {
+        lines.push(format!("proxy-auth = ['{PROXY_LOGIN}']"));
+    }
+    let kind_of = |host| match host {
+        Host::Registry => "oci".into(),
+        _ => format!("{:?}", setup.kind).to_lowercase(),
+    };
+    if setup.mode.has_mirrors() {
+        let mirrors = [Host::Main, Host::Public, Host::Registry]
+            .map(|host| format!("{host:?}:{}={}", kind_of(host), site.url(host, "")));
+        lines.push(format!("mirror = {mirrors:?}"));
+        if setup.names_private_mirrors {
+            lines.push(format!("mirror-private = ['{:?}', '{:?}']", Host::Main, Host::Registry));
+        }
+    }
+    if setup.mode.has_mirror_hosts() {
+        let hosts = Host::ORIGINS.map(|host| format!("{}={}", kind_of(host), host.name()));
+        lines.push(format!("mirror-host = {hosts:?}"));
+    }
+    if setup.mode.is_reverse() {
+        lines.push(format!(
+            "[[route]]\nhost = 'main.test'\norigin = '{}'",
+            site.url(Host::Main, "")
+        ));
+    }
+    for resource in &setup.resources {
+        if let Some(rule) = resource.rule {
+            lines.push(format!("[[rule]]\npath = '{}'\n{}", resource.path, rule.other_keys));
+            lines.extend(rule.ttl_seconds.map(|seconds| format!("ttl = '{seconds}s'")));
+        }
+    }
+    lines.join("\n")
+}

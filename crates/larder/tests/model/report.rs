@@ -1,0 +1,89 @@
+//! Findings, and the tally of what a run has exercised.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use crate::behaviours::BEHAVIOURS;
+use crate::setup::Setup;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Check {
+    /// The origin would not have given this client that body, and had not declared it shareable.
+    WrongContent,
+    /// No origin gave these bytes.
+    DamagedBody,
+    OlderThanServed,
+    OlderThanInvalidation,
+    /// The reply had to be checked with the origin, and is older than the request.
+    NotRevalidated,
+    /// A write whose client reset never led to an invalidation.
+    WriteForgotten,
+    LeakedCredential,
+}
+
+pub(crate) struct Finding {
+    pub(crate) check: Check,
+    /// The behaviour, or whose secret went where.
+    pub(crate) subject: String,
+    pub(crate) text: String,
+}
+
+/// What one round came to.
+#[derive(Default)]
+pub(crate) struct Outcome {
+    pub(crate) findings: Vec<Finding>,
+    pub(crate) counts: BTreeMap<String, u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    rounds: u64,
+    findings: BTreeMap<(Check, String), u64>,
+    counts: BTreeMap<String, u64>,
+}
+
+impl Tally {
+    /// Prints the first finding of each check and subject.
+    pub(crate) fn add(&mut self, setup: &Setup, outcome: Outcome) {
+        self.rounds += 1;
+        for (what, count) in outcome.counts {
+            *self.counts.entry(what).or_default() += count;
+        }
+        for Finding { check, subject, text } in outcome.findings {
+            let count = self.findings.entry((check, subject)).or_default();
+            if *count == 0 {
+                println!("\n{check:?} with {setup}\n{text}");
+            }
+            *count += 1;
+        }
+    }
+
+    pub(crate) fn has_findings(&self) -> bool {
+        !self.findings.is_empty()
+    }
+
+    /// A larder that stored nothing, or refused everything, would pass every check.
+    pub(crate) fn assert_coverage(&self) {
+        let sources = ["hit", "revalidated", "collapsed", "stale", "personal hit", "range"];
+        let protocols = ["Http1", "Http2", "Thrift", "SunRpc"];
+        let actions = ["Purge", "Write", "reset read", "reset write", "reload", "restart"];
+        let behaviours = BEHAVIOURS.iter().map(|behaviour| behaviour.name);
+        for what in sources.into_iter().chain(protocols).chain(actions).chain(behaviours) {
+            assert!(self.counts.contains_key(what), "the run never exercised this: {what}");
+        }
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "\nExercised in {} rounds:", self.rounds)?;
+        for (what, count) in &self.counts {
+            writeln!(f, "{count:>9} {what}")?;
+        }
+        writeln!(f, "Findings: {}", self.findings.values().sum::<u64>())?;
+        for ((check, subject), count) in &self.findings {
+            writeln!(f, "{count:>9} {check:?}: {subject}")?;
+        }
+        Ok(())
+    }
+}

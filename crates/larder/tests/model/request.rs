@@ -1,0 +1,148 @@
+//! A client's request for a resource, and how it is spelled on each route.
+
+use std::fmt;
+use std::ops::Range;
+
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+
+use crate::answer::Caller;
+use crate::behaviours::{Class, Selector};
+use crate::credentials::{Credential, Host, PROXY_LOGIN};
+use crate::origin::Site;
+use crate::resource::Resource;
+use crate::setup::Mode;
+
+/// Begins the member of `Via` that names a step. Mirrors pass on few other headers.
+pub(crate) const STEP_PREFIX: &str = "1.1 step-";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Route {
+    Forward,
+    /// Without the password that `--proxy-auth` asks for.
+    ForwardUnauthorized,
+    Reverse,
+    Mirror,
+    Link,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Http1,
+    Http2,
+    Thrift,
+    SunRpc,
+}
+
+/// All that may choose among the stored objects of a resource.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Profile {
+    pub(crate) route: Route,
+    pub(crate) credential: Option<Credential>,
+    pub(crate) is_selected: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Request<'a> {
+    pub(crate) resource: &'a Resource,
+    pub(crate) profile: Profile,
+    pub(crate) method: &'static str,
+    pub(crate) protocol: Protocol,
+    /// The larder that is asked.
+    pub(crate) member: usize,
+    pub(crate) no_cache: bool,
+    pub(crate) range: Option<Range<usize>>,
+    /// It has a parameter that a rule leaves out of the key, and that the origin ignores too.
+    pub(crate) is_tracked: bool,
+    /// Its credential was sent earlier on its connection, and is not sent again.
+    pub(crate) relies_on_connection: bool,
+}
+
+impl Request<'_> {
+    /// The request as its origin would see it with no larder between them.
+    pub(crate) fn caller(&self, step: u64) -> Caller {
+        let host = self.resource.behaviour.host;
+        let login = self.profile.credential.filter(|it| it.meant_for == host).map(|it| it.user);
+        Caller { host, login, is_selected: self.profile.is_selected, step }
+    }
+
+    pub(crate) fn url(&self, site: &Site) -> String {
+        let selector = match self.resource.behaviour.selector {
+            Some(Selector::Query { selected, .. }) if self.profile.is_selected => Some(selected),
+            Some(Selector::Query { otherwise, .. }) => otherwise,
+            _ => None,
+        };
+        let plain = [selector, self.is_tracked.then_some("utm_medium=b")];
+        let signature = self.profile.credential.and_then(Credential::parameter);
+        let query: Vec<_> = plain.into_iter().flatten().chain(signature.as_deref()).collect();
+        let separator = if query.is_empty() { "" } else { "?" };
+        format!("{}{separator}{}", self.url_without_query(site), query.join("&"))
+    }
+
+    pub(crate) fn url_without_query(&self, site: &Site) -> String {
+        let (host, path) = (self.resource.behaviour.host, &self.resource.path);
+        match self.profile.route {
+            Route::Forward | Route::ForwardUnauthorized => site.url(host, path),
+            Route::Reverse => format!("http://{}{path}", host.name()),
+            Route::Mirror if host == Host::Registry => format!("http://larder.test{path}"),
+            Route::Mirror => format!("http://larder.test/{host:?}{path}"),
+            Route::Link => {
+                let mut resources = site.setup.resources.iter();
+                let index = resources.find(|it| it.behaviour.class == Class::Index).unwrap();
+                let index = BASE64_URL_SAFE_NO_PAD.encode(&index.path);
+                let authority = BASE64_URL_SAFE_NO_PAD.encode(site.authority(host));
+                format!("http://larder.test/{:?}/_link/{index}/http/{authority}{path}", Host::Main)
+            }
+        }
+    }
+
+    /// As lines, without `Host`.
+    pub(crate) fn headers(&self, site: &Site, step: u64) -> String {
+        let mut lines = vec![format!("Via: {STEP_PREFIX}{step}"), "Accept: */*".into()];
+        let selector = self.resource.behaviour.selector.filter(|_| self.profile.is_selected);
+        if let Some(Selector::Header { name, value } | Selector::DroppableHeader { name, value }) =
+            selector
+        {
+            lines.push(format!("{name}: {value}"));
+        }
+        // RPC would add its own, and so ask for another variant than HTTP does.
+        if !lines.iter().any(|line| line.starts_with("User-Agent")) {
+            lines.push("User-Agent: model".into());
+        }
+        if !self.relies_on_connection {
+            lines.extend(self.profile.credential.and_then(Credential::header));
+        }
+        if site.setup.mode == Mode::MirrorAndProxy && self.profile.route == Route::Forward {
+            lines.push(format!(
+                "Proxy-Authorization: Basic {}",
+                BASE64_STANDARD.encode(PROXY_LOGIN)
+            ));
+        }
+        if self.no_cache {
+            lines.push("Cache-Control: no-cache".into());
+        }
+        if let Some(range) = &self.range {
+            lines.push(format!("Range: bytes={}-{}", range.start, range.end - 1));
+        }
+        lines.join("\n")
+    }
+}
+
+impl fmt::Display for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { method, protocol, member, profile, .. } = self;
+        write!(f, "{method} by {protocol:?}, {:?}, at larder {member}", profile.route)?;
+        if let Some(Credential { user, carrier, meant_for }) = profile.credential {
+            write!(f, ", {user}'s {carrier:?} for {meant_for:?}")?;
+        }
+        if let Some(range) = &self.range {
+            write!(f, ", bytes {range:?}")?;
+        }
+        let marks = [
+            (profile.is_selected, "with the selector"),
+            (self.no_cache, "no-cache"),
+            (self.is_tracked, "with an ignored parameter"),
+            (self.relies_on_connection, "on the logged-in connection"),
+        ];
+        marks.iter().filter(|(is_on, _)| *is_on).try_for_each(|(_, mark)| write!(f, ", {mark}"))
+    }
+}
