@@ -168,7 +168,7 @@ pub(crate) static BEHAVIOURS: &[Behaviour] = &[
         answer: |caller| {
             let headers = "Cache-Control: max-age=3600\nVary: Cookie\nSet-Cookie: csrf=1";
             let visitor = || format!("visitor-{}", caller.step);
-            Answer::content(headers).owned_by(caller.user().map_or_else(visitor, String::from))
+            Answer::content(headers).owned_by(caller.login.map_or_else(visitor, String::from))
         },
         ..PAGE
     },

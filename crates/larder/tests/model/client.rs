@@ -40,10 +40,10 @@ impl<'a> Actor<'a> {
         let choice = self.random.u8(..100);
         if choice == 0 && is_page {
             // Another client's purge or `no-cache` would hide a missing invalidation.
-            let _alone = self.resource_lock.write().unwrap();
+            let _alone = self.resource_lock.write();
             return self.reset_write();
         }
-        let _shared = self.resource_lock.read().unwrap();
+        let _shared = self.resource_lock.read();
         match choice {
             1..4 if is_page => self.write(),
             4..8 => self.purge(),

@@ -19,6 +19,8 @@ pub(crate) enum Check {
     /// A write whose client reset never led to an invalidation.
     WriteForgotten,
     LeakedCredential,
+    /// A step could not go on: larder hung, crashed or broke the protocol.
+    Breakdown,
 }
 
 pub(crate) struct Finding {

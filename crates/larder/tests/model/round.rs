@@ -1,5 +1,6 @@
 //! One round: a site, its larders, and several clients at once.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::RwLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
@@ -9,7 +10,7 @@ use fastrand::Rng;
 use crate::client::Actor;
 use crate::larders::{Larders, Stop};
 use crate::origin::Site;
-use crate::report::Outcome;
+use crate::report::{Check, Outcome};
 use crate::resource::Resource;
 use crate::setup::Setup;
 
@@ -31,7 +32,7 @@ struct Round<'a> {
 }
 
 pub(crate) fn play(setup: &Setup, keeps_going: bool) -> Outcome {
-    // A hang or a crash panics, and then this is the only word of the set-up.
+    // If a larder cannot start, this is the only word of the set-up.
     println!("{setup}");
     let site = Site::new(setup);
     let random = &mut setup.random(CLIENTS);
@@ -80,7 +81,13 @@ impl Round<'_> {
     fn with_actor(&self, resource: &Resource, random: &mut Rng, step: impl FnOnce(Actor<'_>)) {
         let larders = self.larders.read().unwrap();
         let resource_lock = &self.resource_locks[resource.id];
-        step(Actor { site: self.site, larders: &larders, resource, resource_lock, random });
+        let actor = Actor { site: self.site, larders: &larders, resource, resource_lock, random };
+        // The harness panics at a hang, and knows nothing of the steps that led to it.
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| step(actor))) {
+            let problem =
+                panic.downcast_ref::<String>().map_or("a client panicked", String::as_str);
+            self.site.history().report(Check::Breakdown, resource, problem);
+        }
     }
 
     fn restart(&self, random: &mut Rng) {
