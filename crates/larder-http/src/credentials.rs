@@ -27,6 +27,23 @@ const ENDINGS: [&str; 19] = [
     "-api",
 ];
 
+const TAILS: [u32; ENDINGS.len()] = {
+    let (mut tails, mut index) = ([0; ENDINGS.len()], 0);
+    while index < ENDINGS.len() {
+        tails[index] = tail(ENDINGS[index].as_bytes());
+        index += 1;
+    }
+    tails
+};
+
+/// The last three letters of a name, in lower case.
+const fn tail(name: &[u8]) -> u32 {
+    match *name {
+        [.., first, second, third] => u32::from_le_bytes([first, second, third, 0]) | 0x20_2020,
+        _ => 0,
+    }
+}
+
 /// These have such an ending, and open nothing: clients make up a new value for each run or request.
 const LOOKALIKES: [&str; 5] = [
     "npm-session",
@@ -64,11 +81,9 @@ pub const SIGNATURE_PARAMETERS: &[&str] = &[
 
 /// Whether a request header of this name may tell an origin who the client is.
 pub fn is_credential(name: &[u8]) -> bool {
-    // Every request's headers are checked, and the last letter rules most of them out.
-    let last = name.last().map(u8::to_ascii_lowercase);
-    let is_ending =
-        |ending: &&str| ending.bytes().last() == last && ends_with_ignoring_case(name, ending);
-    ENDINGS.iter().any(is_ending)
+    // Every request's headers are checked, and three letters rule nearly all of them out.
+    TAILS.contains(&tail(name))
+        && ENDINGS.iter().any(|ending| ends_with_ignoring_case(name, ending))
         && !LOOKALIKES.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
 }
 

@@ -5,36 +5,51 @@ use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-/// No connection is held for this work, so the limit on connections does not bound it.
-static PLACES: Semaphore = Semaphore::const_new(4096);
+/// Fetches that others may be waiting for.
+pub(crate) static FETCHES: Detached = Detached::at_most(4096);
+/// Purges and invalidations. They have places of their own, which slow fetches cannot take.
+pub(crate) static REMOVALS: Detached = Detached::at_most(65_536);
 
-/// Runs `work` in a task of its own. It is dropped if very many such tasks are running.
-pub(crate) fn detach(work: impl Future<Output: Send> + Send + 'static) {
-    if let (Ok(runtime), Ok(place)) = (Handle::try_current(), PLACES.try_acquire()) {
-        runtime.spawn(async move {
-            work.await;
-            drop(place);
-        });
+/// Places for such work. It holds no client's connection, so the limit on connections does not bound it.
+pub(crate) struct Detached(Semaphore);
+
+impl Detached {
+    const fn at_most(tasks: usize) -> Self {
+        Self(Semaphore::const_new(tasks))
+    }
+
+    /// Runs `work` in a task of its own, or drops it if every place is taken.
+    pub(crate) fn spawn(&'static self, work: impl Future<Output: Send> + Send + 'static) {
+        if let (Ok(runtime), Ok(place)) = (Handle::try_current(), self.0.try_acquire()) {
+            runtime.spawn(async move {
+                work.await;
+                drop(place);
+            });
+        }
+    }
+
+    /// Awaits `work`, which goes on by itself if this future is dropped first.
+    pub(crate) async fn finish<T: Send + 'static>(
+        &'static self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        let mut unfinished = Unfinished { places: self, work: Box::pin(work), is_done: false };
+        let result = (&mut unfinished.work).await;
+        unfinished.is_done = true;
+        result
     }
 }
 
-/// Awaits `work`, which goes on by itself if this future is dropped first.
-pub(crate) async fn finish_even_if_dropped<T: Send + 'static>(
-    work: impl Future<Output = T> + Send + 'static,
-) -> T {
-    struct Unfinished<T: Send + 'static> {
-        work: BoxFuture<'static, T>,
-        is_done: bool,
-    }
-    impl<T: Send + 'static> Drop for Unfinished<T> {
-        fn drop(&mut self) {
-            if !self.is_done && !std::thread::panicking() {
-                detach(std::mem::replace(&mut self.work, Box::pin(std::future::pending())));
-            }
+struct Unfinished<T: Send + 'static> {
+    places: &'static Detached,
+    work: BoxFuture<'static, T>,
+    is_done: bool,
+}
+
+impl<T: Send + 'static> Drop for Unfinished<T> {
+    fn drop(&mut self) {
+        if !self.is_done && !std::thread::panicking() {
+            self.places.spawn(std::mem::replace(&mut self.work, Box::pin(std::future::pending())));
         }
     }
-    let mut unfinished = Unfinished { work: Box::pin(work), is_done: false };
-    let result = (&mut unfinished.work).await;
-    unfinished.is_done = true;
-    result
 }

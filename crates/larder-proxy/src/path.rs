@@ -10,7 +10,7 @@ use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode};
 use larder_rules::{Audience, Exchange, Reason, Reuse, Stored, Time};
 use larder_store::{Found, Object, Provenance};
 
-use crate::detached::finish_even_if_dropped;
+use crate::detached;
 use crate::flights::{self, Boarding, Landing, Lead, Terms};
 use crate::present::Presentation;
 use crate::reply::Head;
@@ -55,7 +55,7 @@ impl Proxy {
     pub async fn answer(self: &Arc<Self>, request: Request) -> Reply {
         let (proxy, may_abandon) = (Arc::clone(self), self.flights.may_abandon(&request));
         let reply = async move { proxy.answer_with(Arc::new(request), None).await };
-        if may_abandon { reply.await } else { finish_even_if_dropped(reply).await }
+        if may_abandon { reply.await } else { detached::FETCHES.finish(reply).await }
     }
 
     /// The request is shared from here on, so that no future below has to hold a copy of it.

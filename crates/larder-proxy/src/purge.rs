@@ -11,7 +11,7 @@ use larder_store::Object;
 use parking_lot::RwLock;
 
 use crate::Proxy;
-use crate::detached::finish_even_if_dropped;
+use crate::detached;
 
 const TAGS_REMEMBERED: usize = 4096;
 
@@ -106,7 +106,7 @@ impl TagPurges {
 impl Proxy {
     /// On every member, if this is one of a cluster. It is finished even if its caller leaves.
     pub async fn purge_everywhere(self: &Arc<Self>, purges: Vec<Purge>) -> Purged {
-        finish_even_if_dropped(Arc::clone(self).purge_and_record(purges)).await
+        detached::REMOVALS.finish(Arc::clone(self).purge_and_record(purges)).await
     }
 
     async fn purge_and_record(self: Arc<Self>, purges: Vec<Purge>) -> Purged {

@@ -236,7 +236,7 @@ impl Proxy {
     pub(crate) fn check_destination(&self, request: &Request) -> Result<(), Failure> {
         let Some(rights) = request.rights(self) else { return Ok(()) };
         self.settings.access.check_domain(request.url.host())?;
-        self.check_literal(rights, request.url.host())
+        self.check_literal(rights, request.url.host(), request.url.port())
     }
 
     pub(crate) fn check_loop(&self, headers: &Headers) -> Result<(), Failure> {
@@ -250,7 +250,12 @@ impl Proxy {
     }
 
     /// A parent resolves names itself, so this is the only check of an address that there is.
-    pub(crate) fn check_literal(&self, rights: Rights<'_>, host: &str) -> Result<(), Failure> {
+    pub(crate) fn check_literal(
+        &self,
+        rights: Rights<'_>,
+        host: &str,
+        port: u16,
+    ) -> Result<(), Failure> {
         if self.settings.parent.is_none() {
             return Ok(());
         }
@@ -259,7 +264,7 @@ impl Proxy {
             Some("localhost") => Some(IpAddr::from([127, 0, 0, 1])),
             _ => name.trim_matches(['[', ']']).parse().ok(),
         };
-        literal.map_or(Ok(()), |address| rights.check(address))
+        literal.map_or(Ok(()), |address| self.vet((address, port).into(), Some(rights)))
     }
 }
 

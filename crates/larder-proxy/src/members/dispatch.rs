@@ -8,7 +8,7 @@ use larder_rules::Reason;
 
 use super::asking::Turn;
 use super::{Cluster, Leg, Placement};
-use crate::detached::{detach, finish_even_if_dropped};
+use crate::detached;
 use crate::keeping::relay;
 use crate::upstream::{Conditions, Upload};
 use crate::{Outcome, Proxy, Reply, Request, Source};
@@ -35,7 +35,7 @@ impl Proxy {
             unanswered.url.take().filter(|_| reply.outcome.detail == Some(Reason::OriginFailed)),
         );
         if !outdated.is_empty() {
-            finish_even_if_dropped(invalidate(Arc::clone(cluster), outdated)).await;
+            detached::REMOVALS.finish(invalidate(Arc::clone(cluster), outdated)).await;
         }
         if let Some(key) = placement.key.filter(|_| request.method == Method::GET) {
             let is_cached = placement.members.first().is_some_and(|(_, leg)| *leg == Leg::Chosen);
@@ -97,7 +97,7 @@ struct UnansweredWrite<'a> {
 impl Drop for UnansweredWrite<'_> {
     fn drop(&mut self) {
         if let Some(url) = self.url.take() {
-            detach(invalidate(Arc::clone(self.cluster), vec![url]));
+            detached::REMOVALS.spawn(invalidate(Arc::clone(self.cluster), vec![url]));
         }
     }
 }

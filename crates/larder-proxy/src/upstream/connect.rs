@@ -108,7 +108,7 @@ impl Proxy {
         found.map(Iterator::collect).map_err(failed)
     }
 
-    pub(super) fn vet(
+    pub(crate) fn vet(
         &self,
         address: SocketAddr,
         rights: Option<Rights<'_>>,

@@ -171,7 +171,7 @@ impl Incoming {
 
     pub(crate) async fn next(&mut self) -> Result<Piece, Failure> {
         loop {
-            let (window, start) = (self.window.clone(), self.received);
+            let (window, start) = (self.window.clone(), self.received - self.put_back.len() as u64);
             if window.as_ref().is_some_and(|window| start >= window.end) {
                 return Ok(Piece::End(Headers::default()));
             }

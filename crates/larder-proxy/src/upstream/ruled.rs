@@ -105,7 +105,7 @@ impl Proxy {
         }
         let is_whole = request.method == Method::GET && answer.head.status == StatusCode::OK;
         if let Some(digest) = ruling.digest.as_ref().filter(|_| is_whole) {
-            answer.body.verify(digest.verifier(), redact(request.url.as_str()).into());
+            answer.body.verify(digest.verifier(), redact(&request.url.to_string()).into());
             // An empty body has no last piece to hold back.
             if answer.body.length() == Some(0) {
                 answer.body.next().await.map_err(|failure| Setback { failure, sent: true })?;

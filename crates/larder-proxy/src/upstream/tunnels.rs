@@ -68,7 +68,7 @@ impl Proxy {
         let rights = Rights { client, allow_to };
         self.check_loop(headers)?;
         access.check_domain(&server.host)?;
-        self.check_literal(rights, &server.host)?;
+        self.check_literal(rights, &server.host, server.port)?;
         if self.settings.offline {
             let text = format!("no tunnel to {server}: larder is offline");
             return Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, Reason::Offline, text));

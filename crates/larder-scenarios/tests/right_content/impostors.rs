@@ -63,6 +63,20 @@ fn a_page_that_shows_itself_only_after_its_head_is_not_kept_either() {
 }
 
 #[test]
+fn a_range_that_is_not_kept_is_cut_from_the_bytes_that_were_looked_at() {
+    let page = format!("<html>{}", "0123456789".repeat(10));
+    let origin = Origin::always(reply(206, "ETag: \"1\"\nContent-Range: bytes 0-105/106", &page));
+    let larder = Larder::with(|setup| {
+        add_mirror(setup, "pypi", &origin);
+        Tiers::Disk.set_up(setup);
+    });
+    larder
+        .get(WHEEL, "Range: bytes=10-19")
+        .is(206, &page[10..20])
+        .cache("fwd=uri-miss; detail=not-the-file");
+}
+
+#[test]
 fn a_client_that_waited_for_the_package_does_not_get_anothers_page() {
     let origin = Origin::scripted();
     let larder = mirror("pypi", &origin);

@@ -45,9 +45,8 @@ fn playlist(tag: fn(u64) -> String) -> Origin {
 
 #[test]
 fn a_date_as_recent_as_the_reply_is_not_used_to_revalidate() {
-    let (no_tag, nginx_tag): (fn(u64) -> String, fn(u64) -> String) =
-        (|_| String::new(), |second| format!("ETag: \"{second:x}-1\""));
-    for tag in [no_tag, nginx_tag] {
+    let nginx_tag = |second| format!("ETag: \"{second:x}-1\"");
+    for tag in [|_| String::new(), nginx_tag] {
         for larder in [Larder::forward(), ruled(lasting(0))] {
             let origin = playlist(tag);
             larder.get(&origin.url("/"), "").is(200, "0");

@@ -38,3 +38,12 @@ fn new_replica_is_refused_and_a_tunnel_to_it_is_closed() {
     comes_to_refuse(&member, replica.port);
     tunnel.expect_closed();
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn redis_is_refused_behind_a_parent_too() {
+    let (redis, parent) = (Redis::start(), Origin::always(reply(200, "", "")));
+    let [member] = members(&redis.url(), &format!("--parent {}", parent.url("")), [""]);
+    comes_to_refuse(&member, redis.port);
+    assert_eq!(parent.fetches(), 0);
+}
