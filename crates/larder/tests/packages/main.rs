@@ -8,9 +8,11 @@ mod cargo;
 mod machine;
 mod npm;
 mod pip;
+mod pip_private;
 mod registry;
 mod rig;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cli/running.rs"]
 mod running;
 mod skopeo;
+mod skopeo_private;

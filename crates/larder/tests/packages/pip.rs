@@ -9,12 +9,24 @@ use crate::running::Serving;
 
 const JSON: &str = "application/vnd.pypi.simple.v1+json";
 /// Without a file of settings, pip reads none of the machine's.
-const INSTALL: &str = "PIP_CONFIG_FILE=/dev/null /usr/bin/python3 -m pip install --target site \
+pub(crate) const INSTALL: &str = "PIP_CONFIG_FILE=/dev/null /usr/bin/python3 -m pip install --target site \
     --no-input --disable-pip-version-check --no-compile --retries 0 apple";
 
 /// pip spells the `+` otherwise than the index does.
-fn wheel_name(project: &str) -> String {
+pub(crate) fn wheel_name(project: &str) -> String {
     format!("{project}-1.0+cpu-py3-none-any.whl")
+}
+
+/// A wheel that installs `content` as `PROJECT.bin`.
+pub(crate) fn wheel(project: &str, metadata: &str, content: &[u8]) -> Vec<u8> {
+    let publisher = Machine::new();
+    let about = format!("{project}-1.0+cpu.dist-info");
+    publisher.write(&format!("{about}/METADATA"), metadata);
+    publisher.write(&format!("{about}/WHEEL"), "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n");
+    publisher.write(&format!("{about}/RECORD"), "");
+    publisher.write(&format!("{project}.bin"), content);
+    publisher.run(&format!("/usr/bin/python3 -m zipfile -c wheel {about} {project}.bin"));
+    publisher.read("wheel")
 }
 
 fn index_of(media_type: &'static str, login: Option<&'static str>) -> Registry {
@@ -43,20 +55,14 @@ fn index_of(media_type: &'static str, login: Option<&'static str>) -> Registry {
         };
         index(asked, media_type, page)
     });
-    let publisher = Machine::new();
     for (at, name) in PACKAGES.into_iter().enumerate() {
         let needs = PACKAGES.get(at + 1).map(|next| format!("Requires-Dist: {next}\n"));
         let metadata = format!(
             "Metadata-Version: 2.1\nName: {name}\nVersion: 1.0+cpu\n{}",
             needs.unwrap_or_default()
         );
-        let about = format!("{name}-1.0+cpu.dist-info");
-        publisher.write(&format!("{about}/METADATA"), &metadata);
-        publisher.write(&format!("{about}/WHEEL"), "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n");
-        publisher.write(&format!("{about}/RECORD"), "");
-        publisher.write(&format!("{name}.bin"), payload(name));
-        publisher.run(&format!("/usr/bin/python3 -m zipfile -c wheel {about} {name}.bin"));
-        registry.shelf.put(&format!("/{}", wheel_name(name)), publisher.read("wheel"));
+        let wheel = wheel(name, &metadata, &payload(name));
+        registry.shelf.put(&format!("/{}", wheel_name(name)), wheel);
         registry.shelf.put(&format!("/{}.metadata", wheel_name(name)), metadata.into());
     }
     registry

@@ -12,10 +12,10 @@ use crate::rig::{client_line, downloads_once};
 use crate::running::{Serving, Stopper, program};
 
 const MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
-const PUBLIC: &str = "shop/open:1";
-const PRIVATE: &str = "shop/closed:1";
+pub(crate) const PUBLIC: &str = "shop/open:1";
+pub(crate) const PRIVATE: &str = "shop/closed:1";
 
-fn machine() -> Machine {
+pub(crate) fn machine() -> Machine {
     let machine = Machine::new();
     let policy = json!({"default": [{"type": "insecureAcceptAnything"}]});
     machine.write(".config/containers/policy.json", policy.to_string());
@@ -24,19 +24,19 @@ fn machine() -> Machine {
 }
 
 /// As root, skopeo would keep its notes and logins outside the home.
-fn confined(line: &str) -> String {
+pub(crate) fn confined(line: &str) -> String {
     format!("export _CONTAINERS_ROOTLESS_UID=1 XDG_RUNTIME_DIR=~; {line}")
 }
 
 /// It has both images.
-struct Backend {
+pub(crate) struct Backend {
     address: SocketAddr,
     _process: Stopper,
     _machine: Machine,
 }
 
 impl Backend {
-    fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let (machine, address) = (machine(), DeadPort::refusing().address);
         let settings = json!({"version": "0.1", "http": {"addr": address.to_string()},
             "storage": {"filesystem": {"rootdirectory": machine.path("storage")}}});
@@ -65,7 +65,7 @@ impl Backend {
         Self { address, _process: process, _machine: machine }
     }
 
-    fn relay(&self, asked: &Message, shelf: &Shelf) -> Vec<u8> {
+    pub(crate) fn relay(&self, asked: &Message, shelf: &Shelf) -> Vec<u8> {
         let passed = ["Accept", "If-None-Match"]
             .map(|name| asked.header(name).map(|it| format!("{name}: {it}\n")).unwrap_or_default());
         let reply = Client { address: self.address }.get(asked.target(), &passed.concat());
@@ -85,7 +85,7 @@ fn layer(name: &str) -> Vec<u8> {
 }
 
 /// A token is just the scope that it is good for.
-fn registry() -> Registry {
+pub(crate) fn registry() -> Registry {
     let backend = Backend::start();
     Registry::new(move |asked, shelf| {
         let login = asked.header("Authorization");
@@ -119,7 +119,7 @@ fn registry() -> Registry {
     })
 }
 
-fn copy(line: &str) {
+pub(crate) fn copy(line: &str) {
     let machine = machine();
     machine.run(&confined(line));
     for layer in PACKAGES.map(layer) {
