@@ -13,7 +13,7 @@ use crate::origin::FETCHED_IN;
 use crate::report::Check;
 use crate::request::{Request, Route};
 use crate::resource::find_stamp;
-use crate::setup::{Placement, Setup};
+use crate::setup::Setup;
 
 /// A GET and its reply.
 pub(crate) struct Exchange<'a> {
@@ -174,11 +174,8 @@ impl Exchange<'_> {
     /// None where the cache may rightly go back to an older version.
     fn slot(&self, body: &Body, history: &History) -> Option<Slot> {
         let setup = self.setup;
-        // Once the newer version is evicted, nothing stops a slow older one from being stored.
-        let evicts = (setup.has_small_memory && !setup.has_disk)
-            || setup.cluster.is_some_and(|it| it.placement == Placement::Tables);
         // A node may miss, and be given what its root still has.
-        if evicts || setup.has_root() || body.answer.role != Role::Content {
+        if setup.has_root() || body.answer.role != Role::Content {
             return None;
         }
         let cache = match setup.cluster {

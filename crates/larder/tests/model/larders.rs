@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::process::Command;
 use std::sync::{LazyLock, Mutex};
+use std::time::Duration;
 use std::{env, fs};
 
 use fastrand::Rng;
@@ -85,21 +86,26 @@ impl Larders {
         self.await_membership();
     }
 
-    /// A write does not reach a member that is off the list.
+    /// Whether a write at this member, which took this long, must have been told to all the others.
+    /// On a starved machine a member may pass for hung, or drop off the list, and then it is not told.
+    pub(crate) fn has_reached_all(&self, member: usize, duration: Duration) -> bool {
+        const TAKEN_FOR_HUNG: Duration = Duration::from_secs(2);
+        self.redis.is_none() || (duration < TAKEN_FOR_HUNG && self.lists_all(&self.members[member]))
+    }
+
     fn await_membership(&self) {
-        if self.redis.is_none() {
-            return;
+        if self.redis.is_some() {
+            eventually(|| self.members.iter().all(|member| self.lists_all(member)));
         }
-        let addresses: Vec<_> = self.members.iter().map(|it| it.listeners.http.address).collect();
-        for member in &self.members {
-            eventually(|| {
-                let status = member.process.lock().unwrap().api("cluster");
-                let listed = status["members"].as_array().unwrap();
-                let is_listed = |address: String| listed.iter().any(|it| it["address"] == address);
-                listed.len() == addresses.len()
-                    && addresses.iter().all(|address| is_listed(address.to_string()))
-            });
-        }
+    }
+
+    fn lists_all(&self, member: &Member) -> bool {
+        let status = member.listeners.admin.get("/api/cluster", "Host: localhost").text();
+        let status: serde_json::Value = status.parse().unwrap();
+        let listed = status["members"].as_array().unwrap();
+        let mut addresses = self.members.iter().map(|it| it.listeners.http.address.to_string());
+        listed.len() == self.members.len()
+            && addresses.all(|address| listed.iter().any(|it| it["address"] == address))
     }
 }
 

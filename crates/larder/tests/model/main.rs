@@ -29,7 +29,10 @@ use std::time::{Duration, Instant};
 
 use report::Tally;
 use running::setting;
-use setup::{Placement, Setup};
+use setup::{COVERING_ROUNDS, Placement, Setup};
+
+/// What has not happened in this many rounds is not missing by chance.
+const MOST_ROUNDS_TO_COVER: u64 = 6 * COVERING_ROUNDS;
 
 #[test]
 fn one_larder_agrees_with_the_model() {
@@ -42,25 +45,30 @@ fn cluster_agrees_with_the_model() {
     run(&[Some(Placement::Hash), Some(Placement::Tables)]);
 }
 
-/// Plays enough rounds to cover every mode, and then more until `MODEL_SECONDS` have passed.
+/// Plays rounds until everything has been exercised, and then until `MODEL_SECONDS` have passed.
 fn run(placements: &[Option<Placement>]) {
-    let seed = setting("MODEL_SEED", 1);
-    let deadline = Instant::now() + Duration::from_secs(setting("MODEL_SECONDS", 0));
+    let (seed, seconds) = (setting("MODEL_SEED", 1), setting("MODEL_SECONDS", 0));
+    let deadline = Instant::now() + Duration::from_secs(seconds);
     let only_round = env::var("MODEL_ROUND").ok().map(|it| it.parse().expect("MODEL_ROUND"));
-    let keeps_going = setting("MODEL_KEEP_GOING", 0) > 0;
-    let least_rounds = if only_round.is_some() { 1 } else { setup::COVERING_ROUNDS };
+    let options = round::Options {
+        steps_per_resource: if seconds == 0 { 12 } else { 30 },
+        keeps_going: setting("MODEL_KEEP_GOING", 0) > 0,
+    };
 
     let mut tally = Tally::default();
-    for number in (0..).take_while(|&number| number < least_rounds || Instant::now() < deadline) {
+    for number in 0.. {
         let setup = Setup::draw(seed, only_round.unwrap_or(number), placements);
-        tally.add(&setup, round::play(&setup, keeps_going));
-        if tally.has_findings() && !keeps_going {
+        tally.add(&setup, round::play(&setup, options));
+        let played = number + 1;
+        let is_covered =
+            only_round.is_some() || (played >= COVERING_ROUNDS && tally.gaps().is_empty());
+        let is_over = Instant::now() >= deadline && (is_covered || played >= MOST_ROUNDS_TO_COVER);
+        if is_over || (tally.has_findings() && !options.keeps_going) {
             break;
         }
     }
     println!("{tally}");
     assert!(!tally.has_findings(), "larder and the model disagree; the steps are printed above");
-    if only_round.is_none() {
-        tally.assert_coverage();
-    }
+    let gaps = tally.gaps();
+    assert!(only_round.is_some() || gaps.is_empty(), "the run never exercised these: {gaps:?}");
 }

@@ -64,15 +64,15 @@ impl Tally {
         !self.findings.is_empty()
     }
 
-    /// A larder that stored nothing, or refused everything, would pass every check.
-    pub(crate) fn assert_coverage(&self) {
+    /// What the run has not exercised yet. A larder that stored nothing, or refused everything,
+    /// would pass every check.
+    pub(crate) fn gaps(&self) -> Vec<&'static str> {
         let sources = ["hit", "revalidated", "collapsed", "stale", "personal hit", "range"];
         let protocols = ["Http1", "Http2", "Thrift", "SunRpc"];
         let actions = ["Purge", "Write", "reset read", "reset write", "reload", "restart"];
         let behaviours = BEHAVIOURS.iter().map(|behaviour| behaviour.name);
-        for what in sources.into_iter().chain(protocols).chain(actions).chain(behaviours) {
-            assert!(self.counts.contains_key(what), "the run never exercised this: {what}");
-        }
+        let all = sources.into_iter().chain(protocols).chain(actions).chain(behaviours);
+        all.filter(|&what| !self.counts.contains_key(what)).collect()
     }
 }
 

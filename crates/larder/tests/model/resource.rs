@@ -68,8 +68,8 @@ impl Resource {
         let size = match random.u8(..12) {
             _ if matches!(behaviour.class, Class::Index | Class::ImageTag) => SMALL,
             // Only a disk treats these apart.
-            0..3 if setup.has_disk => LARGE,
-            3..6 => MEDIUM,
+            0 if setup.has_disk => LARGE,
+            1..4 => MEDIUM,
             _ => SMALL,
         };
         let mut resource = Self {

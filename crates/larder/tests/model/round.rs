@@ -15,8 +15,14 @@ use crate::resource::Resource;
 use crate::setup::Setup;
 
 const CLIENTS: u64 = 6;
-/// Faults lie where requests for one URL meet, so the clients crowd on each resource in turn.
-const STEPS_PER_RESOURCE: usize = 30;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Options {
+    /// Faults lie where requests for one URL meet, so the clients crowd on each resource in turn.
+    pub(crate) steps_per_resource: usize,
+    /// Whether the round goes on after a finding.
+    pub(crate) keeps_going: bool,
+}
 
 struct Round<'a> {
     site: &'a Site<'a>,
@@ -28,10 +34,10 @@ struct Round<'a> {
     /// The resources in the order in which their turns come.
     order: Vec<&'a Resource>,
     steps_begun: AtomicUsize,
-    keeps_going: bool,
+    options: Options,
 }
 
-pub(crate) fn play(setup: &Setup, keeps_going: bool) -> Outcome {
+pub(crate) fn play(setup: &Setup, options: Options) -> Outcome {
     // If a larder cannot start, this is the only word of the set-up.
     println!("{setup}");
     let site = Site::new(setup);
@@ -46,24 +52,21 @@ pub(crate) fn play(setup: &Setup, keeps_going: bool) -> Outcome {
             resource_locks: order.iter().map(|_| RwLock::default()).collect(),
             order,
             steps_begun: AtomicUsize::new(0),
-            keeps_going,
+            options,
         };
         thread::scope(|scope| {
             for client in 0..CLIENTS {
                 scope.spawn(move || round.run_client(&mut setup.random(client)));
             }
         });
-        for resource in &setup.resources {
-            round.with_actor(resource, random, |actor| actor.ensure_served());
-        }
     });
     std::mem::take(&mut site.history().outcome)
 }
 
 impl Round<'_> {
     fn run_client(&self, random: &mut Rng) {
-        let steps = self.order.len() * STEPS_PER_RESOURCE;
-        while self.keeps_going || self.site.history().outcome.findings.is_empty() {
+        let steps = self.order.len() * self.options.steps_per_resource;
+        while self.options.keeps_going || self.site.history().outcome.findings.is_empty() {
             let step = self.steps_begun.fetch_add(1, SeqCst);
             if step >= steps {
                 return;
@@ -71,19 +74,19 @@ impl Round<'_> {
                 self.restart(random);
             }
             // Some steps go back, to see what earlier turns, evictions and the restart have left.
-            let turn = step / STEPS_PER_RESOURCE;
+            let turn = step / self.options.steps_per_resource;
             let resource =
                 self.order[if random.u8(..6) == 0 { random.usize(..=turn) } else { turn }];
-            self.with_actor(resource, random, |actor| actor.act());
+            self.take_step(resource, random);
         }
     }
 
-    fn with_actor(&self, resource: &Resource, random: &mut Rng, step: impl FnOnce(Actor<'_>)) {
+    fn take_step(&self, resource: &Resource, random: &mut Rng) {
         let larders = self.larders.read().unwrap();
         let resource_lock = &self.resource_locks[resource.id];
         let actor = Actor { site: self.site, larders: &larders, resource, resource_lock, random };
         // The harness panics at a hang, and knows nothing of the steps that led to it.
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| step(actor))) {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| actor.act())) {
             let problem =
                 panic.downcast_ref::<String>().map_or("a client panicked", String::as_str);
             self.site.history().report(Check::Breakdown, resource, problem);
