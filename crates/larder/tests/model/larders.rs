@@ -130,7 +130,7 @@ impl Member {
         Self { listeners, delivered_credentials, process, flags, folder }
     }
 
-    /// Draws the policy and the parent anew.
+    /// Draws the policy, a small memory's size and the parent anew.
     pub(crate) fn reload(&self, site: &Site, random: &mut Rng) {
         let mut process = self.process.lock().unwrap();
         let file = configuration(site, &self.flags, random);
@@ -150,8 +150,9 @@ fn configuration(site: &Site, flags: &str, random: &mut Rng) -> String {
         format!("policy = '{}'", random.choice(["adaptive", "lru", "s3fifo", "sieve"]).unwrap()),
     ];
     if !flags.contains("dispatcher") {
-        lines
-            .push(format!("memory = '{}'", if setup.has_small_memory { "1MiB" } else { "256MiB" }));
+        let sizes: &[&str] =
+            if setup.has_small_memory { &["400KiB", "700KiB", "1MiB"] } else { &["256MiB"] };
+        lines.push(format!("memory = '{}'", random.choice(sizes).unwrap()));
         lines.extend(setup.has_disk.then(|| "disk = 'disk'".into()));
     }
     if setup.has_parent {
