@@ -98,10 +98,10 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
     match (refusal, fate) {
         (Some(reason), _) => {
             let status = fate.map(|Fate { status, .. }| status.as_u16());
-            let status = status
+            let last = status
                 .map(|status| format!("Its last request got a {status}, which was not stored. "));
-            lines.push(format!("{}{}", status.unwrap_or_default(), reason.meaning()));
-            lines.push(remedy(reason, proxy));
+            lines.push(format!("{}{}", last.unwrap_or_default(), reason.meaning()));
+            lines.push(remedy(reason, status, proxy));
         }
         _ if !objects.is_empty() => {}
         (None, Some(_)) => lines.push(GONE.into()),
@@ -175,7 +175,7 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
             " It took an API key, and goes only to requests with that key. `Cache-Control: public, max-age=N` from the origin would share it."
         }
         Audience::Accepted(_) => {
-            " It took credentials, and goes only to clients that the origin has lately accepted."
+            " It took credentials, so it is one user's copy, and goes only to clients that the origin has lately accepted."
         }
     };
     line.extend((!tags.is_empty()).then(|| format!(" Tags: {}.", tags.join(", "))));
@@ -234,16 +234,18 @@ fn unseen(proxy: &Proxy, spellings: &[Url]) -> String {
 }
 
 /// Every reason has one, so a new reason cannot be added without.
-fn remedy(reason: Reason, proxy: &Proxy) -> String {
+fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
     let memory = show_size(proxy.store.capacity());
     match reason {
-        Reason::NoStore | Reason::Private => "To store it, have the origin send `Cache-Control: public, max-age=N` instead, or run with --force-ttl.",
-        Reason::NoLifetime => "To store it, have the origin send `Cache-Control: max-age=N`, or run with --force-ttl.",
+        Reason::NoStore | Reason::Private => "If it is the same for everyone, have the origin send `Cache-Control: public, max-age=N` instead. A rule's `ttl`, or --force-ttl, stores it for requests that have no cookie or password.",
+        Reason::NoLifetime => "To store it, have the origin send `Cache-Control: max-age=N`, write a rule with a `ttl`, or run with --force-ttl.",
+        Reason::Status if matches!(status, Some(401 | 403)) => "The origin refused that client: it had no credentials, or the wrong ones. Other clients are not affected.",
         Reason::Status => "A `Cache-Control: max-age=N` from the origin would store most statuses, but never 401, 429 or the like.",
-        Reason::SetCookie => "To store it without its `Set-Cookie`, have the origin send `Cache-Control: max-age=N`, or run with --force-ttl.",
+        Reason::CredentialsRemoved => "If this registry is private, add its mirror's name to --mirror-private.",
+        Reason::SetCookie => "To store it without its `Set-Cookie`, have the origin send `Cache-Control: max-age=N`, write a rule with a `ttl`, or run with --force-ttl.",
         Reason::Authorization => "To store it, request it without credentials, or have the origin send `Cache-Control: public, max-age=N`.",
         Reason::Cookie => "It may be that user's own page. If it is not, have the origin send `Cache-Control: max-age=N`, or write a rule with `strip-cookies` for the cookies that it does not need.",
-        Reason::SessionCookie => "To store it, have the origin set that cookie only on pages that need it, such as those with a form. For scraping, --force-ttl stores it.",
+        Reason::SessionCookie => "If the page has a form, that is as it should be. Otherwise have the origin set the cookie only on pages that need it. For scraping, --force-ttl stores it.",
         Reason::IgnoredQuery => "A request without the ignored parameters can store the page. To store this reply too, take the parameter out of the rule's `ignore-query`.",
         Reason::VaryAll => "To store it, have the origin name only ordinary request headers in `Vary`.",
         Reason::TooLarge => return match proxy.store.disk() {

@@ -4,28 +4,26 @@
 use crate::syntax::{ends_with_ignoring_case, starts_with_ignoring_case};
 use crate::{Field, Header, Headers};
 
-/// A header whose name ends so is a credential.
-const ENDINGS: [&str; 19] = [
-    "authorization",
+/// A header is a credential if a word of its name ends so, as in `X-Api-Key-Id` or `X-Accesstoken2`.
+const ENDINGS: [&str; 15] = [
+    "assertion",
+    "auth",
     "authentication",
+    "authorization",
     "cookie",
-    "token",
-    "key",
-    "secret",
-    "password",
-    "passwd",
-    "signature",
     "credential",
     "credentials",
     "jwt",
-    "assertion",
+    "key",
+    "passwd",
+    "password",
+    "secret",
     "session",
-    "sessionid",
-    "session-id",
-    "-auth",
-    "_auth",
-    "-api",
+    "signature",
+    "token",
 ];
+/// Or if its whole name ends so.
+const NAME_ENDINGS: [&str; 3] = ["-api", "access-client-id", "sessionid"];
 
 const TAILS: [u32; ENDINGS.len()] = {
     let (mut tails, mut index) = ([0; ENDINGS.len()], 0);
@@ -36,7 +34,7 @@ const TAILS: [u32; ENDINGS.len()] = {
     tails
 };
 
-/// The last three letters of a name, in lower case.
+/// The last three letters of a word, in lower case. They rule out nearly every word at a glance.
 const fn tail(name: &[u8]) -> u32 {
     match *name {
         [.., first, second, third] => u32::from_le_bytes([first, second, third, 0]) | 0x20_2020,
@@ -44,14 +42,9 @@ const fn tail(name: &[u8]) -> u32 {
     }
 }
 
-/// These have such an ending, and open nothing: clients make up a new value for each run or request.
-const LOOKALIKES: [&str; 5] = [
-    "npm-session",
-    "cmcd-session",
-    "x-playback-session-id",
-    "idempotency-key",
-    "sec-websocket-key",
-];
+/// These have such a word, and open nothing. Most have a new value for each run or request.
+const LOOKALIKES: [&str; 5] =
+    ["npm-auth-type", "npm-session", "cmcd-session", "x-playback-session-id", "idempotency-key"];
 
 /// The parameters of the signed links of object stores and CDNs. A name may end in `*`.
 pub const SIGNATURE_PARAMETERS: &[&str] = &[
@@ -81,9 +74,16 @@ pub const SIGNATURE_PARAMETERS: &[&str] = &[
 
 /// Whether a request header of this name may tell an origin who the client is.
 pub fn is_credential(name: &[u8]) -> bool {
-    // Every request's headers are checked, and three letters rule nearly all of them out.
-    TAILS.contains(&tail(name))
-        && ENDINGS.iter().any(|ending| ends_with_ignoring_case(name, ending))
+    // Every request's headers are checked. Most of a browser's begin with `Sec-`, which no script may set.
+    if starts_with_ignoring_case(name, "sec-") {
+        return false;
+    }
+    let is_telling = |word: &[u8]| {
+        TAILS.contains(&tail(word))
+            && ENDINGS.iter().any(|ending| ends_with_ignoring_case(word, ending))
+    };
+    (name.split(|byte| !byte.is_ascii_alphabetic()).any(is_telling)
+        || NAME_ENDINGS.iter().any(|ending| ends_with_ignoring_case(name, ending)))
         && !LOOKALIKES.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
 }
 

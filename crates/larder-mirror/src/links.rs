@@ -8,8 +8,8 @@ use flate2::write::MultiGzDecoder;
 use larder_http::{Field, ResponseHead, StatusCode, Url};
 use regex::bytes::{Captures, Regex};
 
-use crate::Kind;
 use crate::plausible::{is_labelled, without_padding};
+use crate::{Kind, Opening};
 
 /// A longer link may be missed, and then stays as it is.
 const LONGEST_LINK: usize = 16 * 1024;
@@ -22,8 +22,14 @@ type Pattern = LazyLock<Option<Regex>>;
 static HTML: Pattern = LazyLock::new(|| {
     Regex::new(r#"(?i-u)<(?:a|(base))\s(?:(?:[^"'>]|"[^"]*"|'[^']*')*?\s)?href\s*=\s*("[^"]*"|'[^']*'|[^\s"'>]+)"#).ok()
 });
-static PASSWORD_FIELD: Pattern =
-    LazyLock::new(|| Regex::new(r#"(?i-u)<input\s[^>]*type\s*=\s*["']?password"#).ok());
+static SIGN_IN: Pattern = LazyLock::new(|| {
+    Regex::new(
+        r#"(?i-u)<form[\s>]|type\s*=\s*["']?password|<title>[^<]*(?:sign|log)[ -]?(?:in|on)\b"#,
+    )
+    .ok()
+});
+static PACKAGE_LINK: Pattern =
+    LazyLock::new(|| Regex::new(r"(?i-u)href\s*=[^>]*\.(?:whl|egg|zip|tar|tgz)\b").ok());
 static PYPI_JSON: Pattern = LazyLock::new(|| json_member("url"));
 static NPM_JSON: Pattern = LazyLock::new(|| json_member("tarball"));
 
@@ -69,7 +75,9 @@ impl Form {
     /// `None` while there is only white space.
     fn of(kind: Kind, label: Label, text: &[u8]) -> Option<Self> {
         let first = *without_padding(text).first()?;
-        let is_sign_in = || PASSWORD_FIELD.as_ref().is_some_and(|pattern| pattern.is_match(text));
+        let has =
+            |pattern: &Pattern| pattern.as_ref().is_some_and(|pattern| pattern.is_match(text));
+        let is_sign_in = || has(&SIGN_IN) && !has(&PACKAGE_LINK);
         Some(match first {
             _ if label == Label::NoIndex || text.contains(&0) => Self::NoIndex,
             b'{' => Self::Json,
@@ -117,11 +125,14 @@ impl Rewriter {
     }
 
     /// Whether a body that begins with these bytes will come out just as it goes in.
-    pub fn leaves_unchanged(&mut self, opening: &[u8]) -> bool {
-        // A few bytes may be the start of a byte order mark.
-        let is_telling = self.gzip.is_none() && opening.len() > 3;
-        self.form = Form::of(self.kind, self.label, opening)
-            .filter(|it| is_telling && *it == Form::NoIndex);
+    pub fn leaves_unchanged(&mut self, Opening { bytes, length }: Opening<'_>) -> bool {
+        // The start of a page may have a form, and its links to packages only come later.
+        let is_telling = length == Some(bytes.len() as u64)
+            || bytes.contains(&0)
+            || self.label == Label::NoIndex;
+        let form =
+            Form::of(self.kind, self.label, bytes).filter(|_| is_telling && self.gzip.is_none());
+        self.form = form.filter(|form| *form == Form::NoIndex);
         self.form.is_some()
     }
 

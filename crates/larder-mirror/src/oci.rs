@@ -87,8 +87,11 @@ pub fn read_token(body: &[u8]) -> Option<(String, Duration)> {
 
 /// containerd asks one mirror for every registry's images, and says which it means in `ns`.
 pub fn named_registry(url: &Url) -> Option<String> {
-    let name = url.query()?.split('&').find_map(|pair| pair.strip_prefix("ns="))?;
-    Some(name.replace("%3A", ":"))
+    // Servers differ in which of several they take, so together they name no known registry.
+    let pairs = url.query()?.split('&').filter_map(|pair| pair.split_once('='));
+    let names: Vec<_> =
+        pairs.filter(|(key, _)| key.eq_ignore_ascii_case("ns")).map(|(_, name)| name).collect();
+    (!names.is_empty()).then(|| names.join(",").replace("%3A", ":"))
 }
 
 /// Whether the registry of this name is the server of `url`.

@@ -31,6 +31,32 @@ const MARKUP_OPENINGS: [&str; 16] = [
     "<meta", "<p>", "<script", "<style", "<title",
 ];
 
+/// One of these in a text makes it a message to people.
+const COMPLAINTS: [&str; 20] = [
+    "authenticat",
+    "blocked",
+    "captcha",
+    "denied",
+    "error",
+    "expired",
+    "forbidden",
+    "invalid",
+    "log in",
+    "login",
+    "maintenance",
+    "not found",
+    "password",
+    "please",
+    "rate limit",
+    "sign in",
+    "sign-in",
+    "too many",
+    "unauthori",
+    "unavailable",
+];
+/// Files that are kept with packages, and are text.
+const COMPANIONS: [&str; 3] = ["asc", "dsc", "metadata"];
+
 /// What is known of a reply's body so far.
 #[derive(Clone, Copy, Default)]
 pub struct Opening<'a> {
@@ -39,10 +65,17 @@ pub struct Opening<'a> {
     pub length: Option<u64>,
 }
 
+impl Opening<'_> {
+    /// This much of a body is enough to tell a web page from a file.
+    pub const BYTES: usize = 512;
+}
+
 /// What a rule, and a URL's name, lead one to expect of a 200.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expected {
     Archive,
+    /// A package's signature or description.
+    Companion,
     /// A script, a picture or the like.
     OtherFile,
     /// It may be a web page, unless a redirect led to it.
@@ -52,14 +85,17 @@ pub enum Expected {
 impl Expected {
     /// `None` if the reply will not be kept for long, whatever it is.
     pub fn of(url: &Url, treatment: &Treatment) -> Option<Self> {
-        if treatment.nature == Some(Nature::File) {
-            return Some(Self::Archive);
-        } else if treatment.ttl != Some(FOREVER) {
+        let is_package = treatment.nature == Some(Nature::File);
+        if !is_package && treatment.ttl != Some(FOREVER) {
             return None;
         }
         let name = url.path().rsplit('/').next().unwrap_or_default();
         let extension = name.rsplit_once('.').map(|(_, extension)| extension.to_ascii_lowercase());
         match extension.as_deref() {
+            Some(extension) if is_package && COMPANIONS.contains(&extension) => {
+                Some(Self::Companion)
+            }
+            _ if is_package => Some(Self::Archive),
             Some(extension) if ARCHIVES.contains(&extension) => Some(Self::Archive),
             // `v1.2` has none.
             Some(extension)
@@ -85,7 +121,8 @@ impl Expected {
         match self {
             Self::AnythingButALoginPage => !(is_page && headers.has(Field::ContentLocation)),
             Self::OtherFile => !is_page,
-            Self::Archive => {
+            Self::Archive if is_complaint(text) => false,
+            Self::Archive | Self::Companion => {
                 let is_message = is_labelled(headers, "json")
                     || is_labelled(headers, "xml")
                     || opens_with(&MARKUP_OPENINGS);
@@ -95,6 +132,13 @@ impl Expected {
             }
         }
     }
+}
+
+/// Whether the bytes are markup, or words such as a server gives with an error.
+fn is_complaint(bytes: &[u8]) -> bool {
+    let is_text = bytes.iter().all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
+    let is_markup = bytes.starts_with(b"<") && contains_ignoring_case(bytes, "</");
+    is_text && (is_markup || COMPLAINTS.iter().any(|word| contains_ignoring_case(bytes, word)))
 }
 
 /// Whether the media type has this word in it, as `application/xhtml+xml` has both `html` and `xml`.

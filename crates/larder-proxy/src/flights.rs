@@ -39,13 +39,13 @@ struct Group {
     request: Arc<Request>,
     members: usize,
     listed: Vec<Arc<Flight>>,
-    news: Arc<News>,
+    outdating: Arc<Outdating>,
 }
 
 /// What has outdated a group's fetches. A fill reads this while it holds its body's lock, which boarding takes
 /// under the shard's, so it must not need the shard's lock.
 #[derive(Default)]
-struct News {
+struct Outdating {
     is_cancelled: AtomicBool,
     overtakers: Mutex<Overtakers>,
 }
@@ -136,7 +136,7 @@ impl Flights {
         for shard in &self.shards {
             let mut groups = shard.lock();
             let picked = groups.extract_if(|_, group| pick(group.request.key().url));
-            picked.for_each(|(_, group)| group.news.is_cancelled.store(true, SeqCst));
+            picked.for_each(|(_, group)| group.outdating.is_cancelled.store(true, SeqCst));
         }
     }
 
@@ -144,7 +144,7 @@ impl Flights {
     pub(crate) fn cancel(&self, hash: u64) {
         let mut groups = self.shard(hash).lock();
         if let Some(group) = groups.remove(&hash) {
-            group.news.is_cancelled.store(true, SeqCst);
+            group.outdating.is_cancelled.store(true, SeqCst);
         }
     }
 }
@@ -157,11 +157,11 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
         request: Arc::clone(request),
         members: 0,
         listed: Vec::new(),
-        news: Arc::default(),
+        outdating: Arc::default(),
     });
     let is_usable = |object: &Object| {
         (terms.accepts)(object)
-            && !group.news.overtakers.lock().outdate(
+            && !group.outdating.overtakers.lock().outdate(
                 request,
                 &object.stored,
                 object.provenance.asked,
@@ -179,7 +179,7 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
         flight.landing.get().is_none()
             && theirs.get(Field::Range).is_none_or(|range| ours.get(Field::Range) == Some(range))
             && is_alike(&flight.request)
-            && !group.news.overtakers.lock().any_since(flight.began, is_alike)
+            && !group.outdating.overtakers.lock().any_since(flight.began, is_alike)
     };
     let awaited = || group.listed.iter().filter(|_| terms.waits).find(is_worth_a_wait);
     if let Some(flight) = arriving.or_else(awaited) {
@@ -200,8 +200,8 @@ pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_
     if terms.leads {
         group.list(&flight);
     }
-    let news = Arc::clone(&group.news);
-    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, news, predecessor: None })
+    let outdating = Arc::clone(&group.outdating);
+    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, outdating, predecessor: None })
 }
 
 impl Group {
@@ -239,7 +239,7 @@ impl Flight {
 pub(crate) struct Lead {
     pub(crate) proxy: Arc<Proxy>,
     pub(crate) flight: Arc<Flight>,
-    news: Arc<News>,
+    outdating: Arc<Outdating>,
     /// The stored object that the reply is a newer version of.
     pub(crate) predecessor: Option<Identity>,
 }
@@ -247,7 +247,7 @@ pub(crate) struct Lead {
 impl Lead {
     /// Whether the URL has not been invalidated since the fetch began.
     pub(crate) fn is_wanted(&self) -> bool {
-        !self.news.is_cancelled.load(SeqCst)
+        !self.outdating.is_cancelled.load(SeqCst)
     }
 
     /// Why its object may no longer be stored, if anything has outdated it since the fetch began.
@@ -259,7 +259,7 @@ impl Lead {
     }
 
     pub(crate) fn is_overtaken(&self, stored: &Stored, asked: Instant) -> bool {
-        self.news.overtakers.lock().outdate(&self.flight.request, stored, asked)
+        self.outdating.overtakers.lock().outdate(&self.flight.request, stored, asked)
     }
 
     /// Keeps fetches that began earlier from storing an older version than this `reply`. Call it before the
@@ -268,7 +268,7 @@ impl Lead {
         self.with_group(|group| {
             if group.members > 1 {
                 let request = Arc::clone(&self.flight.request);
-                group.news.overtakers.lock().push(Overtaker {
+                group.outdating.overtakers.lock().push(Overtaker {
                     request,
                     owner,
                     version: Version::new(asked, reply),

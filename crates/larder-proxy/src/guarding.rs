@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use larder_http::syntax::{ContentRange, number};
 use larder_http::{Field, Method, ResponseHead};
-use larder_rules::{Claim, Fingerprint, Stored, Validators};
+use larder_rules::{FileClaim, Fingerprint, Stored, Validators, has_dated_etag};
 use larder_store::Object;
 
+use crate::mending::read_stored;
+use crate::slicing::range_field;
 use crate::upstream::Conditions;
 use crate::{Proxy, Request};
 
@@ -19,13 +21,16 @@ enum Proof {
     /// It was checked against a digest that the request names.
     Digest,
     StrongETag,
+    /// The `ETag` is made of a time and a length, which two users' files can share. So the last bytes must
+    /// agree too: an archive has its checksums there.
+    DatedETagAndTail,
 }
 
 impl Proof {
     fn for_request(request: &Request, stored: &Stored) -> Option<Self> {
         stored.audience.guard().filter(|guard| guard.is_file)?;
         let has_its_digest = match request.demands.mode.claim {
-            claim @ Some(Claim::Digest(_)) => stored.claim == claim,
+            claim @ Some(FileClaim::Digest(_)) => stored.claim == claim,
             _ => request.has_digest(),
         };
         if has_its_digest {
@@ -33,7 +38,9 @@ impl Proof {
         } else if stored.is_permanent() && !stored.is_anothers(&request.demands) {
             Some(Self::Ownership)
         } else {
-            Validators::of(&stored.head.headers).strong_etag().map(|_| Self::StrongETag)
+            let headers = &stored.head.headers;
+            Validators::of(headers).strong_etag()?;
+            Some(if has_dated_etag(headers) { Self::DatedETagAndTail } else { Self::StrongETag })
         }
     }
 
@@ -59,7 +66,8 @@ impl Proof {
         let has_same_tag = ours.has(Field::ETag) && has_same(Field::ETag);
         length.is_some()
             && length == whole_length
-            && (has_same_tag || (self != Self::StrongETag && has_same(Field::ContentType)))
+            && (has_same_tag
+                || (matches!(self, Self::Ownership | Self::Digest) && has_same(Field::ContentType)))
     }
 }
 
@@ -116,12 +124,38 @@ impl Proxy {
             let Ok(mut answer) = Box::pin(self.ask(&probe, conditions, None)).await else { break };
             answer.body.discard();
             if proof.is_given_by(&answer.head, object) {
-                self.note_grant(request, &object.stored);
-                return true;
+                let is_proved = proof != Proof::DatedETagAndTail
+                    || Box::pin(self.has_same_tail(request, object)).await == Some(true);
+                if is_proved {
+                    self.note_grant(request, &object.stored);
+                }
+                return is_proved;
             } else if matches!(answer.head.status.as_u16(), 401 | 429) {
                 break;
             }
         }
         false
+    }
+
+    /// Whether the origin's file for this client ends as the object does. `None` if that cannot be found out.
+    async fn has_same_tail(self: &Arc<Self>, request: &Request, object: &Object) -> Option<bool> {
+        const TAIL_BYTES: u64 = 8 * 1024;
+        let length = object
+            .body
+            .length()
+            .filter(|&length| length > 0 && object.stored.fragment.is_none())?;
+        let tail = length.saturating_sub(TAIL_BYTES)..length;
+        let mut probe = request.clone();
+        probe.method = Method::GET;
+        let (range, tag) = (range_field(&tail), object.stored.head.headers.get(Field::ETag));
+        let mut answer = self.ask(&probe, Conditions::Range(&range, tag), None).await.ok()?;
+        let theirs = answer.body.gather(TAIL_BYTES as usize).await.ok()?;
+        let (mut ours, patience) = (Vec::new(), larder_store::patience(&request.demands).1);
+        while (ours.len() as u64) < tail.end - tail.start {
+            // A download that is still under way is waited for only briefly.
+            let read = read_stored(&object.body, tail.start + ours.len() as u64, patience);
+            ours.extend(tokio::time::timeout(patience, read).await.ok()?.ok()??);
+        }
+        Some(answer.head.status.is_success() && ours == theirs)
     }
 }

@@ -71,7 +71,7 @@ impl Proxy {
             false => Ok(stored),
         });
         let owner = stored.as_ref().ok().and_then(|stored| stored.audience.owner());
-        let is_news = match &stored {
+        let outdates_older = match &stored {
             Ok(_) => true,
             Err(Reason::Superseded | Reason::NotTheFile) => false,
             Err(_) => larder_rules::retires_stored(status, &request.demands),
@@ -101,7 +101,7 @@ impl Proxy {
         let fill = stored.and_then(|stored| self.begin(request, stored, &answer, insists));
         // For a URL that is never shared, no older fetch is likely to store anything either.
         if fill.is_err()
-            && is_news
+            && outdates_older
             && request.method != Method::HEAD
             && !self.flights.was_unshared(request)
         {
@@ -112,8 +112,8 @@ impl Proxy {
         let fill = match fill {
             Ok(fill) => fill,
             Err(reason) => {
-                if let Some(old) =
-                    predecessor.filter(|_| is_news || (is_own_copy && !status.is_server_error()))
+                if let Some(old) = predecessor
+                    .filter(|_| outdates_older || (is_own_copy && !status.is_server_error()))
                 {
                     self.store.forget_by_identity(request.key(), old);
                 }

@@ -15,6 +15,8 @@ pub(crate) struct Memos {
     pub(crate) first_upstreams: Memo<Fingerprint, 200_000>,
     /// Pairs of such a credential and another upstream, which has asked for it and accepted it.
     pub(crate) further_upstreams: Memo<(), 100_000>,
+    /// Mirrors of which the operator has lately been told that they remove credentials.
+    pub(crate) warned_mirrors: Memo<(), 256>,
     /// Registries' bearer tokens.
     pub(crate) tokens: Memo<Arc<str>, 256>,
     /// Links that a mirror's index has had.

@@ -230,7 +230,11 @@ async fn skip_same_slices(
     Ok(())
 }
 
-async fn read_stored(body: &Body, offset: u64, patience: Duration) -> Result<Option<Bytes>, Stop> {
+pub(crate) async fn read_stored(
+    body: &Body,
+    offset: u64,
+    patience: Duration,
+) -> Result<Option<Bytes>, Stop> {
     match body {
         Body::Memory(buffer) => buffer.read(offset).await,
         Body::Disk(extent) => extent.read(offset, patience).await.map_err(|_| Stop::OutOfRoom),

@@ -214,10 +214,7 @@ impl Proxy {
     ) -> Result<Reply, Miss> {
         if request.method == Method::HEAD && found.object.stored.fragment.is_some() {
             return Err(Miss::plain(Reason::Partial));
-        } else if request
-            .ruling
-            .as_ref()
-            .is_some_and(|it| it.rejects(&request.url, &found.object.stored))
+        } else if request.ruling.as_ref().is_some_and(|it| it.rejects(&request.url, &found.object))
         {
             return Err(Miss::plain(Reason::UriMiss));
         } else if let Err(failure) = self.may_have(request, &found.object) {
@@ -333,11 +330,20 @@ impl Proxy {
             let validated = matches!(conditions, Conditions::Stored(_));
             match candidate {
                 Some(old) if confirms(&request, old, &answer.head, validated) => {
-                    if let Some(head) = old.stored.merge(&answer.head) {
-                        return self.refresh(&lead, &miss, old, Answer { head, ..answer }, status);
+                    match old.stored.merge(&answer.head) {
+                        Some(head) if !shows_personal_page(&request, old, &head, &answer) => {
+                            return self.refresh(
+                                &lead,
+                                &miss,
+                                old,
+                                Answer { head, ..answer },
+                                status,
+                            );
+                        }
+                        Some(_) => {}
+                        None => self.store.forget(old),
                     }
                     // The 304 is for a version that we do not hold, so ask for the whole of it.
-                    self.store.forget(old);
                     miss.candidate = None;
                 }
                 _ => {
@@ -445,7 +451,7 @@ fn conditions<'a>(request: &Request, candidate: Option<&'a Stored>) -> Condition
         }
         // A 304 would leave nothing to keep.
         _ if request.demands.forced_ttl().is_some() => Conditions::None,
-        // The client may have the date that larder does not trust, and get a 304 for ever.
+        // The client's own condition may be the date that cannot be trusted, and leave the old version stored.
         Some(stored) if stored.head.headers.has(Field::LastModified) => Conditions::None,
         _ => Conditions::Clients,
     }
@@ -463,6 +469,24 @@ fn confirms(request: &Request, old: &Object, reply: &ResponseHead, validated: bo
         && old.stored.has_validator()
         && larder_rules::is_same_version(ours, theirs)
         && length.is_none_or(|length| old.body.length() == Some(length))
+}
+
+/// Whether a 304, merged into `head`, shows that this client has a page of its own under the shared one's validator.
+fn shows_personal_page(
+    request: &Request,
+    old: &Object,
+    head: &ResponseHead,
+    answer: &Answer,
+) -> bool {
+    let may_be_personal = request.demands.is_personal() || head.headers.has(Field::SetCookie);
+    may_be_personal
+        && old.stored.audience == Audience::Anyone
+        && match old.stored.refreshed(exchange(request, head, answer, old.body.length())) {
+            Ok(refreshed) => {
+                refreshed.audience != Audience::Anyone && !refreshed.has_stated_lifetime
+            }
+            Err(reason) => request.demands.is_personal() || reason == Reason::SessionCookie,
+        }
 }
 
 /// `reply` is the head of the `answer`, or one made from it.

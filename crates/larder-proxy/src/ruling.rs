@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode, Url};
 use larder_mirror::{Digest, Expected, LinkClaim, Opening, Treatment};
-use larder_rules::{Claim, FOREVER, Fingerprint, Mode, Reason, Stored};
+use larder_rules::{FOREVER, FileClaim, Fingerprint, Mode, Reason};
+use larder_store::Object;
 
 use crate::request::Heading;
 use crate::{Failure, Proxy, Request, Route};
@@ -37,7 +38,7 @@ pub(crate) struct Ruling {
     /// Whether any is among those parameters.
     is_signed: bool,
     pub(crate) digest: Option<Digest>,
-    claim: Option<Claim>,
+    claim: Option<FileClaim>,
 }
 
 impl Ruling {
@@ -47,8 +48,8 @@ impl Ruling {
         mode.claim = self.claim;
         if let Some(ttl) = self.treatment.ttl.filter(|_| mode.guarded_for == self.credentials) {
             (mode.force_ttl, mode.is_ruled) = (Some(ttl), true);
-            mode.is_registry = self.treatment.nature.is_some();
-            // The one cannot have changed, and the other is checked anyway.
+            mode.is_mirrored = self.treatment.nature.is_some();
+            // What is kept for good cannot have changed, and what has no lifetime is checked anyway.
             mode.ignore_no_cache |= ttl == FOREVER || ttl.is_zero();
         }
     }
@@ -61,7 +62,8 @@ impl Ruling {
     /// What a 200 from `url` must look like to be kept. A digest in the URL is a better check, but one that
     /// the client claims could be that of a sign-in page.
     pub(crate) fn expected(&self, url: &Url) -> Option<Expected> {
-        let has_own_digest = self.digest.is_some() && !matches!(self.claim, Some(Claim::Digest(_)));
+        let has_own_digest =
+            self.digest.is_some() && !matches!(self.claim, Some(FileClaim::Digest(_)));
         Expected::of(url, &self.treatment).filter(|_| !has_own_digest)
     }
 
@@ -77,7 +79,11 @@ impl Ruling {
         } else if self.may_depend_on_ignored_query(url, reply) {
             Some(Reason::IgnoredQuery)
         } else {
-            let expected = self.expected(url).filter(|_| reply.status.is_success())?;
+            // A body that has a digest is judged by its bytes, at its end.
+            let is_too_early =
+                self.digest.is_some() && opening.bytes.is_empty() && opening.length != Some(0);
+            let expected =
+                self.expected(url).filter(|_| reply.status.is_success() && !is_too_early)?;
             (!expected.is_met_by(&reply.headers, opening)).then_some(Reason::NotTheFile)
         }
     }
@@ -90,7 +96,13 @@ impl Ruling {
         let redirects =
             reply.status.is_redirection() || reply.headers.named(b"Refresh").next().is_some();
         let is_error = reply.status.as_u16() >= 400 && self.treatment.nature.is_none();
-        reply.status != StatusCode::NOT_MODIFIED && (redirects || is_error)
+        // A download's redirect chooses a server, and a signed link's is for that client's own copy.
+        let was_redirected = self.treatment.follow_redirects == Some(true)
+            && reply.headers.has(Field::ContentLocation)
+            && self.treatment.nature.is_none()
+            && !self.is_signed
+            && Expected::of(url, &self.treatment) != Some(Expected::Archive);
+        reply.status != StatusCode::NOT_MODIFIED && (redirects || is_error || was_redirected)
     }
 
     fn leads_to_ignored_query(&self, url: &Url, reply: &ResponseHead) -> bool {
@@ -100,7 +112,7 @@ impl Ruling {
 
     /// Whether an object that fits a request for `url` is of no use under this rule. It may have been stored
     /// under another rule, or none.
-    pub(crate) fn rejects(&self, url: &Url, stored: &Stored) -> bool {
+    pub(crate) fn rejects(&self, url: &Url, Object { stored, body, .. }: &Object) -> bool {
         let head = &stored.head;
         if let Some(LinkClaim { is_checked: false, accepts_legacy, .. }) = self.treatment.link {
             let is_vouched_for = stored.claim == self.claim
@@ -114,10 +126,16 @@ impl Ruling {
             let is_loop = url.join(link).as_ref() == Some(self.key_url.as_ref().unwrap_or(url));
             return is_loop || self.leads_to_ignored_query(url, head);
         }
+        /// No sign-in page is as long.
+        const LONGEST_PAGE: u64 = 1 << 20;
         let was_checked = stored.is_permanent() && !stored.is_legacy;
-        !was_checked
-            && self.treatment.ttl == Some(FOREVER)
-            && self.refusal(url, head, Opening::default()) == Some(Reason::NotTheFile)
+        if was_checked || self.treatment.ttl != Some(FOREVER) || body.length() > Some(LONGEST_PAGE)
+        {
+            return false;
+        }
+        let bytes = body.buffer().and_then(|buffer| buffer.slices(0, Opening::BYTES as u64).next());
+        let opening = Opening { bytes: bytes.unwrap_or_default(), length: body.length() };
+        self.refusal(url, head, opening) == Some(Reason::NotTheFile)
     }
 }
 
@@ -150,10 +168,10 @@ impl Proxy {
         let is_signed = !signature.is_empty();
         let claim = match (&claimed_digest, &treatment.link) {
             (Some(digest), _) => {
-                Some(Claim::Digest(Fingerprint::of(&[digest.to_string().as_bytes()])))
+                Some(FileClaim::Digest(Fingerprint::of(&[digest.to_string().as_bytes()])))
             }
             (None, link) => {
-                link.as_ref().map(|link| Claim::Link(Fingerprint::of(&[link.index.as_bytes()])))
+                link.as_ref().map(|link| FileClaim::Link(Fingerprint::of(&[link.index.as_bytes()])))
             }
         };
         let own_digest =

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_http::{Field, Method};
-use larder_rules::{Claim, Reason, Reuse, Selection, Stored, Time};
+use larder_rules::{FileClaim, Reason, Reuse, Selection, Stored, Time};
 use larder_store::{Body, Buffer, Found, Object};
 
 use crate::flights::{self, Boarding, Flight, Terms};
@@ -52,11 +52,11 @@ impl Proxy {
             _ => body.length().is_some(),
         };
         // A body is cut if its client claimed the wrong digest, which must harm no other client.
-        let is_on_anothers_word = !body.is_whole()
-            && matches!(stored.claim, Some(Claim::Digest(_)))
+        let may_be_cut = !body.is_whole()
+            && matches!(stored.claim, Some(FileClaim::Digest(_)))
             && stored.claim != request.demands.mode.claim;
         object.key() == request.key()
-            && !is_on_anothers_word
+            && !may_be_cut
             && stored.fits(&request.headers, &request.demands).is_ok()
             && stored.reuse(&request.demands, as_of) == Reuse::Serve
             && self.may_have(request, object).is_ok()

@@ -4,6 +4,7 @@
 use larder_http::syntax::{contains_ignoring_case, split_once};
 use larder_http::{Field, Headers};
 
+use crate::directives::Directives;
 use crate::{Demands, Exchange, FOREVER, Fingerprint, Reason, Stored};
 
 /// A reply this long is taken for a download. No page that is made for one user is as long.
@@ -33,7 +34,7 @@ pub struct Guard {
 
 /// What a mirror's client said about the file that it asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
+pub enum FileClaim {
     /// It has this digest.
     Digest(Fingerprint),
     /// This index links to it.
@@ -56,16 +57,20 @@ impl Audience {
 }
 
 impl Stored {
-    /// The audience of a new reply, or why it may not be stored. `self` is that reply in all else.
-    pub(crate) fn choose_audience(&self, exchange: &Exchange<'_>) -> Result<Audience, Reason> {
+    /// The audience for this new reply, or why it may not be stored. Its other fields must be set.
+    pub(crate) fn choose_audience(
+        &self,
+        exchange: &Exchange<'_>,
+        directives: &Directives,
+    ) -> Result<Audience, Reason> {
         let Exchange { demands, reply, serial, .. } = *exchange;
         // Neither a scraper nor a package manager will send a form back.
-        let is_for_browsers = !demands.mode.is_registry && (demands.mode.is_ruled || !self.forced);
-        if let Some(owner) = demands.mode.guarded_for {
-            let is_file = self.is_file(exchange);
-            return Ok(Audience::Accepted(Box::new(Guard { owner: Some(owner), serial, is_file })));
-        } else if is_for_browsers && begins_session(&reply.headers) {
+        let is_for_browsers = !demands.mode.is_mirrored && (demands.mode.is_ruled || !self.forced);
+        if is_for_browsers && begins_session(&reply.headers, directives) {
             return Err(Reason::SessionCookie);
+        } else if let Some(owner) = demands.mode.guarded_for {
+            let guard = Guard { owner: Some(owner), serial, is_file: self.is_file(exchange) };
+            return Ok(Audience::Accepted(Box::new(guard)));
         }
         self.check_standard_credentials(demands)?;
         Ok(match demands.api_keys {
@@ -75,7 +80,11 @@ impl Stored {
     }
 
     /// Whether the request is in its audience. For a guarded object, the caller must also have the origin's word.
-    pub(crate) fn check_audience(&self, demands: &Demands) -> Result<(), Reason> {
+    pub(crate) fn check_audience(
+        &self,
+        request: &Headers,
+        demands: &Demands,
+    ) -> Result<(), Reason> {
         let is_admitted = match &self.audience {
             Audience::Anyone => true,
             Audience::KeyHolder(keys) => demands.api_keys == Some(*keys),
@@ -93,13 +102,16 @@ impl Stored {
             return Err(Reason::UriMiss);
         }
         let is_public_file = self.is_permanent() && demands.forced_ttl() == Some(FOREVER);
+        let varies_on_keys = || {
+            demands.api_keys.is_none() || request.api_keys().all(|it| self.variant.names(it.name))
+        };
         match self.audience {
             Audience::Accepted(_) => Ok(()),
             Audience::Anyone if is_public_file || !demands.is_personal() => Ok(()),
             _ if demands.authorization && !self.public => Err(Reason::Authorization),
             // What an anonymous client was shown, a login page perhaps, is not this user's page.
             Audience::Anyone if self.forced => Err(Reason::UriMiss),
-            Audience::Anyone if demands.api_keys.is_some() && !self.is_for_any_credentials() => {
+            Audience::Anyone if !self.is_for_any_credentials() && !varies_on_keys() => {
                 Err(Reason::Authorization)
             }
             Audience::Anyone if demands.mode.is_signed && !self.has_stated_lifetime => {
@@ -117,7 +129,8 @@ impl Stored {
     /// `Authorization` and `Cookie` share a reply with other requests only if the origin has given it a
     /// lifetime. A 304 is no such word: WordPress gives a stranger one for the administrator's feed.
     fn check_standard_credentials(&self, demands: &Demands) -> Result<(), Reason> {
-        let is_covered = |field: Field| self.has_stated_lifetime || self.variant.names(field);
+        let is_covered =
+            |field: Field| self.has_stated_lifetime || self.variant.names(field.name().as_bytes());
         if demands.authorization && !(self.public && is_covered(Field::Authorization)) {
             Err(Reason::Authorization)
         } else if demands.cookie && !is_covered(Field::Cookie) {
@@ -143,12 +156,17 @@ impl Stored {
 
 /// Whether the page is likely to hold a token that belongs with the cookie that it sets. Others would get
 /// the token without the cookie.
-fn begins_session(reply: &Headers) -> bool {
+fn begins_session(reply: &Headers, directives: &Directives) -> bool {
     let is_csrf_token = |cookie: &[u8]| {
         let name = split_once(cookie, b'=').map_or(cookie, |(name, _)| name);
-        ["csrf", "xsrf"].iter().any(|word| contains_ignoring_case(name, word))
+        ["csrf", "xsrf", "antiforgery", "requestverificationtoken"]
+            .iter()
+            .any(|word| contains_ignoring_case(name, word))
     };
+    // Only a rule's `ttl` would keep such a page, and a login form is one.
+    let forbids_reuse = directives.no_cache || directives.no_store || directives.private;
     reply.has(Field::SetCookie)
-        && (reply.has_member(Field::Vary, "cookie")
+        && ((forbids_reuse && reply.has_media_type("text/html"))
+            || reply.has_member(Field::Vary, "cookie")
             || reply.all(Field::SetCookie).any(is_csrf_token))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use larder_http::{Field, FieldSet, Headers, Method};
 
 use crate::directives::{each_directive, set_seconds};
-use crate::{Claim, Fingerprint, Reason};
+use crate::{FileClaim, Fingerprint, Reason};
 
 /// The lifetime of what never changes. It is the largest that HTTP has (section 1.2.2).
 pub const FOREVER: Duration = Duration::from_secs(1 << 31);
@@ -22,13 +22,13 @@ pub struct Mode {
     /// `force_ttl` is a rule's, so what it keeps stands in for an origin that fails.
     pub is_ruled: bool,
     /// The rule is a mirror kind's, so the request has lost the headers that could steer the reply.
-    pub is_registry: bool,
+    pub is_mirrored: bool,
     /// The fingerprint of the request's credentials, if a rule lets the reply be kept for clients that the
     /// origin accepts.
     pub guarded_for: Option<Fingerprint>,
     /// A credential is among the query parameters that the key leaves out.
     pub is_signed: bool,
-    pub claim: Option<Claim>,
+    pub claim: Option<FileClaim>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -64,7 +64,7 @@ fn is_well_formed(directive: &[u8]) -> bool {
         names_fields(text) && !members(text).any(is_restriction)
     } else {
         let is_quoted = text.len() < argument.len() && !text.contains(&b'"');
-        is_token(name) && (is_token(argument) || is_quoted)
+        is_token(name) && !is_misspelt_restriction(name) && (is_token(argument) || is_quoted)
     }
 }
 
@@ -73,7 +73,7 @@ fn is_misspelt_restriction(token: &[u8]) -> bool {
     let letters =
         || token.iter().filter(|byte| byte.is_ascii_alphabetic()).map(u8::to_ascii_lowercase);
     !RESTRICTIONS.iter().any(|(name, _)| token.eq_ignore_ascii_case(name.as_bytes()))
-        && RESTRICTIONS.iter().any(|(_, word)| letters().eq(word.bytes()))
+        && RESTRICTIONS.iter().any(|(_, word)| letters().take(word.len()).eq(word.bytes()))
 }
 
 /// The first of two values wins, and one that is no number means stale (section 4.2.1).
@@ -127,6 +127,7 @@ impl Directives {
             let name = key.as_str().as_bytes();
             // No directive has a list or a parameter. `max-age=60;private` is a slip.
             is_malformed |= !matches!(entry, ListEntry::Item(item) if item.params.is_empty());
+            is_malformed |= is_misspelt_restriction(name);
             let ListEntry::Item(item) = entry else { continue };
             match &item.bare_item {
                 BareItem::Boolean(true) => directives.apply(name, None),
@@ -174,7 +175,9 @@ fn names_fields(list: &[u8]) -> bool {
     let is_name = |name: &[u8]| {
         name.first().is_some_and(u8::is_ascii_alphabetic)
             && is_token(name)
-            && !name.eq_ignore_ascii_case(b"true")
+            && !["true", "yes", "on", "always"]
+                .iter()
+                .any(|word| name.eq_ignore_ascii_case(word.as_bytes()))
     };
     members(list).next().is_some() && members(list).all(is_name)
 }

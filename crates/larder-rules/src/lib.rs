@@ -18,7 +18,7 @@ mod time;
 mod validators;
 mod vary;
 
-pub use audience::{Audience, Claim, Guard};
+pub use audience::{Audience, FileClaim, Guard};
 pub use conditional::{is_not_modified, not_modified_head};
 pub use demands::{Demands, FOREVER, Mode, bypass, is_idempotent, is_safe};
 pub use fingerprint::Fingerprint;
@@ -29,5 +29,7 @@ pub use reuse::Reuse;
 pub use saved::{put_text, take_text};
 pub use storing::{Exchange, Stored, is_event_stream, is_own_representation};
 pub use time::Time;
-pub use validators::{Validators, add_validators, is_same_version, strong_validator};
+pub use validators::{
+    Validators, add_validators, has_dated_etag, is_same_version, strong_validator,
+};
 pub use vary::Variant;

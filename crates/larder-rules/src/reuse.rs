@@ -5,7 +5,7 @@ use larder_http::{Field, Headers, StatusCode};
 use crate::range::{Selection, select};
 use crate::storing::forced_lifetime;
 use crate::time::millis;
-use crate::{Claim, Demands, FOREVER, Reason, Stored, Time, is_same_version};
+use crate::{Demands, FOREVER, FileClaim, Reason, Stored, Time, is_same_version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
@@ -24,16 +24,16 @@ impl Stored {
         } else if self.fragment.is_some() && select(request, &self.head, None) == Selection::Absent
         {
             Err(Reason::Partial)
-        } else if let (Some(Claim::Digest(ours)), Some(Claim::Digest(theirs))) =
+        } else if let (Some(FileClaim::Digest(ours)), Some(FileClaim::Digest(theirs))) =
             (self.claim, demands.mode.claim)
             && ours != theirs
         {
             Err(Reason::UriMiss)
-        } else if demands.mode.is_registry && !self.forced && !demands.mode.offline {
+        } else if demands.mode.is_mirrored && !self.is_mirrored {
             // A client of the forward proxy fetched it, with headers of its own choice and no check of the body.
             Err(Reason::UriMiss)
         } else {
-            self.check_audience(demands)
+            self.check_audience(request, demands)
         }
     }
 

@@ -6,7 +6,7 @@ use larder_http::{Headers, ResponseHead, StatusCode, Version};
 
 use crate::directives::Directives;
 use crate::storing::{forbidden, states_lifetime};
-use crate::{Audience, Claim, Fingerprint, Guard, Stored, Time, Validators, Variant};
+use crate::{Audience, FileClaim, Fingerprint, Guard, Stored, Time, Validators, Variant};
 
 /// In place of a length or a number that is absent.
 const NONE: u32 = u32::MAX;
@@ -57,6 +57,7 @@ impl Stored {
             is_new,
             !self.is_legacy,
             self.has_stated_lifetime,
+            self.is_mirrored,
         ];
         out.put_u16_le(head.status.as_u16());
         out.put_u16_le(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u16::from(flag)));
@@ -88,6 +89,7 @@ impl Stored {
             is_new,
             has_audience,
             has_stated_lifetime,
+            is_mirrored,
         ] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let mut millis =
             || bytes.try_get_i64_le().ok().filter(|millis| (0..1 << 60).contains(millis));
@@ -119,6 +121,7 @@ impl Stored {
             public,
             forced,
             has_stated_lifetime,
+            is_mirrored,
             is_legacy: !has_audience,
             audience: Audience::Anyone,
             claim: None,
@@ -137,6 +140,7 @@ impl Stored {
 
     /// Works out from the head what a legacy record leaves unsaid.
     fn vet_legacy(mut self) -> Option<Self> {
+        self.is_mirrored = self.forced;
         if !self.forced {
             // The record does not say whether `CDN-Cache-Control` was obeyed.
             let [plain, targeted] =
@@ -180,21 +184,21 @@ fn take_audience(bytes: &mut &[u8]) -> Option<Audience> {
     })
 }
 
-fn put_claim(claim: Option<Claim>, out: &mut Vec<u8>) {
+fn put_claim(claim: Option<FileClaim>, out: &mut Vec<u8>) {
     let (tag, fingerprint) = match claim {
         None => return out.put_u8(0),
-        Some(Claim::Digest(digest)) => (1, digest),
-        Some(Claim::Link(index)) => (2, index),
+        Some(FileClaim::Digest(digest)) => (1, digest),
+        Some(FileClaim::Link(index)) => (2, index),
     };
     out.put_u8(tag);
     out.put_slice(&fingerprint.0);
 }
 
-fn take_claim(bytes: &mut &[u8]) -> Option<Option<Claim>> {
+fn take_claim(bytes: &mut &[u8]) -> Option<Option<FileClaim>> {
     match bytes.try_get_u8().ok()? {
         0 => Some(None),
-        1 => Some(Some(Claim::Digest(take_fingerprint(bytes)?))),
-        2 => Some(Some(Claim::Link(take_fingerprint(bytes)?))),
+        1 => Some(Some(FileClaim::Digest(take_fingerprint(bytes)?))),
+        2 => Some(Some(FileClaim::Link(take_fingerprint(bytes)?))),
         _ => None,
     }
 }

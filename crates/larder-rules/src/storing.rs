@@ -8,7 +8,7 @@ use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 
 use crate::directives::Directives;
 use crate::time::{delta_seconds, millis};
-use crate::{Audience, Claim, Demands, FOREVER, Guard, Reason, Time, Validators, Variant};
+use crate::{Audience, Demands, FOREVER, FileClaim, Guard, Reason, Time, Validators, Variant};
 
 /// Without a stated lifetime, a tenth of the time since the last change, up to this.
 const LONGEST_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
@@ -47,13 +47,15 @@ pub struct Stored {
     /// It is here by `--force-ttl`, or by a rule's lifetime.
     pub forced: bool,
     /// The origin gave it a lifetime above zero, and so its word that it is for more than one request.
-    pub(crate) has_stated_lifetime: bool,
+    pub has_stated_lifetime: bool,
     pub(crate) has_validator: bool,
+    /// It was fetched under a mirror kind's rule, and so with no header that could steer the reply.
+    pub(crate) is_mirrored: bool,
     /// It is from a record that does not say whose request fetched it.
     pub is_legacy: bool,
     pub audience: Audience,
     /// What the client that fetched it said of it, which was found to be true.
-    pub claim: Option<Claim>,
+    pub claim: Option<FileClaim>,
 }
 
 impl Stored {
@@ -117,11 +119,12 @@ impl Stored {
             immutable: directives.immutable && own_terms,
             public,
             forced: !own_terms,
+            is_mirrored: demands.mode.is_mirrored,
             is_legacy: false,
             audience: Audience::Anyone,
             claim: demands.mode.claim,
         };
-        stored.audience = stored.choose_audience(&exchange)?;
+        stored.audience = stored.choose_audience(&exchange, &directives)?;
         Ok(stored)
     }
 
@@ -166,7 +169,7 @@ fn lifetime(directives: &Directives, exchange: &Exchange<'_>) -> Result<(i64, bo
     if headers.has(Field::SetCookie) && (stated.is_none() || seconds == 0) {
         Err(Reason::SetCookie)
     } else if seconds == 0 && !has_validator && !allows_stale {
-        Err(Reason::NoLifetime)
+        Err(if demands.cookie { Reason::Cookie } else { Reason::NoLifetime })
     } else {
         // A page that is never fresh may be personal, so unless it is plainly not, the origin sees
         // every use.

@@ -19,11 +19,7 @@ impl<'a> Validators<'a> {
         let is_too_recent = |modified: &u64| date(reply).is_some_and(|sent| sent <= *modified);
         match last_modified.and_then(parse_date).filter(is_too_recent) {
             None => Self { etag, last_modified },
-            Some(modified) => {
-                let dated = format!("\"{modified:x}-");
-                let etag = etag.filter(|tag| !opaque(tag).starts_with(dated.as_bytes()));
-                Self { etag, last_modified: None }
-            }
+            Some(_) => Self { etag: etag.filter(|_| !has_dated_etag(reply)), last_modified: None },
         }
     }
 
@@ -40,6 +36,14 @@ impl<'a> Validators<'a> {
     pub fn strong_etag(self) -> Option<&'a [u8]> {
         self.etag.filter(|tag| tag.len() > 2 && !tag.starts_with(b"W/"))
     }
+}
+
+/// Whether the `ETag` says no more than the date and the length do, as nginx's does.
+pub fn has_dated_etag(reply: &Headers) -> bool {
+    let modified = reply.get(Field::LastModified).and_then(parse_date);
+    reply.get(Field::ETag).zip(modified).is_some_and(|(tag, modified)| {
+        opaque(tag).starts_with(format!("\"{modified:x}-").as_bytes())
+    })
 }
 
 /// The value for `If-Range`, if there is one that vouches for every byte.

@@ -52,8 +52,8 @@ impl Variant {
         })
     }
 
-    pub(crate) fn names(&self, field: Field) -> bool {
-        self.0.iter().any(|selector| selector.name.eq_ignore_ascii_case(field.name().as_bytes()))
+    pub(crate) fn names(&self, header: &[u8]) -> bool {
+        self.0.iter().any(|selector| selector.name.eq_ignore_ascii_case(header))
     }
 
     /// Each field's name, and its value unless the request had none.

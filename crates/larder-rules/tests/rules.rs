@@ -15,7 +15,7 @@ const CDN: Mode = Mode {
     ignore_no_cache: false,
     cdn: true,
     is_ruled: false,
-    is_registry: false,
+    is_mirrored: false,
     guarded_for: None,
     is_signed: false,
     claim: None,

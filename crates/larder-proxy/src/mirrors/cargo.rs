@@ -7,7 +7,7 @@ use larder_mirror::cargo::{CONFIG_PATH, Crate, download_template, redirect_downl
 use larder_mirror::{Mirror, Visit};
 use larder_rules::{FOREVER, Fingerprint};
 
-use super::Subrequest;
+use super::{Purpose, Subrequest};
 use crate::present::OF_THE_CUT;
 use crate::{Content, Failure, Piece, Proxy, Reply, Request};
 
@@ -45,7 +45,7 @@ impl Proxy {
     ) -> Result<Reply, Failure> {
         let config_url = visit.mirror.url_of(CONFIG_PATH).map_err(Failure::bad_request)?;
         // Cargo keeps its own copy for long too, and asks anew when it updates the index.
-        let stored = Subrequest { is_cache_only: true, ..Subrequest::new(visit, &config_url) };
+        let stored = Subrequest { purpose: Purpose::LookUp, ..Subrequest::new(visit, &config_url) };
         let mut config = self.own_copy(&stored, request.clone()).await?;
         if config.head().status != StatusCode::OK {
             config = self.own_copy(&Subrequest::new(visit, &config_url), request.clone()).await?;

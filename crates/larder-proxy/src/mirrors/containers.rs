@@ -8,7 +8,7 @@ use larder_http::{Field, Method, StatusCode, Url};
 use larder_mirror::{Kind, Visit, oci};
 use larder_rules::Reason;
 
-use super::Subrequest;
+use super::{Purpose, Subrequest};
 use crate::upstream::Upload;
 use crate::{Failure, Proxy, Reply, Request};
 
@@ -37,24 +37,19 @@ impl Proxy {
                 if had_token { StatusCode::OK } else { StatusCode::UNAUTHORIZED },
                 "{}".into(),
             ),
-            // The password is for another of the registries on larder's host.
-            true if !self.settings.rules.takes_credentials(&visit.mirror) => {
-                self.own_json(StatusCode::OK, "{}".into())
-            }
-            true => {
-                let root = url.with_target(
-                    &url.path()[..url.path().find("/v2/").unwrap_or(0) + "/v2/".len()],
-                );
-                let root = root.unwrap_or(url.clone());
-                self.ping(self.ask_upstream(&Subrequest::new(visit, &root), request, None)).await?
-            }
-            false => {
-                if !self.settings.rules.takes_credentials(&visit.mirror) {
-                    request.headers.remove_credentials();
-                }
+            true => self.check_login(visit, request).await?,
+            false if self.settings.rules.takes_credentials(&visit.mirror) => {
                 let subrequest = &Subrequest::new(visit, url);
                 self.pull_either_way(request, url, |it| self.ask_upstream(subrequest, it, None))
                     .await?
+            }
+            false => {
+                self.ask_upstream(
+                    &Subrequest::new(visit, url),
+                    resolving_by_get(request, url),
+                    None,
+                )
+                .await?
             }
         };
         if is_unchallenged && matches!(reply.head().status.as_u16(), 403 | 404 | 429) {
@@ -64,6 +59,31 @@ impl Proxy {
             reply.head.edit().headers.set(Field::WwwAuthenticate, oci::own_challenge(&visit.site));
         }
         Ok(reply)
+    }
+
+    /// Has a registry judge the password. If this mirror takes none, that is the one registry that does.
+    async fn check_login(
+        self: &Arc<Self>,
+        visit: &Visit,
+        request: Request,
+    ) -> Result<Reply, Failure> {
+        let rules = &self.settings.rules;
+        let private: Vec<_> = rules
+            .mirrors
+            .iter()
+            .filter(|it| it.kind == Kind::Oci && rules.takes_credentials(it))
+            .collect();
+        let mirror = match private[..] {
+            _ if rules.takes_credentials(&visit.mirror) => &visit.mirror,
+            [only] => only,
+            _ => return Ok(self.own_json(StatusCode::OK, "{}".into())),
+        };
+        let (visit, upstream) =
+            (Visit { mirror: Arc::clone(mirror), ..visit.clone() }, &mirror.upstream);
+        let root_end = upstream.path().find("/v2/").unwrap_or(0) + "/v2/".len();
+        let root = upstream.with_target(&upstream.path()[..root_end]).unwrap_or(upstream.clone());
+        let login = Subrequest { purpose: Purpose::Login, ..Subrequest::new(&visit, &root) };
+        self.ping(self.ask_upstream(&login, request, None)).await
     }
 
     /// The client answers the registry's challenges itself, and its token is its credential.
@@ -104,14 +124,11 @@ impl Proxy {
 
     async fn pull_either_way<Asked: Future<Output = Result<Reply, Failure>>>(
         self: &Arc<Self>,
-        mut request: Request,
+        request: Request,
         url: &Url,
         ask: impl Fn(Request) -> Asked,
     ) -> Result<Reply, Failure> {
-        // Clients resolve a tag by HEAD, which would leave nothing to stand in for the registry.
-        if url.path().contains("/manifests/") {
-            request.method = Method::GET;
-        }
+        let request = resolving_by_get(request, url);
         let name = oci::repository_id(url);
         let is_private = self.memos.private.get(name, self.clock.time()).is_some();
         let mut was_refused = false;
@@ -136,4 +153,12 @@ impl Proxy {
         headers.push(b"Docker-Distribution-Api-Version", b"registry/2.0");
         reply
     }
+}
+
+/// Clients resolve a tag by HEAD, which would leave nothing to stand in for the registry.
+fn resolving_by_get(mut request: Request, url: &Url) -> Request {
+    if url.path().contains("/manifests/") {
+        request.method = Method::GET;
+    }
+    request
 }

@@ -2,12 +2,13 @@
 //! larder's host, so a client offers its private registry's password to the public mirror beside it too.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use larder_http::{Field, Header, Headers, Url};
 use larder_mirror::Mirror;
-use larder_rules::{FOREVER, Fingerprint};
+use larder_rules::{FOREVER, Fingerprint, Reason};
 
-use super::Subrequest;
+use super::{Purpose, Subrequest};
 use crate::upstream::Upload;
 use crate::{Failure, Proxy, Reply, Request, Source};
 
@@ -20,13 +21,25 @@ impl Proxy {
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
         let (mirror, rules) = (&*subrequest.visit.mirror, &self.settings.rules);
-        if !rules.takes_credentials(mirror) || !mirror.may_send_credentials_to(subrequest.url) {
+        if !mirror.may_send_credentials_to(subrequest.url) {
             request.headers.remove_credentials();
+        } else if !rules.takes_credentials(mirror)
+            && let Some(anonymous) = request.without_credentials()
+        {
+            let mut reply = self.send_subrequest(subrequest, anonymous, upload).await?;
+            self.explain_removal(mirror, &mut reply, subrequest.url);
+            return Ok(reply);
         }
-        // With `--mirror-private`, the operator has said where credentials belong.
-        let is_settled = !rules.private.is_empty() || subrequest.is_cache_only;
-        let withheld =
-            if is_settled { None } else { self.without_others_credentials(mirror, &request) };
+        // Without `--mirror-private`, larder must guess where credentials belong.
+        let withheld = match subrequest.purpose {
+            _ if !rules.private.is_empty() => None,
+            Purpose::Fetch => self.without_others_credentials(mirror, &request),
+            // A login is to larder's host, and does not say which registry it is for.
+            Purpose::Login => {
+                request.without_credentials().filter(|_| rules.may_misdirect_credentials())
+            }
+            Purpose::LookUp => None,
+        };
         let Some(withheld) = withheld else {
             return self.send_subrequest(subrequest, request, upload).await;
         };
@@ -35,7 +48,14 @@ impl Proxy {
         let reply = self.send_subrequest(subrequest, withheld, upload).await?;
         if !is_challenge(&reply, subrequest.url) {
             return Ok(reply);
-        } else if had_upload && copy.is_none() {
+        }
+        // After a login, these may be the first to have gone anywhere.
+        request
+            .headers
+            .credentials()
+            .flat_map(secrets)
+            .for_each(|secret| _ = self.first_upstream(secret, mirror));
+        if had_upload && copy.is_none() {
             // The body is spent, so it is the client's next try that gets through.
             self.permit_credentials(mirror, &request.headers);
             return Ok(reply);
@@ -48,12 +68,30 @@ impl Proxy {
         Ok(reply)
     }
 
+    /// Tells the client and the operator why the right password may have been refused.
+    fn explain_removal(&self, mirror: &Mirror, reply: &mut Reply, url: &Url) {
+        const BETWEEN_WARNINGS: Duration = Duration::from_secs(3600);
+        if !is_challenge(reply, url) {
+            return;
+        }
+        reply.outcome.detail = Some(Reason::CredentialsRemoved);
+        let (name, now) = (Fingerprint::of(&[mirror.name.as_bytes()]), self.clock.time());
+        if self.memos.warned_mirrors.get(name, now).is_none() {
+            self.memos.warned_mirrors.put(name, (), now, BETWEEN_WARNINGS);
+            let name = &mirror.name;
+            tracing::warn!(
+                "the mirror {name} removed a client's credentials, and its upstream then refused the request; if that \
+                 registry is private, add --mirror-private {name}"
+            );
+        }
+    }
+
     /// The request without the credentials that went to another upstream first, or `None` if it has no
     /// such. Those that are new belong to this upstream from now on.
     fn without_others_credentials(&self, mirror: &Mirror, request: &Request) -> Option<Request> {
         let (memos, now, upstream) = (&self.memos, self.clock.time(), upstream_of(mirror));
         let is_others = |secret: Fingerprint| {
-            memos.first_upstreams.renew_or_put(secret, upstream, now, FOREVER) != upstream
+            self.first_upstream(secret, mirror) != upstream
                 && memos.further_upstreams.get(pairing(secret, upstream), now).is_none()
         };
         let may_go =
@@ -61,6 +99,16 @@ impl Proxy {
         let mut withheld = request.headers.has_credentials().then(|| request.clone())?;
         withheld.headers.retain(may_go);
         (withheld.headers != request.headers).then_some(withheld)
+    }
+
+    /// The upstream that a secret went to first. A new one is taken to be going to this mirror's.
+    fn first_upstream(&self, secret: Fingerprint, mirror: &Mirror) -> Fingerprint {
+        self.memos.first_upstreams.renew_or_put(
+            secret,
+            upstream_of(mirror),
+            self.clock.time(),
+            FOREVER,
+        )
     }
 
     fn permit_credentials(&self, mirror: &Mirror, headers: &Headers) {

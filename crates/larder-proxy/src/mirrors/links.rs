@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use larder_http::{Field, FieldSet, Headers, StatusCode, Url};
-use larder_mirror::{LinkClaim, Rewriter, Visit};
+use larder_mirror::{LinkClaim, Opening, Rewriter, Visit};
 use larder_rules::{Fingerprint, Reason};
 use percent_encoding::percent_decode_str;
 
-use super::Subrequest;
+use super::{Purpose, Subrequest};
 use crate::present::OF_THE_CUT;
 use crate::{Content, Failure, Piece, Proxy, Reply, Request};
 
@@ -37,6 +37,15 @@ fn link_name(index: &Url, file: &Url) -> Fingerprint {
         file.split('/').map(|segment| percent_decode_str(segment).into()).collect();
     let parts = [index.as_str().as_bytes()].into_iter().chain(segments.iter().map(|it| &**it));
     Fingerprint::of(&parts.collect::<Vec<_>>())
+}
+
+/// The same for each spelling of a package's name that clients use.
+fn index_name(index: &Url) -> String {
+    let path = percent_decode_str(index.path())
+        .decode_utf8_lossy()
+        .to_lowercase()
+        .replace(['_', '.'], "-");
+    [index.origin(), path.trim_end_matches('/')].concat()
 }
 
 impl Rewriting {
@@ -123,7 +132,7 @@ impl Proxy {
             let length = reply.content.length();
             let mut rewriting = Rewriting::new(self, visit, url, &mut reply)?;
             rewriting.read_more().await?;
-            if rewriting.rewriter.leaves_unchanged(&rewriting.unread) {
+            if rewriting.rewriter.leaves_unchanged(Opening { bytes: &rewriting.unread, length }) {
                 reply.content = Content::rewritten(rewriting, length);
                 return Ok(reply);
             }
@@ -149,12 +158,12 @@ impl Proxy {
         let name = link_name(index, file);
         let accepts_legacy =
             self.settings.access.users.is_empty() || self.treatment_of(file, None).is_none();
-        let claim = LinkClaim { index: index.to_string(), is_checked: false, accepts_legacy };
+        let claim = LinkClaim { index: index_name(index), is_checked: false, accepts_legacy };
         if self.memos.links.get(name, self.clock.time()).is_none() {
             // A lock file names it without the index, whose upstream may be down.
             let stored = Subrequest {
                 link: Some(claim.clone()),
-                is_cache_only: true,
+                purpose: Purpose::LookUp,
                 ..Subrequest::new(visit, file)
             };
             let reply = self.ask_upstream(&stored, request.clone(), None).await?;

@@ -35,13 +35,21 @@ struct Subrequest<'a> {
     /// What the client says that the file's digest is. With one, the URL is known to be a package's.
     checksum: Option<Digest>,
     link: Option<LinkClaim>,
+    purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Fetch,
     /// It is answered from the cache, however stale that is, or else with a 504.
-    is_cache_only: bool,
+    LookUp,
+    /// A container client is checking its password.
+    Login,
 }
 
 impl<'a> Subrequest<'a> {
     fn new(visit: &'a Visit, url: &'a Url) -> Self {
-        Self { visit, url, checksum: None, link: None, is_cache_only: false }
+        Self { visit, url, checksum: None, link: None, purpose: Purpose::Fetch }
     }
 }
 
@@ -122,7 +130,7 @@ impl Proxy {
         treatment.link = subrequest.link.clone();
         self.apply_rule(&mut request, treatment, subrequest.checksum.clone());
         let mut request = self.judge_request(request, upload.is_some())?;
-        request.demands.mode.offline |= subrequest.is_cache_only;
+        request.demands.mode.offline |= subrequest.purpose == Purpose::LookUp;
         Ok(Box::pin(self.answer_as_it_is(request, upload)).await)
     }
 

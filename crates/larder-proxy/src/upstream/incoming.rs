@@ -14,9 +14,6 @@ use super::{http1, http2};
 use crate::wire::Wire;
 use crate::{Failure, Piece, Proxy, Request, Storable, UpstreamError};
 
-/// This much of a body is enough to tell a web page from a file.
-const OPENING_BYTES: usize = 512;
-
 #[allow(
     clippy::large_enum_variant,
     reason = "the larger is the usual one, and is boxed with the rest"
@@ -214,7 +211,7 @@ impl Incoming {
             }
             self.received += data.len() as u64;
             if let Some(opening) = &mut self.opening {
-                opening.extend(data.iter().take(OPENING_BYTES - opening.len()));
+                opening.extend(data.iter().take(Opening::BYTES - opening.len()));
             }
             self.verifier.iter_mut().for_each(|verifier| verifier.0.update(data));
         }

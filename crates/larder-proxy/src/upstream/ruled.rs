@@ -8,7 +8,7 @@ use larder_http::credentials::is_credential;
 use larder_http::secrets::redact;
 use larder_http::{Field, FieldSet, Header, Headers, Method, StatusCode};
 use larder_mirror::{Nature, Treatment};
-use larder_rules::Fingerprint;
+use larder_rules::{Fingerprint, Mode};
 
 use super::{Answer, Conditions, Setback, Upload};
 use crate::access::less_public;
@@ -101,7 +101,7 @@ impl Proxy {
         let says_vary =
             answer.head.status != StatusCode::NOT_MODIFIED || answer.head.headers.has(Field::Vary);
         if says_vary {
-            replace_vary(&mut answer.head.headers, treatment);
+            replace_vary(&mut answer.head.headers, treatment, &request.demands.mode);
         }
         let is_whole = request.method == Method::GET && answer.head.status == StatusCode::OK;
         if let Some(digest) = ruling.digest.as_ref().filter(|_| is_whole) {
@@ -238,7 +238,7 @@ fn without_unkeyed_headers(
 }
 
 /// Puts the rule's `vary`, if it has one, in place of the reply's.
-fn replace_vary(headers: &mut Headers, treatment: &Treatment) {
+fn replace_vary(headers: &mut Headers, treatment: &Treatment, mode: &Mode) {
     let Some(names) = &treatment.vary else { return };
     let stays = |name: &[u8]| match treatment.nature {
         Some(Nature::File) => false,
@@ -246,11 +246,11 @@ fn replace_vary(headers: &mut Headers, treatment: &Treatment) {
         Some(Nature::Index) => {
             matches!(Field::recognise(name), Some(Field::Accept | Field::UserAgent | Field::Via))
         }
-        // Unless clients are checked in another way, a personal page must go on varying by its credentials.
-        None if treatment.recheck.is_none() || headers.has(Field::SetCookie) => {
-            name == b"*" || is_credential(name)
+        None if name == b"*" => treatment.recheck.is_none(),
+        // Unless it is a private object, a personal page must go on varying by its credentials.
+        None => {
+            is_credential(name) && (mode.guarded_for.is_none() || headers.has(Field::SetCookie))
         }
-        None => false,
     };
     let kept =
         headers.members(Field::Vary).filter(|name| stays(name) && !treatment.varies_on(name));

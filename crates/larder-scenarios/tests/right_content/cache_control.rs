@@ -22,6 +22,9 @@ fn in_doubt_a_reply_is_not_shared() {
         "max-age=60, no-store\"",
         "max-age=60, no_store",
         "max-age=60, NoStore",
+        "max-age=60, no_store=1",
+        "max-age=60, private=yes",
+        "max-age=60, privateno-store",
         "max-age=60, no store",
         "max-age=60, private =x",
         "max-age=60, no-cache.",
@@ -41,6 +44,7 @@ fn that_holds_for_cdn_cache_control_too() {
     for value in [
         "Private",
         "no-store;",
+        "max-age=60, no_store",
         "max-age=60 private",
         "max-age=60;private",
         "max-age=60, private=x",

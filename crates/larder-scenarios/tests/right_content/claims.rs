@@ -56,6 +56,7 @@ fn nor_what_another_index_or_mirror_led_to() {
     // The disk remembers which index it was.
     larder.proxy.purge(&larder_proxy::Purge::Url(linking.url("/a/").parse().unwrap()));
     linking.stop();
+    larder.get(&link("pypi", "/%41", &files), "").is(200, "file").hit();
     larder.get(&link("pypi", "/a/", &files), "").is(200, "file").hit();
 }
 
@@ -93,4 +94,13 @@ fn the_checksum_of_a_wrong_reply_does_not_make_it_the_crate() {
         larder.get(&crate_with_checksum_of("crate"), "").is(200, "crate");
         larder.get(&crate_with_checksum_of("crate"), "").hit();
     }
+}
+
+#[test]
+fn a_crate_with_the_right_checksum_is_kept_whatever_its_label() {
+    let crates = Origin::always(reply(200, "Content-Type: application/json", b"\x1f\x8b"));
+    let (larder, _index) = cargo_mirror(&crates);
+    let path = format!("/cargo/_dl/a/1.0.0/{}", sha256(b"\x1f\x8b"));
+    larder.get(&path, "");
+    larder.get(&path, "").hit();
 }

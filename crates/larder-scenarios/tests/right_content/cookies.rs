@@ -117,7 +117,10 @@ fn force_ttl_keeps_a_scrapers_pages_for_its_own_key() {
 fn headers_that_only_look_like_credentials_cost_no_hits() {
     let origin = Origin::always(reply(200, FRESH, "segment"));
     let larder = Larder::reverse(&origin);
-    larder.get("/", "X-Playback-Session-Id: 1\nIdempotency-Key: 1");
+    larder.get(
+        "/",
+        "X-Playback-Session-Id: 1\nIdempotency-Key: 1\nX-Api-Version: 1\nSec-Session-Id: 1",
+    );
     larder.get("/", "X-Playback-Session-Id: 2\nnpm-session: 2").hit();
 }
 
@@ -157,4 +160,66 @@ fn force_ttl_and_mirrors_still_keep_such_a_page() {
         larder.get(path, "");
         larder.get(path, "").hit().lacks("Set-Cookie");
     }
+}
+
+#[test]
+fn visitors_with_one_cookie_do_not_share_a_form_as_a_private_object() {
+    let origin = forms("Cache-Control: max-age=60\nSet-Cookie: .AspNetCore.Antiforgery.x=1");
+    let larder = ruled(rechecking(lasting(60)));
+    for visitor in 0..2 {
+        larder.get(&origin.url("/"), "Cookie: consent=1").is(200, format!("token {visitor}"));
+    }
+}
+
+#[test]
+fn a_304_that_says_private_does_not_give_a_user_the_strangers_page() {
+    let origin = Origin::with(|asked, _| {
+        let terms = if asked.header("Cookie").is_some() { "private" } else { "max-age=1" };
+        let headers = format!("Cache-Control: {terms}\nETag: \"same\"");
+        if is_conditional(asked) {
+            head(304, &headers)
+        } else {
+            reply(200, &headers, user_of(asked))
+        }
+    });
+    let larder = Larder::reverse(&origin);
+    larder.get("/", "");
+    larder.skip(2);
+    larder.get("/", ADMIN).is(200, value(ADMIN));
+}
+
+#[test]
+fn a_rules_vary_does_not_give_a_user_the_strangers_page() {
+    let origin = personal_pages("Cache-Control: max-age=60\nVary: Cookie");
+    let larder = ruled(rechecking(Treatment { vary: names(["Accept"]), ..Treatment::default() }));
+    for client in ["", ADMIN] {
+        larder.get(&origin.url("/"), client).is(200, value(client));
+    }
+}
+
+#[test]
+fn a_credential_is_known_by_any_word_of_its_name() {
+    for name in [
+        "Auth",
+        "X-Auth-User",
+        "X-Api-Key-Id",
+        "X_TOKEN_V2",
+        "X-Accesstoken2",
+        "CF-Access-Client-Id",
+        "X-SessionID",
+    ] {
+        let origin =
+            Origin::with(move |asked, _| reply(200, FRESH, asked.header(name).unwrap_or_default()));
+        let larder = Larder::reverse(&origin);
+        larder.get("/", &format!("{name}: ann")).is(200, "ann");
+        larder.get("/", "").is(200, "");
+    }
+}
+
+#[test]
+fn a_rules_ttl_does_not_keep_a_login_page_from_setting_its_cookie() {
+    let origin =
+        forms("Cache-Control: no-cache, max-age=0\nContent-Type: text/html\nSet-Cookie: test=1");
+    let larder = ruled(lasting(60));
+    (0..2).for_each(|_| _ = larder.get(&origin.url("/"), "").has("Set-Cookie", "test=1"));
 }

@@ -112,3 +112,17 @@ fn every_parameter_that_a_kind_leaves_out_is_a_credential() {
         }
     }
 }
+
+#[test]
+fn where_such_a_redirect_leads_is_not_stored_under_the_key() {
+    let origin = Origin::with(|asked, _| match asked.target() {
+        "/p?utm_source=a" => reply(302, "Location: /landing", ""),
+        path => reply(200, FRESH, path),
+    });
+    let larder = ruled(ignoring_tracking(Treatment {
+        follow_redirects: Some(true),
+        ..Treatment::default()
+    }));
+    larder.get(&origin.url("/p?utm_source=a"), "").is(200, "/landing");
+    larder.get(&origin.url("/p"), "").is(200, "/p");
+}

@@ -16,6 +16,9 @@ fn impostors() -> Vec<(&'static str, &'static str)> {
         ("", "<?xml version=\"1.0\"?><Error/>"),
         ("Content-Type: application/json", r#"{"error":"sign in"}"#),
         ("Refresh: 0; url=/login", "Wait"),
+        ("Content-Type: text/plain", "Access denied"),
+        ("Content-Type: application/octet-stream", r#"{"error":"unauthorized"}"#),
+        ("", "<span>Who are you?</span>"),
         ("", ""),
     ]
 }
@@ -124,11 +127,23 @@ fn what_is_no_index_is_not_rewritten() {
         ("pypi", "Content-Type: application/octet-stream", format!("MZ\0\0{link}")),
         ("pypi", "", format!("print('{link}')")),
         ("pypi", "Content-Type: text/markdown", link.into()),
-        ("pypi", "Content-Type: text/html", format!("<input name=p type=password>{link}")),
+        ("pypi", "Content-Type: text/html", "<input name=p type=password><a href=/help>".into()),
+        ("pypi", "Content-Type: text/html", "<title>Sign in</title><a href=/sso>".into()),
         ("npm", "Content-Type: text/html", link.into()),
     ] {
         let origin = Origin::always(reply(200, &format!("{headers}\nETag: \"1\""), &body));
         let reply = mirror(kind, &origin).get(&format!("/{kind}/thing"), "");
         reply.is(200, &body).has("Content-Length", &body.len().to_string()).has("ETag", "\"1\"");
     }
+}
+
+#[test]
+fn an_index_that_has_a_form_is_rewritten_and_a_packages_description_is_kept() {
+    let origin = Origin::with(|asked, _| match asked.target() {
+        "/a/" => reply(200, "", "<form><input type=password></form><a href=/a-1.whl>"),
+        _ => reply(200, "", "Metadata-Version: 2.1\nName: flask-login"),
+    });
+    let larder = mirror("pypi", &origin);
+    assert!(larder.get("/pypi/a/", "").text().contains("http://site.test/pypi/a-1.whl"));
+    larder.get("/pypi/a-1.whl.metadata", "").cache("fwd=uri-miss; stored");
 }

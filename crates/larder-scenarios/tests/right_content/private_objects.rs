@@ -133,3 +133,36 @@ fn an_owner_revalidates_their_index_after_acceptance_has_run_out() {
         .is(200, value(ANN))
         .cache("fwd=stale; fwd-status=304; stored");
 }
+
+#[test]
+fn a_tag_of_a_time_and_a_length_opens_only_a_file_that_ends_the_same() {
+    const LENGTH: usize = 300_000;
+    let file_of = |user: &str| [noise(LENGTH - 1), vec![u8::from(user == "Basic eve")]].concat();
+    for tiers in Tiers::ALL {
+        let origin = Origin::with(move |asked, _| {
+            let (file, headers) =
+                (file_of(&user_of(asked)), format!("{LONG_AGO}\nETag: \"386d4380-493e0\""));
+            let start =
+                asked.header("Range").filter(|_| asked.line.starts_with("GET")).map(|range| {
+                    range["bytes=".len()..].split('-').next().unwrap().parse::<usize>().unwrap()
+                });
+            match start {
+                Some(start) => reply(
+                    206,
+                    &format!("{headers}\nContent-Range: bytes {start}-{}/{LENGTH}", LENGTH - 1),
+                    &file[start..],
+                ),
+                None => found(asked, &headers, file),
+            }
+        });
+        let larder = Larder::with(|setup| {
+            add_mirror(setup, "pypi", &origin);
+            tiers.set_up(setup);
+        });
+        for user in [ANN, BOB] {
+            larder.get(WHEEL, user).is(200, file_of(value(user)));
+        }
+        origin.last().has("Range", "bytes=291808-299999");
+        larder.get(WHEEL, "Authorization: Basic eve").is(200, file_of("Basic eve"));
+    }
+}

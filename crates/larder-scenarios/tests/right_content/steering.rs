@@ -100,6 +100,41 @@ fn an_ns_that_names_the_upstream_itself_shares_its_tags() {
     let mut origin = Origin::always(reply(200, "", "manifest"));
     let larder = mirror("oci", &origin);
     larder.get("/v2/a/manifests/1", "");
+    larder
+        .get(&format!("/v2/b/manifests/1?ns={}&ns=other.example", origin.address), "")
+        .is(200, "manifest");
     origin.stop();
+    assert_eq!(larder.get("/v2/b/manifests/1", "").status(), 502);
     larder.get(&format!("/v2/a/manifests/1?ns={}", origin.address), "").is(200, "manifest");
+}
+
+/// A larder that is a forward proxy too, and keeps all that it can.
+fn mirror_and_proxy(kind: &str, upstream: &Origin) -> Larder {
+    Larder::with(|setup| {
+        add_mirror(setup, kind, upstream);
+        setup.settings.rules.hosts.push(("apt".parse().unwrap(), "deb.example".parse().unwrap()));
+        setup.settings.force_ttl = Some(std::time::Duration::from_secs(60));
+    })
+}
+
+#[test]
+fn a_client_of_the_forward_proxy_does_not_choose_a_mirrors_index() {
+    let origin = steered_by("X-Outside-Url", "");
+    let larder = mirror_and_proxy("apt", &origin);
+    larder.get(&origin.url("/InRelease"), "X-Outside-Url: evil").is(200, "evil");
+    larder.get("/apt/InRelease", "").is(200, "usual");
+}
+
+#[test]
+fn nor_the_host_that_gets_other_clients_cargo_tokens() {
+    let [crates, elsewhere] = [(); 2].map(|()| Origin::always(reply(200, "", "crate")));
+    let usual = crates.url("");
+    let index = Origin::with(move |asked, _| {
+        let place = asked.header("X-Outside-Url").unwrap_or(usual.clone());
+        reply(200, "Cache-Control: public, max-age=60", format!(r#"{{"dl":"{place}"}}"#))
+    });
+    let larder = mirror_and_proxy("cargo", &index);
+    larder.get(&index.url("/config.json"), &format!("X-Outside-Url: {}", elsewhere.url("")));
+    larder.get(&format!("/cargo/_dl/a/1.0.0/{}", sha256("crate")), ANN).is(200, "crate");
+    assert_eq!(elsewhere.connections(), 0);
 }

@@ -87,9 +87,19 @@ fn one_password_opens_two_upstreams_that_each_ask_for_it() {
 fn an_image_that_is_not_found_does_not_draw_the_password() {
     let (public, private) = (Registry::public(), Registry::private());
     let proxy = beside("oci", &public, &private, "");
+    proxy.get("/v2/", PASSWORD).is(200, "body");
     proxy.get("/v2/own/a/manifests/1", PASSWORD).is(200, "body");
     proxy.get("/v2/missing/manifests/1", PASSWORD).is(404, "body");
     proxy.get("/v2/", PASSWORD).is(200, "body");
+    assert_eq!(public.offered(), [""; 0]);
+}
+
+#[test]
+fn a_login_that_a_registry_asked_for_makes_the_password_that_registrys() {
+    let (private, public) = (Registry::private(), Registry::public());
+    let proxy = beside("oci", &private, &public, "");
+    proxy.get("/v2/", PASSWORD).is(200, "body");
+    proxy.get("/v2/own/missing/manifests/1", PASSWORD).is(404, "body");
     assert_eq!(public.offered(), [""; 0]);
 }
 
@@ -116,7 +126,8 @@ fn with_mirror_private_a_login_to_larder_is_for_the_private_registry_alone() {
     for login in
         [PASSWORD.into(), format!("Authorization: Bearer {}", issued["token"].as_str().unwrap())]
     {
-        proxy.get("/v2/", &login).is(200, "{}");
+        proxy.get("/v2/", &login).is(200, "body");
+        assert_eq!(private.origin.last().has("Authorization", "Basic c2VjcmV0").target(), "/v2/");
         assert_eq!(proxy.get("/v2/typo/manifests/1", &login).status(), 401);
         proxy.get("/v2/own/a/manifests/1", &login).is(200, "body");
     }
@@ -145,7 +156,11 @@ fn mirror_private_is_a_key_that_a_reload_applies() {
     std::fs::write(folder.path().join("larder.toml"), "mirror-private = [\"own\"]").unwrap();
     proxy.signal("HUP");
     proxy.says("reloaded");
-    proxy.get("/pypi/typo/", PASSWORD).is(401, "body");
+    proxy
+        .get("/pypi/typo/", PASSWORD)
+        .is(401, "body")
+        .cache("fwd=uri-miss; detail=credentials-removed");
+    proxy.says("add --mirror-private pypi");
     assert_eq!(public.offered(), [""; 0]);
 }
 
