@@ -1,5 +1,6 @@
 //! Debian's WordPress on PHP's own server, with a new database and the posts in `install.php`.
 
+mod logging_in;
 mod private_posts;
 
 use std::fs;
