@@ -132,6 +132,13 @@ impl Kind {
         self.rules().iter().find(|rule| rule.covers(url, &[])).map(|rule| &rule.treatment)
     }
 
+    /// The nature of the kind's rule that has this name, or that a rule of this name lies over.
+    pub fn nature_by_name(name: &str) -> Option<Nature> {
+        let own = name.rsplit(", over ").next()?;
+        let mut rules = Self::ALL.into_iter().flat_map(Self::rules);
+        rules.find(|rule| *rule.treatment.name == *own)?.treatment.nature
+    }
+
     /// The `Accept` with which larder reads an index for itself.
     pub fn index_types(self) -> &'static str {
         match self {

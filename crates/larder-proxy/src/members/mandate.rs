@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use ipnet::IpNet;
-use larder_mirror::{Digest, Treatment};
+use larder_mirror::{Digest, Kind, Treatment};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +45,8 @@ struct Written {
     treatment: Option<Treatment>,
     digest: Option<String>,
     is_own_upstream: bool,
+    /// False from a legacy member, which gives only the name of a kind's rule.
+    states_nature: bool,
 }
 
 /// Those seen lately, by their text. Their routes remember which origins have failed.
@@ -56,7 +58,10 @@ impl Mandates {
         if let Some(known) = self.0.read().get(text) {
             return Some(Arc::clone(known));
         }
-        let written: Written = serde_json::from_slice(&BASE64.decode(text).ok()?).ok()?;
+        let mut written: Written = serde_json::from_slice(&BASE64.decode(text).ok()?).ok()?;
+        if let Some(treatment) = written.treatment.as_mut().filter(|_| !written.states_nature) {
+            treatment.nature = Kind::nature_by_name(&treatment.name);
+        }
         let origins = written.origins.iter().map(|url| url.parse().ok());
         let mut route = Route::new(origins.collect::<Option<_>>()?);
         route.keep_host = written.keep_host;
@@ -104,6 +109,7 @@ impl Proxy {
                 .filter(|it| it.treatment.verify_digest != Some(true))
                 .and_then(|it| Some(it.digest.as_ref()?.to_string())),
             is_own_upstream: request.is_some_and(|request| request.heading == Heading::Own),
+            states_nature: true,
         };
         self.mandates.read(&BASE64.encode(serde_json::to_vec(&written).ok()?))
     }

@@ -25,11 +25,11 @@ fn write_whose_client_resets_invalidates_on_every_member() {
         });
         let all = members(
             &redis.url(),
-            &format!("--placement {placement}"),
+            &format!("--placement {placement} --origin {}", origin.url("")),
             ["--role dispatcher", "", "", ""],
         );
         for round in 1..=6 {
-            let url = origin.url(&format!("/{round}"));
+            let url = format!("/{round}");
             eventually(|| all[0].get(&url, "").cache_status() == "hit");
             if round % 2 == 0 {
                 let client = all[0].start("PUT", &url, "Content-Length: 0");
