@@ -31,6 +31,7 @@ mod proxy;
 mod purge;
 mod reply;
 mod request;
+mod revalidating;
 mod routes;
 mod ruling;
 mod settings;

@@ -1,26 +1,27 @@
 //! The request path, from top to bottom: look up, decide, share or make a fetch, store, deliver.
 //! The decisions are those of `larder_rules`; this file puts them in order. `sharing.rs` says which
-//! fetches a request may join, `keeping.rs` stores a reply, `slicing.rs` has what the disk adds, and
-//! `passing.rs` has the requests that the cache takes no part in. `ruling.rs` and `guarding.rs` have what
-//! rules add, and `mirrors/` turns a request to a mirror into ordinary ones.
+//! fetches a request may join, `revalidating.rs` renews a stored reply, `keeping.rs` stores a new one,
+//! `slicing.rs` has what the disk adds, and `passing.rs` has the requests that the cache takes no part in.
+//! `ruling.rs` and `guarding.rs` have what rules add, and `mirrors/` turns a request to a mirror into
+//! ordinary ones.
 
 use std::sync::Arc;
 
-use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode};
-use larder_rules::{Audience, Exchange, Reason, Reuse, Stored, Time};
+use larder_http::{Method, ResponseHead, StatusCode};
+use larder_rules::{Exchange, Reason, Reuse, Stored, Time};
 use larder_store::{Found, Object, Provenance};
 
 use crate::detached;
-use crate::flights::{self, Boarding, Landing, Lead, Terms};
+use crate::flights::{Boarding, Landing, Lead};
 use crate::present::Presentation;
 use crate::reply::Head;
+use crate::revalidating::{conditions, confirms, shows_personal_page};
 use crate::ruling::Ruling;
 use crate::upstream::{Answer, Conditions, Upload};
 use crate::{Failure, Leg, Outcome, Proxy, Reply, Request, Source};
 
 /// A request waits once to learn how replies vary, and once more for its own variant.
 const MAX_WAITS: usize = 2;
-const CONDITIONS: FieldSet = FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]);
 
 /// A lookup that did not answer the request.
 pub(crate) struct Miss {
@@ -278,26 +279,7 @@ impl Proxy {
         Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, reason, text))
     }
 
-    /// RFC 5861 section 3. The fetch is the cache's own: for all that it holds, on no client's terms.
-    fn refresh_in_background(self: &Arc<Self>, request: &Request, found: &Found) {
-        let mut request = request.clone();
-        (request.method, request.session) = (Method::GET, None);
-        request.headers.remove_all(CONDITIONS.with(Field::IfRange).with(Field::Range));
-        if let Some(held) = found.object.stored.fragment {
-            request.headers.add(Field::Range, format!("bytes={}-{}", held.start, held.end - 1));
-        }
-        let (request, variant) = (Arc::new(request), Some(&found.object.stored.variant));
-        let accepts =
-            &|object: &Object| object.stored.fits(&request.headers, &request.demands).is_ok();
-        let terms = Terms { waits: true, leads: true, variant, accepts };
-        if let Boarding::Lead(lead) = flights::board(self, &request, &terms) {
-            let miss = Miss { candidate: Some(found.clone()), ..Miss::plain(Reason::Stale) };
-            let proxy = Arc::clone(self);
-            tokio::spawn(async move { drop(proxy.fetch(lead, miss).await) });
-        }
-    }
-
-    async fn fetch(self: &Arc<Self>, lead: Lead, mut miss: Miss) -> Reply {
+    pub(crate) async fn fetch(self: &Arc<Self>, lead: Lead, mut miss: Miss) -> Reply {
         miss.candidate
             .take_if(|found| self.is_off_limits(&lead.flight.request, &found.object.stored));
         let lead = match self.store.disk() {
@@ -402,91 +384,9 @@ impl Proxy {
         })
     }
 
-    /// The origin has confirmed `old` with `status`. The answer's head is the two heads merged.
-    fn refresh(
-        self: &Arc<Self>,
-        lead: &Lead,
-        miss: &Miss,
-        old: &Arc<Object>,
-        answer: Answer,
-        status: StatusCode,
-    ) -> Reply {
-        let request = &lead.flight.request;
-        if let Some(found) = &miss.candidate {
-            self.store.used(found, request.arrived.instant);
-        }
-        let exchange = exchange(request, &answer.head, &answer, old.body.length());
-        let refreshed = old.stored.refreshed(exchange).and_then(|stored| {
-            self.store.refresh(old, stored, provenance(&answer), |new| lead.refusal(new).is_none())
-        });
-        self.note_sharing(request, refreshed.as_ref().map(|new| &new.stored), &answer);
-        let mut outcome = Outcome::new(Source::Revalidated, Some(miss.reason));
-        (outcome.upstream_status, outcome.stored) = (Some(status), refreshed.is_ok());
-        match refreshed {
-            Ok(new) => lead.land(Landing::Object(new)),
-            Err(reason) => {
-                outcome.detail = Some(reason);
-                if !request.demands.is_personal() || old.stored.audience != Audience::Anyone {
-                    self.store.forget(old);
-                }
-            }
-        }
-        let (head, sequel) = (Head::Own(answer.head), self.sequel(request, None, old));
-        Presentation { head, body: &old.body, sequel, conditions_judged: false }
-            .reply(request, outcome)
-            .of(old)
-    }
-
     pub fn fail(&self, failure: &Failure, forwarded: Option<Reason>) -> Reply {
         Reply::failure(failure, forwarded, self.clock.time())
     }
-}
-
-fn conditions<'a>(request: &Request, candidate: Option<&'a Stored>) -> Conditions<'a> {
-    match candidate {
-        Some(stored) if stored.has_validator() => Conditions::Stored(&stored.head.headers),
-        // That is all of it, and only a 200 can be checked against its digest.
-        _ if request.has_digest() && request.headers.get(Field::Range) == Some(b"bytes=0-") => {
-            Conditions::Whole
-        }
-        // A 304 would leave nothing to keep.
-        _ if request.demands.forced_ttl().is_some() => Conditions::None,
-        // The client's own condition may be the date that cannot be trusted, and leave the old version stored.
-        Some(stored) if stored.head.headers.has(Field::LastModified) => Conditions::None,
-        _ => Conditions::Clients,
-    }
-}
-
-/// Whether `reply` says that `old` is still current (RFC 9111 sections 4.3.3 and 4.3.5).
-fn confirms(request: &Request, old: &Object, reply: &ResponseHead, validated: bool) -> bool {
-    if reply.status == StatusCode::NOT_MODIFIED {
-        return validated;
-    }
-    let (ours, theirs) = (&old.stored.head.headers, &reply.headers);
-    let length = theirs.get(Field::ContentLength).and_then(larder_http::syntax::number);
-    request.method == Method::HEAD
-        && [reply.status, old.stored.head.status] == [StatusCode::OK; 2]
-        && old.stored.has_validator()
-        && larder_rules::is_same_version(ours, theirs)
-        && length.is_none_or(|length| old.body.length() == Some(length))
-}
-
-/// Whether a 304, merged into `head`, shows that this client has a page of its own under the shared one's validator.
-fn shows_personal_page(
-    request: &Request,
-    old: &Object,
-    head: &ResponseHead,
-    answer: &Answer,
-) -> bool {
-    let may_be_personal = request.demands.is_personal() || head.headers.has(Field::SetCookie);
-    may_be_personal
-        && old.stored.audience == Audience::Anyone
-        && match old.stored.refreshed(exchange(request, head, answer, old.body.length())) {
-            Ok(refreshed) => {
-                refreshed.audience != Audience::Anyone && !refreshed.has_stated_lifetime
-            }
-            Err(reason) => request.demands.is_personal() || reason == Reason::SessionCookie,
-        }
 }
 
 /// `reply` is the head of the `answer`, or one made from it.
@@ -503,7 +403,7 @@ pub(crate) fn judge(
     }
 }
 
-fn exchange<'a>(
+pub(crate) fn exchange<'a>(
     request: &'a Request,
     reply: &'a ResponseHead,
     answer: &Answer,

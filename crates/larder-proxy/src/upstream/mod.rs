@@ -12,6 +12,7 @@ mod outgoing;
 mod pool;
 mod registries;
 mod ruled;
+mod ruled_vary;
 mod session;
 mod tls;
 mod tunnels;

@@ -1,0 +1,63 @@
+//! A rule's `vary`, which takes the place of the origin's `Vary`.
+
+use larder_http::credentials::is_credential;
+use larder_http::{Field, FieldSet, Header, Headers};
+use larder_mirror::{Nature, Treatment};
+use larder_rules::Mode;
+
+use crate::Request;
+
+/// The request without the headers that the reply varies on and the rule's `vary` leaves out, if it has any.
+/// By such a header, one client would choose what all the others get.
+pub(super) fn without_unkeyed_headers(
+    request: &Request,
+    treatment: &Treatment,
+    reply: &Headers,
+) -> Option<Request> {
+    /// Every client sends these, so to leave one out is the operator's word that it does not matter.
+    const USUAL: FieldSet = FieldSet::of(&[
+        Field::Accept,
+        Field::AcceptEncoding,
+        Field::AcceptLanguage,
+        Field::UserAgent,
+        Field::Range,
+        Field::Via,
+    ]);
+    treatment
+        .vary
+        .as_ref()
+        .filter(|_| treatment.bypass != Some(true) && treatment.nature.is_none())?;
+    let is_unkeyed = |header: &Header<'_>| {
+        !header.is_in(USUAL)
+            && !header.is_credential()
+            && !treatment.varies_on(header.name)
+            && reply.members(Field::Vary).any(|name| name.eq_ignore_ascii_case(header.name))
+    };
+    let mut plain =
+        request.headers.iter().any(|header| is_unkeyed(&header)).then(|| request.clone())?;
+    plain.headers.retain(|header| !is_unkeyed(&header));
+    Some(plain)
+}
+
+/// Puts the rule's `vary`, if it has one, in place of the reply's.
+pub(super) fn replace_vary(headers: &mut Headers, treatment: &Treatment, mode: &Mode) {
+    let Some(names) = &treatment.vary else { return };
+    let stays = |name: &[u8]| match treatment.nature {
+        Some(Nature::File) => false,
+        // A registry is sent these, so they may have chosen the index.
+        Some(Nature::Index) => {
+            matches!(Field::recognise(name), Some(Field::Accept | Field::UserAgent | Field::Via))
+        }
+        None if name == b"*" => treatment.recheck.is_none(),
+        // Unless it is a private object, a personal page must go on varying by its credentials.
+        None => {
+            is_credential(name) && (mode.guarded_for.is_none() || headers.has(Field::SetCookie))
+        }
+    };
+    let kept =
+        headers.members(Field::Vary).filter(|name| stays(name) && !treatment.varies_on(name));
+    let kept: Vec<_> = kept.map(Vec::from).collect();
+    headers.remove(Field::Vary);
+    names.iter().for_each(|name| headers.append_member(Field::Vary, name));
+    kept.iter().for_each(|name| headers.append_member(Field::Vary, name));
+}
