@@ -58,10 +58,12 @@ pub(crate) struct Request<'a> {
 }
 
 impl Request<'_> {
-    /// The request as its origin would see it with no larder between them.
+    /// The request as its origin should see it: as it was sent, less any cookie that a rule strips.
     pub(crate) fn caller(&self, step: u64) -> Caller {
         let host = self.resource.behaviour.host;
-        let login = self.profile.credential.filter(|it| it.meant_for == host).map(|it| it.user);
+        let is_stripped = |carrier| self.resource.rule.is_some_and(|rule| rule.strips(carrier));
+        let credential = self.profile.credential.filter(|it| !is_stripped(it.carrier));
+        let login = credential.filter(|it| it.meant_for == host).map(|it| it.user);
         Caller { host, login, is_selected: self.profile.is_selected, step }
     }
 

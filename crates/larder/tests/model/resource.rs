@@ -37,6 +37,7 @@ pub(crate) struct Rule {
 }
 
 const IGNORE_QUERY: &str = "ignore-query = ['utm_*']";
+const STRIP_COOKIES: &str = "strip-cookies = ['log*']";
 const FOLLOW_REDIRECTS: &str = "follow-redirects = true";
 
 impl Rule {
@@ -46,6 +47,7 @@ impl Rule {
             "recheck = '10m'",
             FOLLOW_REDIRECTS,
             IGNORE_QUERY,
+            STRIP_COOKIES,
             "vary = ['Accept-Language', 'Accept-Encoding']",
         ];
         let other_keys = match behaviour.selector {
@@ -58,6 +60,10 @@ impl Rule {
 
     pub(crate) fn ignores_tracking(self) -> bool {
         self.other_keys == IGNORE_QUERY
+    }
+
+    pub(crate) fn strips(self, carrier: Carrier) -> bool {
+        carrier == Carrier::Cookie && self.other_keys == STRIP_COOKIES
     }
 }
 

@@ -14,6 +14,13 @@ impl Binary {
         Self(env!("CARGO_BIN_EXE_larder").into())
     }
 
+    /// Those that `RELEASED_LARDER` names, with colons between. `.ci/upgrade.sh` builds them.
+    pub(crate) fn released() -> Vec<Self> {
+        let paths = std::env::var_os("RELEASED_LARDER").filter(|paths| !paths.is_empty());
+        let paths = paths.expect("RELEASED_LARDER is not set: run .ci/upgrade.sh");
+        std::env::split_paths(&paths).map(Self).collect()
+    }
+
     /// `arguments` are split at spaces.
     pub(crate) fn command(&self, arguments: &str) -> Command {
         let mut command = program(self.0.to_str().unwrap(), arguments);

@@ -2,6 +2,7 @@
 
 mod filling;
 mod manifest;
+mod mistakes;
 mod site;
 
 use std::fs;

@@ -1,6 +1,4 @@
 //! A cluster of released binaries is upgraded to this build, one member at a time, under load.
-//!
-//! `RELEASED_LARDER` names the released binaries, with colons between. `.ci/upgrade.sh` builds them.
 
 mod checks;
 mod fleet;
@@ -17,11 +15,9 @@ const DISPATCHER_LAST: [Seat; 4] =
     [Seat::Root, Seat::FirstNode, Seat::SecondNode, Seat::Dispatcher];
 
 fn upgrade_every_release(placement: Placement, order: [Seat; 4]) {
-    let released = std::env::var_os("RELEASED_LARDER").filter(|paths| !paths.is_empty());
-    let released = released.expect("RELEASED_LARDER is not set: run .ci/upgrade.sh");
-    for path in std::env::split_paths(&released) {
-        println!("upgrading from {}", path.display());
-        upgrade(&Binary(path), placement, order);
+    for released in Binary::released() {
+        println!("upgrading from {}", released.0.display());
+        upgrade(&released, placement, order);
     }
 }
 
