@@ -7,6 +7,7 @@ use larder_http::syntax::{ContentRange, number};
 use larder_http::{Field, Method, ResponseHead};
 use larder_rules::{FileClaim, Fingerprint, Stored, Validators, has_dated_etag};
 use larder_store::Object;
+use tokio::time::{Instant, timeout_at};
 
 use crate::mending::read_stored;
 use crate::slicing::range_field;
@@ -150,12 +151,18 @@ impl Proxy {
         let (range, tag) = (range_field(&tail), object.stored.head.headers.get(Field::ETag));
         let mut answer = self.ask(&probe, Conditions::Range(&range, tag), None).await.ok()?;
         let theirs = answer.body.gather(TAIL_BYTES as usize).await.ok()?;
-        let (mut ours, patience) = (Vec::new(), larder_store::patience(&request.demands).1);
-        while (ours.len() as u64) < tail.end - tail.start {
-            // A download that is still under way is waited for only briefly.
-            let read = read_stored(&object.body, tail.start + ours.len() as u64, patience);
-            ours.extend(tokio::time::timeout(patience, read).await.ok()?.ok()??);
+        // Padding says nothing about what comes before it.
+        if !answer.head.status.is_success() || theirs.iter().all(|&byte| byte == 0) {
+            return None;
         }
-        Some(answer.head.status.is_success() && ours == theirs)
+        // The object may still be arriving.
+        let deadline = Instant::now() + self.settings.timeouts.collapse;
+        let mut ours = Vec::new();
+        while (ours.len() as u64) < tail.end - tail.start {
+            let offset = tail.start + ours.len() as u64;
+            let read = read_stored(&object.body, offset, self.settings.timeouts.collapse);
+            ours.extend(timeout_at(deadline, read).await.ok()?.ok()??);
+        }
+        Some(ours == theirs)
     }
 }

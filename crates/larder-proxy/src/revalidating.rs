@@ -73,7 +73,9 @@ impl Proxy {
 
 pub(crate) fn conditions<'a>(request: &Request, candidate: Option<&'a Stored>) -> Conditions<'a> {
     match candidate {
-        Some(stored) if stored.has_validator() => Conditions::Stored(&stored.head.headers),
+        Some(stored) if stored.may_be_renewed(&request.demands) => {
+            Conditions::Stored(&stored.head.headers)
+        }
         // That is all of it, and only a 200 can be checked against its digest.
         _ if request.has_digest() && request.headers.get(Field::Range) == Some(b"bytes=0-") => {
             Conditions::Whole
@@ -100,7 +102,7 @@ pub(crate) fn confirms(
     let length = theirs.get(Field::ContentLength).and_then(larder_http::syntax::number);
     request.method == Method::HEAD
         && [reply.status, old.stored.head.status] == [StatusCode::OK; 2]
-        && old.stored.has_validator()
+        && old.stored.may_be_renewed(&request.demands)
         && larder_rules::is_same_version(ours, theirs)
         && length.is_none_or(|length| old.body.length() == Some(length))
 }

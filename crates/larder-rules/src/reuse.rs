@@ -5,7 +5,7 @@ use larder_http::{Field, Headers, StatusCode};
 use crate::range::{Selection, select};
 use crate::storing::forced_lifetime;
 use crate::time::millis;
-use crate::{Demands, FOREVER, FileClaim, Reason, Stored, Time, is_same_version};
+use crate::{Audience, Demands, FOREVER, FileClaim, Reason, Stored, Time, is_same_version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
@@ -108,6 +108,17 @@ impl Stored {
     /// Whether the origin can be asked if it is still current.
     pub fn has_validator(&self) -> bool {
         self.has_validator
+    }
+
+    /// Whether the origin's word may renew it for this request. A legacy record with a forced lifetime may
+    /// be one user's page, for which the origin gave another a 304. Mirrors kept such pages private.
+    pub fn may_be_renewed(&self, demands: &Demands) -> bool {
+        let is_doubtful = self.is_legacy
+            && self.forced
+            && !self.is_permanent()
+            && self.audience == Audience::Anyone
+            && !demands.mode.is_mirrored;
+        self.has_validator && !is_doubtful
     }
 
     /// For how many seconds after it arrived it could be served at once.

@@ -19,7 +19,9 @@ impl<'a> Validators<'a> {
         let is_too_recent = |modified: &u64| date(reply).is_some_and(|sent| sent <= *modified);
         match last_modified.and_then(parse_date).filter(is_too_recent) {
             None => Self { etag, last_modified },
-            Some(_) => Self { etag: etag.filter(|_| !has_dated_etag(reply)), last_modified: None },
+            Some(second) => {
+                Self { etag: etag.filter(|tag| !has_time(tag, second, 1)), last_modified: None }
+            }
         }
     }
 
@@ -38,12 +40,19 @@ impl<'a> Validators<'a> {
     }
 }
 
-/// Whether the `ETag` says no more than the date and the length do, as nginx's does.
+/// Whether the `ETag` is made from the file's time, as most web servers' is, and not from its bytes.
 pub fn has_dated_etag(reply: &Headers) -> bool {
     let modified = reply.get(Field::LastModified).and_then(parse_date);
-    reply.get(Field::ETag).zip(modified).is_some_and(|(tag, modified)| {
-        opaque(tag).starts_with(format!("\"{modified:x}-").as_bytes())
+    reply.get(Field::ETag).zip(modified).is_some_and(|(tag, second)| {
+        [1, 1_000, 1_000_000, 1_000_000_000].into_iter().any(|ticks| has_time(tag, second, ticks))
     })
+}
+
+/// Whether a decimal or hexadecimal number in `tag` is a time within `second`.
+fn has_time(tag: &[u8], second: u64, ticks_per_second: u64) -> bool {
+    let words = tag.split(|byte| !byte.is_ascii_hexdigit()).flat_map(str::from_utf8);
+    let numbers = words.flat_map(|word| [10, 16].map(|radix| u64::from_str_radix(word, radix)));
+    numbers.flatten().any(|ticks| ticks / ticks_per_second == second)
 }
 
 /// The value for `If-Range`, if there is one that vouches for every byte.

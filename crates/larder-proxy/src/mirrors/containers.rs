@@ -61,7 +61,8 @@ impl Proxy {
         Ok(reply)
     }
 
-    /// Has a registry judge the password. If this mirror takes none, that is the one registry that does.
+    /// Has a registry judge the password. If this mirror takes none, and the client has named no mirror,
+    /// that is the one registry that does.
     async fn check_login(
         self: &Arc<Self>,
         visit: &Visit,
@@ -75,7 +76,7 @@ impl Proxy {
             .collect();
         let mirror = match private[..] {
             _ if rules.takes_credentials(&visit.mirror) => &visit.mirror,
-            [only] => only,
+            [only] if request.url.path_and_query() == "/v2/" => only,
             _ => return Ok(self.own_json(StatusCode::OK, "{}".into())),
         };
         let (visit, upstream) =

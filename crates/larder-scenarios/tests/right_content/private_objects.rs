@@ -134,27 +134,34 @@ fn an_owner_revalidates_their_index_after_acceptance_has_run_out() {
         .cache("fwd=stale; fwd-status=304; stored");
 }
 
+const LENGTH: usize = 300_000;
+/// nginx's, Apache's, aiohttp's and Flask's, for a file of that length and the date `LONG_AGO`.
+const DATED_TAGS: [&str; 4] =
+    ["386d4380-493e0", "493e0-35d013b37e000", "d234ccf52430000-493e0", "946684800.5-300000-12345"];
+
+/// Serves each user's file as a web server does, with one date and one tag for all.
+fn dated_files(tag: &'static str, file_of: fn(&str) -> Vec<u8>) -> Origin {
+    Origin::with(move |asked, _| {
+        let (file, headers) = (file_of(&user_of(asked)), format!("{LONG_AGO}\nETag: \"{tag}\""));
+        let start = asked.header("Range").filter(|_| asked.line.starts_with("GET")).map(|range| {
+            range["bytes=".len()..].split('-').next().unwrap().parse::<usize>().unwrap()
+        });
+        match start {
+            Some(start) => reply(
+                206,
+                &format!("{headers}\nContent-Range: bytes {start}-{}/{LENGTH}", LENGTH - 1),
+                &file[start..],
+            ),
+            None => found(asked, &headers, file),
+        }
+    })
+}
+
 #[test]
 fn a_tag_of_a_time_and_a_length_opens_only_a_file_that_ends_the_same() {
-    const LENGTH: usize = 300_000;
     let file_of = |user: &str| [noise(LENGTH - 1), vec![u8::from(user == "Basic eve")]].concat();
-    for tiers in Tiers::ALL {
-        let origin = Origin::with(move |asked, _| {
-            let (file, headers) =
-                (file_of(&user_of(asked)), format!("{LONG_AGO}\nETag: \"386d4380-493e0\""));
-            let start =
-                asked.header("Range").filter(|_| asked.line.starts_with("GET")).map(|range| {
-                    range["bytes=".len()..].split('-').next().unwrap().parse::<usize>().unwrap()
-                });
-            match start {
-                Some(start) => reply(
-                    206,
-                    &format!("{headers}\nContent-Range: bytes {start}-{}/{LENGTH}", LENGTH - 1),
-                    &file[start..],
-                ),
-                None => found(asked, &headers, file),
-            }
-        });
+    for (tiers, tag) in Tiers::ALL.into_iter().flat_map(|it| DATED_TAGS.map(|tag| (it, tag))) {
+        let origin = dated_files(tag, file_of);
         let larder = Larder::with(|setup| {
             add_mirror(setup, "pypi", &origin);
             tiers.set_up(setup);
@@ -165,4 +172,34 @@ fn a_tag_of_a_time_and_a_length_opens_only_a_file_that_ends_the_same() {
         origin.last().has("Range", "bytes=291808-299999");
         larder.get(WHEEL, "Authorization: Basic eve").is(200, file_of("Basic eve"));
     }
+}
+
+#[test]
+fn files_that_end_in_the_same_padding_are_not_taken_for_one() {
+    let file_of = |user: &str| [user.into(), vec![0; LENGTH - user.len()]].concat();
+    let origin = dated_files(DATED_TAGS[0], file_of);
+    let larder = mirror("pypi", &origin);
+    for user in [ANN, BOB] {
+        larder.get(WHEEL, user).is(200, file_of(value(user)));
+    }
+}
+
+#[test]
+fn a_second_user_waits_for_the_end_of_a_download_to_compare_it() {
+    let (origin, file) = (Origin::scripted(), noise(LENGTH));
+    let larder = mirror("pypi", &origin);
+    let headers = format!("{LONG_AGO}\nETag: \"{}\"", DATED_TAGS[0]);
+    let whole = head(200, &format!("{headers}\nContent-Length: {LENGTH}"));
+    let (mut ann, mut download) = (larder.start("GET", WHEEL, ANN), origin.call());
+    download.send(&whole).send(&file[..1000]);
+    ann.head();
+    let mut bob = larder.start("GET", WHEEL, BOB);
+    origin.call().answer(&whole);
+    let range = format!("{headers}\nContent-Range: bytes 291808-299999/{LENGTH}");
+    origin.call().answer(reply(206, &range, &file[291_808..]));
+    larder.settle();
+    download.answer(&file[1000..]);
+    ann.finish().is(200, &file);
+    bob.finish().is(200, &file);
+    assert_eq!(origin.fetches(), 3);
 }

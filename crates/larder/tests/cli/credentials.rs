@@ -95,6 +95,16 @@ fn an_image_that_is_not_found_does_not_draw_the_password() {
 }
 
 #[test]
+fn a_login_that_names_the_public_mirror_goes_to_no_registry() {
+    let (public, private) = (Registry::public(), Registry::private());
+    let proxy = beside("oci", &public, &private, "--mirror-private own");
+    for path in ["/oci/v2/", "/v2/?ns=oci"] {
+        assert_eq!(proxy.get(path, PASSWORD).status(), 200);
+    }
+    assert_eq!([public.offered(), private.offered()], [[""; 0]; 2]);
+}
+
+#[test]
 fn a_login_that_a_registry_asked_for_makes_the_password_that_registrys() {
     let (private, public) = (Registry::private(), Registry::public());
     let proxy = beside("oci", &private, &public, "");

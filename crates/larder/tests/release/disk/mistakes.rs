@@ -1,6 +1,6 @@
 //! What a release should never have stored is not served after an upgrade.
 
-use larder_scenarios::{Origin, head, reply};
+use larder_scenarios::{Origin, eventually, head, reply};
 
 use crate::binary::{Binary, stop};
 use crate::running::Serving;
@@ -46,6 +46,22 @@ fn a_personal_page_is_dropped() {
             |larder| _ = larder.get(&page, "").is(200, "nobody"),
         );
     }
+}
+
+#[test]
+#[ignore = "needs the released binaries from .ci/upgrade.sh"]
+fn a_personal_page_that_a_rule_kept_is_not_renewed() {
+    let (site, settings) = (site(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&settings, "[[rule]]\npath = '/feed'\nttl = '1s'").unwrap();
+    let feed = site.url("/feed");
+    after_upgrade(
+        &format!("--config {}", settings.path().display()),
+        |larder| {
+            larder.get(&feed, FIRST_CLIENT).is(200, "ann");
+            larder.get(&feed, "");
+        },
+        |larder| eventually(|| larder.get(&feed, "").text() == "nobody"),
+    );
 }
 
 #[test]
