@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use larder_http::{Field, Headers, ResponseHead, StatusCode, Url};
-use larder_mirror::{Kind, Place, Rewriter, Rules, cargo, oci};
+use larder_mirror::{Kind, Target, Rewriter, Rules, cargo, oci};
 
 static RULES: LazyLock<Rules> = LazyLock::new(|| {
     let mirror = |kind| Arc::new(format!("{kind}=https://up.example/simple").parse().unwrap());
@@ -46,15 +46,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let Ok(asked) = format!("http://cache.example/{prefix}{text}").parse() else { continue };
         let Some(Ok(visit)) = RULES.visit(&asked) else { continue };
         match &visit.place {
-            Place::Upstream(url) | Place::Linked { index: url, .. } => {
+            Target::Upstream(url) | Target::Linked { index: url, .. } => {
                 assert!(visit.mirror.path_to(url).is_some() && !url.climbs());
                 _ = (visit.mirror.treatment(url), oci::token_url(url, &headers));
             }
-            Place::Crate(wanted) => {
+            Target::Crate(wanted) => {
                 let url = wanted.url("https://up.example/{prefix}/{crate}/{version}").unwrap();
                 assert!(url.host() == "up.example" && !url.climbs());
             }
-            Place::Token => {}
+            Target::Token => {}
         }
     }
 });

@@ -1,19 +1,19 @@
 #![no_main]
 
 use larder_http::h1::{parse_request, parse_response};
-use larder_rules::{Demands, Exchange, Mode, Stored, Time};
+use larder_rules::{RequestDirectives, Exchange, Overrides, Stored, Time};
 
 // A request and a reply, one after the other; or the same bytes as a head from the disk.
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let now = Time(1_800_000_000_000);
     if let Some(stored) = Stored::restore(&mut &input[..]) {
-        _ = (stored.reuse(&Demands::default(), now), stored.ttl(now), stored.usable_for());
+        _ = (stored.reuse(&RequestDirectives::default(), now), stored.ttl(now), stored.usable_for());
     }
     let Ok(Some((request, length))) = parse_request(input) else { return };
     let Ok(Some((reply, _))) = parse_response(&input[length..]) else { return };
     let (request, length) = (&request.headers, Some(1000));
     let demands =
-        &Demands::new(request, Mode { cdn: input.len().is_multiple_of(2), ..Mode::default() });
+        &RequestDirectives::new(request, Overrides { cdn: input.len().is_multiple_of(2), ..Overrides::default() });
     _ = larder_rules::select(request, &reply, length);
     _ = larder_rules::widen(request, 256);
     _ = larder_rules::is_not_modified(request, &reply);

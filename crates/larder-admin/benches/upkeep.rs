@@ -10,7 +10,7 @@ use larder_admin::Admin;
 use larder_http::{Headers, ResponseHead, StatusCode};
 use larder_policy::{Config, PolicyKind};
 use larder_proxy::{Purge, Settings};
-use larder_rules::{Demands, Exchange, Stored};
+use larder_rules::{Exchange, RequestDirectives, Stored};
 use larder_scenarios::{Client, FRESH, Larder, Origin, noise, reply};
 use larder_store::{Provenance, Store};
 
@@ -52,7 +52,7 @@ fn main() {
 
 fn fill(larder: &Larder) {
     let (request, demands, now) =
-        (&Headers::default(), &Demands::default(), larder.proxy.clock.time());
+        (&Headers::default(), &RequestDirectives::default(), larder.proxy.clock.time());
     let reply = &ResponseHead::new(StatusCode::OK, FRESH.split_once(": ").into_iter().collect());
     let stored = Stored::new(Exchange {
         demands,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use larder_http::Url;
 use larder_http::credentials::is_credential;
 use larder_http::secrets::{is_secret, redact};
-use larder_proxy::{Fate, Located, Proxy};
+use larder_proxy::{LastFetch, Located, Proxy};
 use larder_rules::{Audience, Reason};
 use larder_store::Object;
 use serde_json::{Value, json};
@@ -97,7 +97,7 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
         fate.and_then(|fate| fate.refusal).or(proxy.store.is_off().then_some(Reason::CacheOff));
     match (refusal, fate) {
         (Some(reason), _) => {
-            let status = fate.map(|Fate { status, .. }| status.as_u16());
+            let status = fate.map(|LastFetch { status, .. }| status.as_u16());
             let last = status
                 .map(|status| format!("Its last request got a {status}, which was not stored. "));
             lines.push(format!("{}{}", last.unwrap_or_default(), reason.meaning()));

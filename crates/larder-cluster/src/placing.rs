@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use larder_policy::internal::{Call, SHARDS, Terms, Verdict, rank, shard_of};
-use larder_proxy::{Leg, Placement};
+use larder_proxy::{Hop, Placement};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -20,7 +20,7 @@ const DROPS_UNDER_WAY: usize = 256;
 
 /// The same for every spelling of a URL, so that one purge finds them on one node.
 pub(crate) fn key_of(url: &str) -> u64 {
-    larder_store::lasting_key(url)
+    larder_store::stable_key(url)
 }
 
 pub(crate) struct Tabling {
@@ -42,7 +42,7 @@ impl Membership {
         let (roster, key) = (self.roster(), key_of(url));
         // From a root, a request would have to come back to one.
         if self.config.role == Role::Root {
-            let members = roster.roots_in_order().into_iter().map(|root| (root, Leg::Last));
+            let members = roster.roots_in_order().into_iter().map(|root| (root, Hop::Last));
             return Placement { members: members.collect(), key: None };
         }
         if let Some(terms) = roster.tables.filter(|_| is_cacheable)
@@ -55,7 +55,7 @@ impl Membership {
             let turn = self.heat.turn(key, places.len());
             places[..=turn].rotate_right(1);
         }
-        in_order(&roster, places, Leg::Hashed)
+        in_order(&roster, places, Hop::Hashed)
     }
 
     async fn place_by_tables(
@@ -73,9 +73,9 @@ impl Membership {
         let chosen = roster.nodes.iter().position(|node| Some(node.id) == verdict.node);
         let first = chosen.unwrap_or_else(|| self.tables.turn.fetch_add(1, Relaxed) % count);
         let mut placement =
-            in_order(roster, (first..count).chain(0..first).collect(), Leg::Passing);
-        if let (Some(_), Some((_, leg))) = (chosen, placement.members.first_mut()) {
-            *leg = Leg::Chosen;
+            in_order(roster, (first..count).chain(0..first).collect(), Hop::Passing);
+        if let (Some(_), Some((_, hop))) = (chosen, placement.members.first_mut()) {
+            *hop = Hop::Chosen;
         }
         placement.key = (chosen.is_some() || verdict.is_new).then_some(key);
         Some(placement)
@@ -132,8 +132,8 @@ impl Membership {
 }
 
 /// Those that have just failed go last.
-fn in_order(roster: &Roster, places: Vec<usize>, leg: Leg) -> Placement {
-    let members = places.into_iter().map(|place| (Arc::clone(&roster.node_members[place]), leg));
+fn in_order(roster: &Roster, places: Vec<usize>, hop: Hop) -> Placement {
+    let members = places.into_iter().map(|place| (Arc::clone(&roster.node_members[place]), hop));
     let (down, mut members): (Vec<_>, Vec<_>) = members.partition(|(member, _)| member.is_down());
     members.extend(down);
     Placement { members, key: None }

@@ -9,7 +9,7 @@ use larder_http::Url;
 use larder_http::credentials::SIGNATURE_PARAMETERS;
 use larder_rules::FOREVER;
 
-use crate::{Nature, Rule, Treatment};
+use crate::{Actions, ResourceType, Rule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -105,17 +105,17 @@ impl Kind {
         RULES[self as usize].get_or_init(|| self.table().iter().map(rule).collect())
     }
 
-    fn treatment_of(self, name: &str, content: Content) -> Treatment {
+    fn treatment_of(self, name: &str, content: Content) -> Actions {
         let list = |names: &[&str]| Some(names.iter().map(|&it| it.into()).collect::<Arc<[_]>>());
         let name = format!("{self} {name}").into();
         let (nature, ttl, vary, ignored) = match content {
-            Api => return Treatment { name, bypass: Some(true), ..Treatment::default() },
+            Api => return Actions { name, bypass: Some(true), ..Actions::default() },
             // containerd names the registry in `ns`. A digest means the same bytes in any registry.
-            Hashed if self == Self::Oci => (Nature::File, FOREVER, &[][..], &["ns"][..]),
-            File | Hashed => (Nature::File, FOREVER, &[][..], SIGNATURE_PARAMETERS),
-            Index(vary) => (Nature::Index, Duration::ZERO, vary, &[][..]),
+            Hashed if self == Self::Oci => (ResourceType::File, FOREVER, &[][..], &["ns"][..]),
+            File | Hashed => (ResourceType::File, FOREVER, &[][..], SIGNATURE_PARAMETERS),
+            Index(vary) => (ResourceType::Index, Duration::ZERO, vary, &[][..]),
         };
-        Treatment {
+        Actions {
             name,
             nature: Some(nature),
             ttl: Some(ttl),
@@ -124,16 +124,16 @@ impl Kind {
             follow_redirects: Some(true),
             verify_digest: Some(matches!(content, Hashed)),
             gets_tokens: self == Self::Oci,
-            ..Treatment::default()
+            ..Actions::default()
         }
     }
 
-    pub fn treatment(self, url: &Url) -> Option<&'static Treatment> {
+    pub fn treatment(self, url: &Url) -> Option<&'static Actions> {
         self.rules().iter().find(|rule| rule.covers(url, &[])).map(|rule| &rule.treatment)
     }
 
     /// The nature of the kind's rule that has this name, or that a rule of this name lies over.
-    pub fn nature_by_name(name: &str) -> Option<Nature> {
+    pub fn nature_by_name(name: &str) -> Option<ResourceType> {
         let own = name.rsplit(", over ").next()?;
         let mut rules = Self::ALL.into_iter().flat_map(Self::rules);
         rules.find(|rule| *rule.treatment.name == *own)?.treatment.nature
@@ -149,7 +149,7 @@ impl Kind {
     }
 
     /// For what is known to be a package, whatever its path.
-    pub fn package_treatment(self) -> Option<&'static Treatment> {
+    pub fn package_treatment(self) -> Option<&'static Actions> {
         self.rules().first().map(|rule| &rule.treatment)
     }
 

@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use larder_http::{Scheme, Url, UrlError};
 
 use crate::cargo::Crate;
-use crate::{Kind, Treatment, oci};
+use crate::{Actions, Kind, oci};
 
 #[derive(Clone, Debug)]
 pub struct Mirror {
@@ -22,17 +22,17 @@ pub struct Mirror {
 
 /// What a client asks of a mirror.
 #[derive(Clone)]
-pub struct Visit {
+pub struct MirrorRequest {
     pub mirror: Arc<Mirror>,
     /// larder's scheme, host and port, as this client spells them.
     pub site: String,
     /// The path that stands for the mirror's upstream, without a `/` at its end.
     pub prefix: String,
-    pub place: Place,
+    pub place: Target,
 }
 
 #[derive(Clone)]
-pub enum Place {
+pub enum Target {
     /// Under the mirror's own URL.
     Upstream(Url),
     /// Elsewhere, and so only if this index does link to it.
@@ -93,7 +93,7 @@ impl Mirror {
     }
 
     /// Its kind's rule for a URL. The registry's own path has no say, as it may look like an API's.
-    pub fn treatment(&self, url: &Url) -> Option<&'static Treatment> {
+    pub fn treatment(&self, url: &Url) -> Option<&'static Actions> {
         let within = self.path_to(url).and_then(|rest| url.with_target(rest).ok());
         self.kind.treatment(within.as_ref().unwrap_or(url))
     }
@@ -166,7 +166,7 @@ fn confined(url: Url) -> Result<Url, String> {
     }
 }
 
-impl Visit {
+impl MirrorRequest {
     pub(crate) fn new(
         mirror: &Arc<Mirror>,
         asked: &Url,
@@ -186,13 +186,13 @@ impl Visit {
             }
             // npm takes the start of such a package's path for the mirror's own, and leaves it out.
             Kind::Npm if rest.starts_with(&format!("/-{prefix}-")) && rest.ends_with(".tgz") => {
-                Place::Upstream(mirror.url_of(&[&prefix, rest].concat())?)
+                Target::Upstream(mirror.url_of(&[&prefix, rest].concat())?)
             }
             Kind::Cargo if let Some(path) = rest.strip_prefix("/_dl/") => {
-                Place::Crate(path.parse()?)
+                Target::Crate(path.parse()?)
             }
-            Kind::Oci if rest.split('?').next() == Some(oci::TOKEN_PATH) => Place::Token,
-            _ => Place::Upstream(mirror.url_of(rest)?),
+            Kind::Oci if rest.split('?').next() == Some(oci::TOKEN_PATH) => Target::Token,
+            _ => Target::Upstream(mirror.url_of(rest)?),
         };
         Ok(Self { mirror: Arc::clone(mirror), site: asked.origin().into(), prefix, place })
     }
@@ -221,12 +221,12 @@ impl Visit {
     }
 }
 
-fn read_link(mirror: &Mirror, link: &str) -> Option<Place> {
+fn read_link(mirror: &Mirror, link: &str) -> Option<Target> {
     let decode = |text: &str| String::from_utf8(BASE64.decode(text).ok()?).ok();
     let [index, scheme, host, target] = link.splitn(4, '/').collect::<Vec<_>>()[..] else {
         return None;
     };
     let file = Url::new(Scheme::parse(scheme)?, &decode(host)?, &format!("/{target}")).ok()?;
     let file = confined(file).ok().filter(|file| mirror.kind.links_to(file))?;
-    Some(Place::Linked { index: mirror.url_of(&decode(index)?).ok()?, file })
+    Some(Target::Linked { index: mirror.url_of(&decode(index)?).ok()?, file })
 }

@@ -5,7 +5,7 @@ use larder_http::syntax::{contains_ignoring_case, starts_with_ignoring_case, wit
 use larder_http::{Field, Headers, Url};
 use larder_rules::FOREVER;
 
-use crate::{Nature, Treatment};
+use crate::{Actions, ResourceType};
 
 /// How zip, gzip, bzip2, xz, zstd, ar and RPM files begin.
 const MAGIC: [&[u8]; 7] = [
@@ -84,8 +84,8 @@ pub enum Expected {
 
 impl Expected {
     /// `None` if the reply will not be kept for long, whatever it is.
-    pub fn of(url: &Url, treatment: &Treatment) -> Option<Self> {
-        let is_package = treatment.nature == Some(Nature::File);
+    pub fn of(url: &Url, treatment: &Actions) -> Option<Self> {
+        let is_package = treatment.nature == Some(ResourceType::File);
         if !is_package && treatment.ttl != Some(FOREVER) {
             return None;
         }

@@ -13,7 +13,7 @@ pub struct Rule {
     /// With none, any host; and likewise any path.
     pub hosts: Vec<HostPattern>,
     pub paths: Vec<PathPattern>,
-    pub treatment: Treatment,
+    pub treatment: Actions,
 }
 
 impl Rule {
@@ -54,7 +54,7 @@ impl FromStr for PathPattern {
 /// What is left out is as it would be without the rule. It travels between the members of a cluster.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Treatment {
+pub struct Actions {
     pub name: Arc<str>,
     /// Whatever the reply's headers say.
     pub ttl: Option<Duration>,
@@ -73,12 +73,12 @@ pub struct Treatment {
     /// Names of cookies that the origin is not sent, each of which may end in `*`.
     pub strip_cookies: Option<Arc<[String]>>,
     /// What a mirror's kind says that the URL is.
-    pub nature: Option<Nature>,
+    pub nature: Option<ResourceType>,
     pub link: Option<LinkClaim>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Nature {
+pub enum ResourceType {
     File,
     Index,
 }
@@ -94,7 +94,7 @@ pub struct LinkClaim {
     pub accepts_legacy: bool,
 }
 
-impl Treatment {
+impl Actions {
     /// With `base` for all that it leaves out.
     pub(crate) fn over(&self, base: Self) -> Self {
         Self {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use larder_http::{HostPattern, Url};
 
-use crate::{Kind, Mirror, Rule, Treatment, Visit, oci};
+use crate::{Actions, Kind, Mirror, MirrorRequest, Rule, oci};
 
 pub struct Rules {
     /// The first that matches applies, over any kind's.
@@ -69,8 +69,8 @@ impl Rules {
         &self,
         url: &Url,
         other_hosts: &[&str],
-        preset: Option<&Treatment>,
-    ) -> Option<Treatment> {
+        preset: Option<&Actions>,
+    ) -> Option<Actions> {
         let written = self.written.iter().find(|rule| rule.covers(url, other_hosts));
         let mut treatment = match (written, preset) {
             (Some(rule), Some(preset)) => rule.treatment.over(preset.clone()),
@@ -95,7 +95,7 @@ impl Rules {
     }
 
     /// What a URL on larder's own address asks of a mirror. An error is the client's.
-    pub fn visit(&self, url: &Url) -> Option<Result<Visit, String>> {
+    pub fn visit(&self, url: &Url) -> Option<Result<MirrorRequest, String>> {
         let target = url.path_and_query();
         let under = |mirror, prefix: String| {
             let rest = target.strip_prefix(&prefix)?;
@@ -116,7 +116,7 @@ impl Rules {
             _ => under(mirror, format!("/{}", mirror.name)),
         });
         if let Some((mirror, prefix, rest)) = by_name {
-            return Some(Visit::new(mirror, url, prefix, rest));
+            return Some(MirrorRequest::new(mirror, url, prefix, rest));
         }
         let (default, prefix, rest) = under(self.default_registry()?, "/v2".into())?;
         // Another registry may have someone else's image under the same name, so none stands in. But
@@ -131,17 +131,18 @@ impl Rules {
                 )
             })
         });
-        Some(mirror.and_then(|mirror| Visit::new(mirror, url, prefix, rest)))
+        Some(mirror.and_then(|mirror| MirrorRequest::new(mirror, url, prefix, rest)))
     }
 
     /// The same for a URL that nothing else takes. npm forgets its registry's path when it asks for
     /// attestations, or for a tarball by its URL. With two mirrors, its token could go to the wrong one.
-    pub fn stray_visit(&self, url: &Url) -> Option<Result<Visit, String>> {
+    pub fn stray_visit(&self, url: &Url) -> Option<Result<MirrorRequest, String>> {
         let (mut mirrors, path) =
             (self.mirrors.iter().filter(|it| it.kind == Kind::Npm), url.path());
         let mirror = mirrors.next().filter(|_| mirrors.next().is_none())?;
-        (path.starts_with("/-/npm/") || (path.contains("/-/") && path.ends_with(".tgz")))
-            .then(|| Visit::new(mirror, url, format!("/{}", mirror.name), url.path_and_query()))
+        (path.starts_with("/-/npm/") || (path.contains("/-/") && path.ends_with(".tgz"))).then(
+            || MirrorRequest::new(mirror, url, format!("/{}", mirror.name), url.path_and_query()),
+        )
     }
 
     fn registry(&self, wanted: &str) -> Option<&Arc<Mirror>> {

@@ -10,12 +10,12 @@ use larder_http::raw_bytes::percent_encoded;
 use larder_store::Store;
 use parking_lot::RwLock;
 
-use crate::flights::Flights;
-use crate::members::{Cluster, Mandates, SpentNonces};
-use crate::memo::Memos;
-use crate::observe::Observer;
-use crate::purge::TagPurges;
-use crate::stats::Stats;
+use crate::base::ttl_map::Memos;
+use crate::cache::locks::CacheLocks;
+use crate::cache::purge::TagPurges;
+use crate::cluster::{Cluster, Mandates, SpentNonces};
+use crate::telemetry::counters::Stats;
+use crate::telemetry::observer::Observer;
 use crate::upstream::Egress;
 use crate::{AccessLog, Clock, Completion, Entry, Route, Settings, Totals};
 
@@ -36,7 +36,7 @@ pub struct Shared {
     pub observer: Observer,
     /// This process's name in `Via`. It is random, so that only a true loop finds it there.
     pub(crate) name: String,
-    pub(crate) flights: Flights,
+    pub(crate) flights: CacheLocks,
     pub(crate) tag_purges: TagPurges,
     pub(crate) own_listeners: RwLock<Vec<SocketAddr>>,
     pub(crate) stats: Stats,
@@ -62,7 +62,7 @@ impl Proxy {
             store,
             observer: Observer::new(),
             name: format!("larder-{:08x}", fastrand::u32(..)),
-            flights: Flights::new(),
+            flights: CacheLocks::new(),
             tag_purges: TagPurges::default(),
             own_listeners: RwLock::default(),
             stats: Stats::default(),

@@ -5,7 +5,7 @@ use larder_http::syntax::{contains_ignoring_case, split_once};
 use larder_http::{Field, Headers};
 
 use crate::directives::Directives;
-use crate::{Demands, Exchange, FOREVER, Fingerprint, Reason, Stored};
+use crate::{Exchange, FOREVER, Fingerprint, Reason, RequestDirectives, Stored};
 
 /// A reply this long is taken for a download. No page that is made for one user is as long.
 const SHORTEST_DOWNLOAD: u64 = 1 << 20;
@@ -65,10 +65,11 @@ impl Stored {
     ) -> Result<Audience, Reason> {
         let Exchange { demands, reply, serial, .. } = *exchange;
         // Neither a scraper nor a package manager will send a form back.
-        let is_for_browsers = !demands.mode.is_mirrored && (demands.mode.is_ruled || !self.forced);
+        let is_for_browsers =
+            !demands.overrides.is_mirrored && (demands.overrides.is_ruled || !self.forced);
         if is_for_browsers && begins_session(&reply.headers, directives) {
             return Err(Reason::SessionCookie);
-        } else if let Some(owner) = demands.mode.guarded_for {
+        } else if let Some(owner) = demands.overrides.guarded_for {
             let guard = Guard { owner: Some(owner), serial, is_file: self.is_file(exchange) };
             return Ok(Audience::Accepted(Box::new(guard)));
         }
@@ -83,21 +84,21 @@ impl Stored {
     pub(crate) fn check_audience(
         &self,
         request: &Headers,
-        demands: &Demands,
+        demands: &RequestDirectives,
     ) -> Result<(), Reason> {
         let is_admitted = match &self.audience {
             Audience::Anyone => true,
             Audience::KeyHolder(keys) => demands.api_keys == Some(*keys),
             Audience::Accepted(guard) => demands
-                .mode
+                .overrides
                 .guarded_for
                 .is_some_and(|user| guard.is_file || guard.owner == Some(user)),
         };
         if !is_admitted {
             return Err(Reason::Authorization);
-        } else if demands.mode.offline {
+        } else if demands.overrides.offline {
             return Ok(());
-        } else if self.forced && demands.mode.force_ttl.is_none() {
+        } else if self.forced && demands.overrides.force_ttl.is_none() {
             // `--force-ttl` has been turned off since.
             return Err(Reason::UriMiss);
         }
@@ -114,7 +115,7 @@ impl Stored {
             Audience::Anyone if !self.is_for_any_credentials() && !varies_on_keys() => {
                 Err(Reason::Authorization)
             }
-            Audience::Anyone if demands.mode.is_signed && !self.has_stated_lifetime => {
+            Audience::Anyone if demands.overrides.is_signed && !self.has_stated_lifetime => {
                 Err(Reason::Authorization)
             }
             _ => self.check_standard_credentials(demands),
@@ -122,13 +123,13 @@ impl Stored {
     }
 
     /// Whether it is a private object that other credentials than the request's have fetched.
-    pub fn is_anothers(&self, demands: &Demands) -> bool {
-        self.audience.guard().is_some_and(|guard| guard.owner != demands.mode.guarded_for)
+    pub fn is_anothers(&self, demands: &RequestDirectives) -> bool {
+        self.audience.guard().is_some_and(|guard| guard.owner != demands.overrides.guarded_for)
     }
 
     /// `Authorization` and `Cookie` share a reply with other requests only if the origin has given it a
     /// lifetime. A 304 is no such word: WordPress gives a stranger one for the administrator's feed.
-    fn check_standard_credentials(&self, demands: &Demands) -> Result<(), Reason> {
+    fn check_standard_credentials(&self, demands: &RequestDirectives) -> Result<(), Reason> {
         let is_covered =
             |field: Field| self.has_stated_lifetime || self.variant.names(field.name().as_bytes());
         if demands.authorization && !(self.public && is_covered(Field::Authorization)) {
@@ -148,7 +149,7 @@ impl Stored {
         let is_document = reply.headers.get(Field::ContentType).is_some_and(|media_type| {
             ["html", "json", "xml"].iter().any(|word| contains_ignoring_case(media_type, word))
         });
-        let is_signed_link = demands.mode.is_signed && !request.has_credentials();
+        let is_signed_link = demands.overrides.is_signed && !request.has_credentials();
         let is_download = is_signed_link || *length >= Some(SHORTEST_DOWNLOAD);
         self.is_permanent() || (self.lifetime_millis > 0 && is_download && !is_document)
     }

@@ -12,7 +12,7 @@ pub const FOREVER: Duration = Duration::from_secs(1 << 31);
 
 /// The operator's departures from the RFC's defaults.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Mode {
+pub struct Overrides {
     pub force_ttl: Option<Duration>,
     pub offline: bool,
     /// Clients cannot make the cache go to the origin.
@@ -32,8 +32,8 @@ pub struct Mode {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Demands {
-    pub mode: Mode,
+pub struct RequestDirectives {
+    pub overrides: Overrides,
     pub only_if_cached: bool,
     pub(crate) no_cache: bool,
     pub(crate) no_store: bool,
@@ -47,10 +47,10 @@ pub struct Demands {
     pub(crate) api_keys: Option<Fingerprint>,
 }
 
-impl Demands {
-    pub fn new(headers: &Headers, mode: Mode) -> Self {
+impl RequestDirectives {
+    pub fn new(headers: &Headers, overrides: Overrides) -> Self {
         let mut demands = Self {
-            mode,
+            overrides,
             authorization: headers.has(Field::Authorization),
             cookie: headers.has(Field::Cookie),
             api_keys: Fingerprint::of_credentials(headers.api_keys(), &[]),
@@ -61,7 +61,7 @@ impl Demands {
         } else {
             demands.no_cache = headers.has_member(Field::Pragma, "no-cache");
         }
-        if mode.ignore_no_cache || mode.offline {
+        if overrides.ignore_no_cache || overrides.offline {
             (demands.no_cache, demands.no_store) = (false, false);
             (demands.max_age, demands.min_fresh) = (None, None);
         }
@@ -87,13 +87,13 @@ impl Demands {
         self.authorization
             || self.cookie
             || self.api_keys.is_some()
-            || self.mode.guarded_for.is_some()
+            || self.overrides.guarded_for.is_some()
     }
 
     /// The lifetime that `--force-ttl` or a rule gives a reply to this request.
     pub fn forced_ttl(&self) -> Option<Duration> {
         let is_logged_in = self.authorization || self.cookie;
-        self.mode.force_ttl.filter(|_| self.mode.guarded_for.is_some() || !is_logged_in)
+        self.overrides.force_ttl.filter(|_| self.overrides.guarded_for.is_some() || !is_logged_in)
     }
 
     /// Whether a fetch that began before this request arrived is of no use to it.
@@ -107,7 +107,7 @@ pub fn bypass(
     method: &Method,
     headers: &Headers,
     has_body: bool,
-    demands: &Demands,
+    demands: &RequestDirectives,
 ) -> Option<Reason> {
     // Frameworks answer such a GET as the method that it names.
     const OVERRIDES: FieldSet =

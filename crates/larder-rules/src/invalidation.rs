@@ -2,7 +2,7 @@
 
 use larder_http::{Field, Method, ResponseHead, StatusCode, Url};
 
-use crate::{Demands, is_safe};
+use crate::{RequestDirectives, is_safe};
 
 /// The URLs whose stored replies must go, now that `method` on `url` has had `reply`.
 pub fn invalidated_by(method: &Method, url: &Url, reply: &ResponseHead) -> Vec<Url> {
@@ -17,7 +17,7 @@ pub fn invalidated_by(method: &Method, url: &Url, reply: &ResponseHead) -> Vec<U
 
 /// Whether a reply to GET that cannot itself be stored shows that the stored one is outdated.
 /// A passing error does not, nor does a reply made for one user.
-pub fn retires_stored(status: StatusCode, demands: &Demands) -> bool {
+pub fn retires_stored(status: StatusCode, demands: &RequestDirectives) -> bool {
     !demands.is_personal()
         && matches!(status.as_u16(), 200..=303 | 307 | 308 | 401 | 403 | 404 | 410 | 451)
 }

@@ -20,7 +20,7 @@ mod vary;
 
 pub use audience::{Audience, FileClaim, Guard};
 pub use conditional::{is_not_modified, not_modified_head};
-pub use demands::{Demands, FOREVER, Mode, bypass, is_idempotent, is_safe};
+pub use demands::{FOREVER, Overrides, RequestDirectives, bypass, is_idempotent, is_safe};
 pub use fingerprint::Fingerprint;
 pub use invalidation::{invalidated_by, retires_stored};
 pub use range::{Selection, select, widen};

@@ -5,7 +5,9 @@ use larder_http::{Field, Headers, StatusCode};
 use crate::range::{Selection, select};
 use crate::storing::forced_lifetime;
 use crate::time::millis;
-use crate::{Audience, Demands, FOREVER, FileClaim, Reason, Stored, Time, is_same_version};
+use crate::{
+    Audience, FOREVER, FileClaim, Reason, RequestDirectives, Stored, Time, is_same_version,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
@@ -18,18 +20,18 @@ pub enum Reuse {
 
 impl Stored {
     /// Whether this is a reply to such a request at all, whatever its age.
-    pub fn fits(&self, request: &Headers, demands: &Demands) -> Result<(), Reason> {
+    pub fn fits(&self, request: &Headers, demands: &RequestDirectives) -> Result<(), Reason> {
         if !self.variant.matches(request, &self.head.headers) {
             Err(Reason::VaryMiss)
         } else if self.fragment.is_some() && select(request, &self.head, None) == Selection::Absent
         {
             Err(Reason::Partial)
         } else if let (Some(FileClaim::Digest(ours)), Some(FileClaim::Digest(theirs))) =
-            (self.claim, demands.mode.claim)
+            (self.claim, demands.overrides.claim)
             && ours != theirs
         {
             Err(Reason::UriMiss)
-        } else if demands.mode.is_mirrored && !self.is_mirrored {
+        } else if demands.overrides.is_mirrored && !self.is_mirrored {
             // A client of the forward proxy fetched it, with headers of its own choice and no check of the body.
             Err(Reason::UriMiss)
         } else {
@@ -37,17 +39,17 @@ impl Stored {
         }
     }
 
-    pub fn reuse(&self, demands: &Demands, now: Time) -> Reuse {
+    pub fn reuse(&self, demands: &RequestDirectives, now: Time) -> Reuse {
         let age = self.age_millis(now);
         // The operator may have shortened it since.
-        let limit = demands.forced_ttl().filter(|_| self.forced || demands.mode.is_ruled);
+        let limit = demands.forced_ttl().filter(|_| self.forced || demands.overrides.is_ruled);
         let limit = limit.map_or(i64::MAX, |ttl| forced_lifetime(ttl, self.initial_age_millis));
         let lifetime = self.lifetime_millis.min(limit);
         let left = lifetime - age;
         let fresh = left > 0 && lifetime > 0;
         let too_old = demands.max_age.is_some_and(|limit| limit == 0 || age > millis(limit));
         let unchanging = fresh && self.immutable;
-        if demands.mode.offline {
+        if demands.overrides.offline {
             Reuse::Serve
         } else if demands.no_cache
             || (too_old && !unchanging)
@@ -56,7 +58,7 @@ impl Stored {
             Reuse::Validate(if fresh { Reason::RequestNoCache } else { Reason::Stale })
         } else if fresh {
             Reuse::Serve
-        } else if self.never_stale || demands.mode.is_ruled {
+        } else if self.never_stale || demands.overrides.is_ruled {
             Reuse::Validate(Reason::Stale)
         } else if demands.max_stale.is_some_and(|limit| -left <= millis(limit)) {
             Reuse::Serve
@@ -68,10 +70,15 @@ impl Stored {
     }
 
     /// Whether it may stand in for an origin that gave `status`, or no reply at all.
-    pub fn covers_failure(&self, status: Option<StatusCode>, demands: &Demands, now: Time) -> bool {
+    pub fn covers_failure(
+        &self,
+        status: Option<StatusCode>,
+        demands: &RequestDirectives,
+        now: Time,
+    ) -> bool {
         let overdue = self.age_millis(now) - self.lifetime_millis;
         let is_error = status.is_none_or(|status| matches!(status.as_u16(), 500 | 502..=504));
-        if demands.mode.is_ruled && self.forced && !self.never_stale {
+        if demands.overrides.is_ruled && self.forced && !self.never_stale {
             return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..));
         } else if !is_error || (self.never_stale && overdue >= 0) {
             return false;
@@ -112,12 +119,12 @@ impl Stored {
 
     /// Whether the origin's word may renew it for this request. A legacy record with a forced lifetime may
     /// be one user's page, for which the origin gave another a 304. Mirrors kept such pages private.
-    pub fn may_be_renewed(&self, demands: &Demands) -> bool {
+    pub fn may_be_renewed(&self, demands: &RequestDirectives) -> bool {
         let is_doubtful = self.is_legacy
             && self.forced
             && !self.is_permanent()
             && self.audience == Audience::Anyone
-            && !demands.mode.is_mirrored;
+            && !demands.overrides.is_mirrored;
         self.has_validator && !is_doubtful
     }
 

@@ -8,7 +8,9 @@ use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 
 use crate::directives::Directives;
 use crate::time::{delta_seconds, millis};
-use crate::{Audience, Demands, FOREVER, FileClaim, Guard, Reason, Time, Validators, Variant};
+use crate::{
+    Audience, FOREVER, FileClaim, Guard, Reason, RequestDirectives, Time, Validators, Variant,
+};
 
 /// Without a stated lifetime, a tenth of the time since the last change, up to this.
 const LONGEST_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
@@ -16,7 +18,7 @@ const LONGEST_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
 /// A request and the head of its reply.
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
-    pub demands: &'a Demands,
+    pub demands: &'a RequestDirectives,
     pub request: &'a Headers,
     pub reply: &'a ResponseHead,
     /// The body's length, if it is known yet.
@@ -63,16 +65,16 @@ impl Stored {
         let Exchange { demands, request, reply, received, .. } = exchange;
         let status = reply.status.as_u16();
         let forced_ttl = forced_ttl(demands, status);
-        let guarded = demands.mode.guarded_for.is_some();
+        let guarded = demands.overrides.guarded_for.is_some();
         let may_expire = leads_to_passing_link(reply);
-        let directives = Directives::of(&reply.headers, demands.mode.cdn);
+        let directives = Directives::of(&reply.headers, demands.overrides.cdn);
         let public =
             directives.public || directives.must_revalidate || directives.s_maxage.is_some();
         if demands.no_store {
             return Err(Reason::RequestNoStore);
         } else if is_about_the_request(status)
             // A registry's error may carry the lifetime that its file would have had.
-            || (demands.mode.is_ruled && status >= 400 && forced_ttl.is_none())
+            || (demands.overrides.is_ruled && status >= 400 && forced_ttl.is_none())
         {
             return Err(Reason::Status);
         } else if is_event_stream(&reply.headers) {
@@ -119,10 +121,10 @@ impl Stored {
             immutable: directives.immutable && own_terms,
             public,
             forced: !own_terms,
-            is_mirrored: demands.mode.is_mirrored,
+            is_mirrored: demands.overrides.is_mirrored,
             is_legacy: false,
             audience: Audience::Anyone,
-            claim: demands.mode.claim,
+            claim: demands.overrides.claim,
         };
         stored.audience = stored.choose_audience(&exchange, &directives)?;
         Ok(stored)
@@ -252,10 +254,10 @@ pub fn is_event_stream(headers: &Headers) -> bool {
 }
 
 /// Whether a reply to POST may answer later GETs (RFC 9110 section 9.3.3).
-pub fn is_own_representation(url: &Url, reply: &ResponseHead, demands: &Demands) -> bool {
+pub fn is_own_representation(url: &Url, reply: &ResponseHead, demands: &RequestDirectives) -> bool {
     let location = reply.headers.only(Field::ContentLocation).and_then(|link| url.join(link));
     location.as_ref() == Some(url) && reply.status == StatusCode::OK && {
-        let directives = Directives::of(&reply.headers, demands.mode.cdn);
+        let directives = Directives::of(&reply.headers, demands.overrides.cdn);
         stated_lifetime(&directives, &reply.headers, 0).is_some()
     }
 }
@@ -274,10 +276,10 @@ fn is_understood(status: u16) -> bool {
     matches!(status, 200..=206 | 300..=303 | 307 | 308 | 400..=417 | 421 | 422 | 426 | 451 | 500..=505)
 }
 
-fn forced_ttl(demands: &Demands, status: u16) -> Option<Duration> {
+fn forced_ttl(demands: &RequestDirectives, status: u16) -> Option<Duration> {
     let ttl = demands.forced_ttl()?;
     match status {
-        206 | 410 if !demands.mode.is_ruled => None,
+        206 | 410 if !demands.overrides.is_ruled => None,
         200 | 206 => Some(ttl),
         // A file never changes, but one that is missing may yet be published.
         301..=303 | 307 | 308 | 404 | 410 => {

@@ -2,14 +2,15 @@
 
 use larder_http::{Headers, ResponseHead, StatusCode};
 use larder_rules::{
-    Demands, Exchange, Mode, Reason, Reuse, Selection, Stored, Time, is_not_modified, select,
+    Exchange, Overrides, Reason, RequestDirectives, Reuse, Selection, Stored, Time,
+    is_not_modified, select,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 /// Sun, 09 Sep 2001 01:46:40 GMT.
 const NOW: u64 = 1_000_000_000;
-const CDN: Mode = Mode {
+const CDN: Overrides = Overrides {
     force_ttl: None,
     offline: false,
     ignore_no_cache: false,
@@ -35,7 +36,7 @@ fn head(status: u16, lines: &str) -> ResponseHead {
 
 fn store(request: &str, status: u16, lines: &str) -> Result<Stored, Reason> {
     let (request, reply) = (&headers(request), &head(status, lines));
-    let demands = &Demands::new(request, CDN);
+    let demands = &RequestDirectives::new(request, CDN);
     Stored::new(Exchange {
         demands,
         request,
@@ -136,7 +137,7 @@ fn request_and_reply_together_decide_about_reuse() {
     ];
     for (given, wanted, age, reuse) in cases {
         let stored = store("", 200, &format!("Cache-Control: max-age=60, {given}")).unwrap();
-        let demands = Demands::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
+        let demands = RequestDirectives::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
         assert_eq!(stored.reuse(&demands, at(age)), reuse, "{given} / {wanted} at {age}");
     }
 }
@@ -155,7 +156,7 @@ fn stale_reply_covers_only_the_failures_that_it_may() {
     ];
     for (given, wanted, status, covers) in cases {
         let stored = store("", 200, &format!("Cache-Control: max-age=60, {given}")).unwrap();
-        let demands = Demands::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
+        let demands = RequestDirectives::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
         let status = status.map(|status| StatusCode::from_u16(status).unwrap());
         assert_eq!(stored.covers_failure(status, &demands, at(70)), covers, "{given} / {wanted}");
     }
@@ -180,7 +181,8 @@ fn vary_ignores_only_differences_that_mean_nothing() {
     ];
     let reply = "Cache-Control: max-age=60\nContent-Language: de\nVary: foo, Cookie, Accept-Encoding\nVary: Accept-Language";
     for (first, second, matches) in cases {
-        let fits = store(first, 200, reply).unwrap().fits(&headers(second), &Demands::default());
+        let fits =
+            store(first, 200, reply).unwrap().fits(&headers(second), &RequestDirectives::default());
         assert_eq!(fits.is_ok(), matches, "{first} / {second}");
     }
 }

@@ -105,7 +105,7 @@ impl DiskFill {
         let Some(bytes) = self.run.if_small(limit).filter(|_| self.object.body.length().is_none())
         else {
             let written = self.run.finish(true).await;
-            self.keep_what_came(request, wanted);
+            self.keep_partial(request, wanted);
             return written.map_err(reason);
         };
         self.run.finish(false).await.map_err(reason)?;
@@ -119,7 +119,7 @@ impl DiskFill {
     }
 
     /// Stores the slices that are written, if they are all of it, or more can be joined to them.
-    pub fn keep_what_came(&self, request: &Headers, wanted: impl FnOnce(&Object) -> bool) {
+    pub fn keep_partial(&self, request: &Headers, wanted: impl FnOnce(&Object) -> bool) {
         let (object, extent) = (&self.object, self.run.extent());
         let wanted = |object: &Object| wanted(object) || (extent.retire(), false).1;
         if extent.is_whole() || (extent.is_versioned() && extent.held() > 0) {

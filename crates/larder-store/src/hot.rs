@@ -20,7 +20,7 @@ const LARGEST_BODY: u64 = 32 * 1024;
 
 /// A reference to an object.
 #[derive(Clone)]
-pub struct Held(Reference);
+pub struct ObjectRef(Reference);
 
 #[derive(Clone)]
 enum Reference {
@@ -32,20 +32,20 @@ enum Reference {
 #[repr(align(64))]
 struct Local(Arc<Object>);
 
-impl Held {
+impl ObjectRef {
     /// Whether holding it is cheaper than holding its body.
     pub fn is_local(&self) -> bool {
         matches!(self.0, Reference::Local(_))
     }
 }
 
-impl From<Arc<Object>> for Held {
+impl From<Arc<Object>> for ObjectRef {
     fn from(object: Arc<Object>) -> Self {
         Self(Reference::Shared(object))
     }
 }
 
-impl Deref for Held {
+impl Deref for ObjectRef {
     type Target = Arc<Object>;
 
     fn deref(&self) -> &Arc<Object> {
@@ -91,7 +91,7 @@ impl Hot {
             let local = entries.into_iter().map(|Entry { object, handle }| {
                 object.was_hot.store(true, Relaxed);
                 Entry {
-                    object: Held(Reference::Local(Arc::new(Local(Arc::clone(object))))),
+                    object: ObjectRef(Reference::Local(Arc::new(Local(Arc::clone(object))))),
                     handle: *handle,
                 }
             });

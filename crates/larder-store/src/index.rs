@@ -6,13 +6,13 @@ use parking_lot::RwLock;
 
 use crate::compacting::Holes;
 use crate::hot::Hot;
-use crate::{Held, Key};
+use crate::{Key, ObjectRef};
 
 const SHARDS: usize = 64;
 
 #[derive(Clone)]
 pub(crate) struct Entry {
-    pub(crate) object: Held,
+    pub(crate) object: ObjectRef,
     pub(crate) handle: Handle,
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use larder_disk::{Contents, Record};
 use larder_http::Headers;
-use larder_rules::{Demands, Reason};
+use larder_rules::{Reason, RequestDirectives};
 
 use crate::budget::Charge;
-use crate::saved::{self, Saved, lasting_key};
+use crate::saved::{self, Saved, stable_key};
 use crate::store::{closer_miss, preference};
 use crate::{Body, Buffer, Fill, Found, Key, Object, Store};
 
@@ -16,9 +16,9 @@ use crate::{Body, Buffer, Fill, Found, Key, Object, Store};
 const LARGEST_COPIED: u64 = 1 << 20;
 
 /// How long a request waits for the index to load, and then for each read.
-pub fn patience(demands: &Demands) -> (Duration, Duration) {
+pub fn patience(demands: &RequestDirectives) -> (Duration, Duration) {
     // With no origin to go to, a late answer is better than none.
-    match demands.mode.offline {
+    match demands.overrides.offline {
         true => (Duration::from_secs(60), Duration::from_secs(60)),
         false => (Duration::from_millis(500), Duration::from_secs(3)),
     }
@@ -30,10 +30,10 @@ impl Store {
         self: &Arc<Self>,
         key: Key<'_>,
         request: &Headers,
-        demands: &Demands,
+        demands: &RequestDirectives,
     ) -> Result<Found, Reason> {
         let disk = self.disk().ok_or(Reason::UriMiss)?;
-        let (lasting, (for_index, for_read)) = (lasting_key(key.url), patience(demands));
+        let (lasting, (for_index, for_read)) = (stable_key(key.url), patience(demands));
         if !disk.has(lasting, for_index).await {
             return Err(Reason::UriMiss);
         }
@@ -102,7 +102,7 @@ impl Store {
 
     /// Every variant of a URL on disk. It blocks.
     pub(crate) fn objects_on_disk(&self, url: &str) -> Vec<Arc<Object>> {
-        let records = self.disk().map(|disk| disk.read_now(lasting_key(url))).unwrap_or_default();
+        let records = self.disk().map(|disk| disk.read_now(stable_key(url))).unwrap_or_default();
         let object = |record: &Record| Some(self.object_of(saved::restore(&record.head)?, record));
         records.iter().filter_map(object).collect()
     }

@@ -12,13 +12,13 @@ use larder_rules::{Audience, Stored, put_text, strong_validator, take_text};
 use crate::{Key, Object, Provenance};
 
 /// A hash that is the same in every process and release, and that clients cannot make collide.
-pub fn lasting_hash(bytes: &[u8]) -> u64 {
+pub fn stable_hash(bytes: &[u8]) -> u64 {
     digest(&SHA256, bytes).as_ref().get_u64_le()
 }
 
 /// The same for every spelling of a URL.
-pub fn lasting_key(url: &str) -> u64 {
-    lasting_hash(&larder_http::loose_form(url))
+pub fn stable_key(url: &str) -> u64 {
+    stable_hash(&larder_http::loose_form(url))
 }
 
 pub(crate) fn id_of(key: Key<'_>, stored: &Stored) -> Id {
@@ -30,7 +30,7 @@ pub(crate) fn id_of(key: Key<'_>, stored: &Stored) -> Id {
         put_text(value, &mut text);
     }
     text.extend(stored.audience.owner().iter().flat_map(|owner| owner.0));
-    Id { key: lasting_key(key.url), variant: lasting_hash(&text) as u32 }
+    Id { key: stable_key(key.url), variant: stable_hash(&text) as u32 }
 }
 
 /// Equal for replies whose bytes may be joined. 0 if this one's may not be.
@@ -41,7 +41,7 @@ pub(crate) fn version_of(id: Id, stored: &Stored, length: Option<u64>) -> u64 {
         let mut text = [id.key, id.variant.into(), length].map(u64::to_le_bytes).concat();
         put_text(Some(validator), &mut text);
         put_text(headers.get(Field::ContentEncoding), &mut text);
-        lasting_hash(&text).max(1)
+        stable_hash(&text).max(1)
     })
 }
 

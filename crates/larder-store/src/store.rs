@@ -11,15 +11,15 @@ use larder_disk::{Disk, Id};
 use larder_http::Headers;
 use larder_policy::Config;
 use larder_policy::internal::{Handle, Ledger};
-use larder_rules::{Demands, Reason, Stored};
+use larder_rules::{Reason, RequestDirectives, Stored};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::budget::{Budget, Charge};
 use crate::index::{Entry, Index};
-use crate::saved::{self, id_of, lasting_key};
+use crate::saved::{self, id_of, stable_key};
 use crate::sealing::Sealing;
 use crate::uses::Uses;
-use crate::{Body, Buffer, Fill, Held, Identity, Key, Object, Provenance};
+use crate::{Body, Buffer, Fill, Identity, Key, Object, ObjectRef, Provenance};
 
 /// A lookup reads every variant of its URL, and clients choose what varies.
 const MAX_VARIANTS: usize = 64;
@@ -44,7 +44,7 @@ pub struct Store {
 /// An object that fits a request. Finding it is not yet a use of it: see [`Store::used`].
 #[derive(Clone)]
 pub struct Found {
-    pub object: Held,
+    pub object: ObjectRef,
     /// `None` if it was found on disk.
     pub(crate) handle: Option<Handle>,
 }
@@ -142,7 +142,7 @@ impl Store {
         &self,
         key: Key<'_>,
         request: &Headers,
-        demands: &Demands,
+        demands: &RequestDirectives,
     ) -> Result<Found, Reason> {
         let rank =
             |entry: &Entry| preference(&entry.object.stored, &entry.object.provenance, demands);
@@ -273,10 +273,10 @@ impl Store {
 
     /// Removes this one object.
     pub fn forget(&self, old: &Object) {
-        self.forget_by_identity(old.key(), old.identity());
+        self.remove_by_identity(old.key(), old.identity());
     }
 
-    pub fn forget_by_identity(&self, key: Key<'_>, identity: Identity) {
+    pub fn remove_by_identity(&self, key: Key<'_>, identity: Identity) {
         if let Some((disk, id)) = self.disk.as_ref().zip(identity.id) {
             disk.remove(id);
         }
@@ -301,7 +301,7 @@ impl Store {
 
     /// Removes the URL's objects, in any spelling and scope, and gives their number.
     pub fn remove(&self, key: Key<'_>) -> u64 {
-        let on_disk = self.disk.as_ref().map(|disk| (disk, lasting_key(key.url)));
+        let on_disk = self.disk.as_ref().map(|disk| (disk, stable_key(key.url)));
         self.remove_both(key.hash, on_disk)
     }
 
@@ -401,7 +401,7 @@ impl Store {
 pub(crate) fn preference(
     stored: &Stored,
     provenance: &Provenance,
-    demands: &Demands,
+    demands: &RequestDirectives,
 ) -> impl Ord + use<> {
     (!stored.is_anothers(demands), provenance.asked)
 }

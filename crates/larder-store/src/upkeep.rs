@@ -33,8 +33,8 @@ impl Store {
     }
 
     /// Evicts a URL's objects on a cluster's word, and gives their number. `hash` is that of its key.
-    pub fn evict_url(&self, lasting_key: u64, hash: Option<u64>) -> u64 {
-        let on_disk = self.disk().map(|disk| (disk, lasting_key));
+    pub fn evict_url(&self, stable_key: u64, hash: Option<u64>) -> u64 {
+        let on_disk = self.disk().map(|disk| (disk, stable_key));
         let removed = self.remove_both(hash.unwrap_or(0), on_disk);
         self.ledger.lock().count_evictions(removed);
         removed

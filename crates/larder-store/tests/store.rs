@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use larder_http::{Headers, ResponseHead, StatusCode};
 use larder_policy::{Cache, Config};
-use larder_rules::{Demands, Exchange, Reason, Stored, Time};
+use larder_rules::{Exchange, Reason, RequestDirectives, Stored, Time};
 use larder_store::{Fill, Found, Object, Provenance, Stop, Store};
 
 const KB: usize = 1000;
@@ -16,7 +16,8 @@ fn lru(bytes: usize) -> Arc<Store> {
 
 fn stored(request: &Headers) -> Stored {
     let headers = Headers::from_iter([("Cache-Control", "max-age=60"), ("Vary", "Flavour")]);
-    let (reply, demands) = (&ResponseHead::new(StatusCode::OK, headers), &Demands::default());
+    let (reply, demands) =
+        (&ResponseHead::new(StatusCode::OK, headers), &RequestDirectives::default());
     let (requested, received) = (Time(0), Time(0));
     Stored::new(Exchange { demands, request, reply, length: None, requested, received, serial: 0 })
         .unwrap()
@@ -46,7 +47,7 @@ fn put(store: &Arc<Store>, url: &str, body: &[u8]) {
 }
 
 fn find(store: &Store, url: &str) -> Option<Found> {
-    store.find(store.key(0, url), &Headers::default(), &Demands::default()).ok()
+    store.find(store.key(0, url), &Headers::default(), &RequestDirectives::default()).ok()
 }
 
 fn bytes(object: &Object) -> Vec<u8> {
@@ -198,7 +199,9 @@ fn variants_of_one_url_are_bounded_and_scopes_are_apart() {
         let fill = store.begin(store.key(0, "a"), stored(&request), now(), Some(0), false).unwrap();
         fill.finish(&request, |_| true);
     }
-    let miss = |scope, n| store.find(store.key(scope, "a"), &flavour(n), &Demands::default()).err();
+    let miss = |scope, n| {
+        store.find(store.key(scope, "a"), &flavour(n), &RequestDirectives::default()).err()
+    };
     assert_eq!(store.usage().entries, 64);
     assert_eq!([miss(0, 99), miss(0, 0)], [None, Some(Reason::VaryMiss)]);
     assert_eq!(miss(1, 99), Some(Reason::UriMiss));

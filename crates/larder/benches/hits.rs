@@ -12,7 +12,7 @@ use larder_http::h1::parse_request;
 use larder_http::{FieldSet, Headers, ResponseHead, StatusCode};
 use larder_policy::{Config, PolicyKind};
 use larder_proxy::{Completion, FrontEnd, Proxy, Settings, Source};
-use larder_rules::{Demands, Exchange, Stored};
+use larder_rules::{Exchange, RequestDirectives, Stored};
 use larder_store::{Provenance, Store};
 
 #[global_allocator]
@@ -67,7 +67,7 @@ impl Cache {
         let store = Store::new(Config::new(PolicyKind::default(), 4 << 30));
         let proxy = Proxy::new(Settings::default(), Arc::clone(&store), None);
         let (request, demands, now) =
-            (&Headers::default(), &Demands::default(), proxy.clock.time());
+            (&Headers::default(), &RequestDirectives::default(), proxy.clock.time());
         let headers =
             [("Cache-Control", "max-age=3600"), ("Content-Type", "text/html"), ("ETag", "\"1\"")];
         let (reply, length) =

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use larder_mirror::{Place, Rules, Visit};
+use larder_mirror::{MirrorRequest, Rules, Target};
 
 use crate::url;
 
-fn visit(mirrors: &str, path: &str) -> Option<Result<Visit, String>> {
+fn visit(mirrors: &str, path: &str) -> Option<Result<MirrorRequest, String>> {
     let mirrors = mirrors.split(' ').map(|text| Arc::new(text.parse().unwrap())).collect();
     Rules { mirrors, ..Rules::default() }.visit(&url(&format!("http://cache.example{path}")))
 }
@@ -14,7 +14,7 @@ fn visit(mirrors: &str, path: &str) -> Option<Result<Visit, String>> {
 #[track_caller]
 fn leads(mirrors: &str, paths: &str, wanted: &str) {
     for path in paths.split(' ') {
-        let Place::Upstream(url) = visit(mirrors, path).unwrap().unwrap().place else { panic!() };
+        let Target::Upstream(url) = visit(mirrors, path).unwrap().unwrap().place else { panic!() };
         assert_eq!(url.as_str(), wanted, "{path}");
     }
 }
@@ -83,7 +83,7 @@ fn a_link_names_its_index_and_its_file_and_is_for_packages_alone() {
     let at_index = visit(mirror, "/pypi/simple/a/").unwrap().unwrap();
     let link = url(&at_index.link_url(&index, &file).unwrap());
     let place = visit(mirror, link.path_and_query()).unwrap().unwrap().place;
-    assert!(matches!(place, Place::Linked { index: i, file: f } if (&i, &f) == (&index, &file)));
+    assert!(matches!(place, Target::Linked { index: i, file: f } if (&i, &f) == (&index, &file)));
     assert_eq!(at_index.link_url(&index, &url("https://f.example/secrets")), None);
     assert!(visit(mirror, &link.path().replace(".whl", "")).unwrap().is_err());
 }
@@ -98,7 +98,7 @@ fn a_crate_is_where_the_template_says() {
         ("Abcde", "/{lowerprefix}/{sha256-checksum}", &format!("/ab/cd/{sum}")),
     ] {
         let visit = visit(mirror, &format!("/cargo/_dl/{name}/1.0.0%2Bx/{sum}")).unwrap().unwrap();
-        let Place::Crate(found) = visit.place else { panic!() };
+        let Target::Crate(found) = visit.place else { panic!() };
         assert_eq!(found.url(&format!("https://d.example{template}")).unwrap().path(), wanted);
     }
     for path in [format!("../1/{sum}"), format!("a/../{sum}"), format!("é/1/{sum}"), "a/1/0".into()]

@@ -10,13 +10,13 @@ use larder_http::{
     Authority, Field, FieldSet, Headers, Method, RequestHead, Scheme, StatusCode, Url, Version,
     raw_bytes,
 };
-use larder_mirror::Visit;
+use larder_mirror::MirrorRequest;
 use larder_rules::Reason;
 
-use crate::access::is_within;
-use crate::access_log::Entry;
-use crate::members::{Claim, Errand};
-use crate::reply::Head;
+use crate::cluster::{Claim, PeerRequest};
+use crate::config::access::is_within;
+use crate::deliver::reply::Head;
+use crate::telemetry::access_log::Entry;
 use crate::{Failure, Proxy, Purge, Reply, Request};
 
 pub(super) enum Task {
@@ -127,7 +127,7 @@ fn visit_of(
     proxy: &Proxy,
     ends: &Ends,
     head: &RequestHead,
-) -> Option<(Url, Result<Visit, String>)> {
+) -> Option<(Url, Result<MirrorRequest, String>)> {
     let rules = &proxy.settings.rules;
     let url = (!rules.mirrors.is_empty()).then(|| target_url(proxy, ends, head, false).ok())??;
     let is_local =
@@ -140,17 +140,17 @@ fn visit_of(
 /// The member that the client asked has done the rest.
 pub(super) fn admit_errand(
     proxy: &Proxy,
-    errand: Errand,
+    errand: PeerRequest,
     head: RequestHead,
     framing: Framing,
 ) -> Result<Task, Failure> {
     let has_body = framing != Framing::Length(0);
     match errand {
-        Errand::Call(message) => Ok(Task::Call(message)),
-        Errand::Request(claim) if head.method == Method::CONNECT => {
+        PeerRequest::Call(message) => Ok(Task::Call(message)),
+        PeerRequest::Request(claim) if head.method == Method::CONNECT => {
             tunnel(head, has_body, Some(claim), None)
         }
-        Errand::Request(claim) => {
+        PeerRequest::Request(claim) => {
             let url =
                 head.target.parse().map_err(|error| Failure::bad_request(format!("{error}")))?;
             request(head, url, |method, url, headers| {

@@ -14,8 +14,8 @@ use super::layers::{Layer, TLS_HANDSHAKE};
 use super::sender::{Afterwards, Manner, Sender};
 use super::watch::{self, Progress};
 use super::{purge_method, tunnel};
-use crate::access_log::Entry;
-use crate::members::Verified;
+use crate::cluster::Verified;
+use crate::telemetry::access_log::Entry;
 use crate::upstream::{FarEnd, Session};
 use crate::wire::{ReadError, Reader, Wire};
 use crate::{Completion, Failure, FrontEnd, Outcome, Proxy, Reply, Request, Slot, Source};
@@ -231,8 +231,8 @@ impl Connection {
         let takes_interim = manner.version == Version::Http11;
 
         let (status, outcome, switched, afterwards) = {
-            let patience = watch::upload_patience(proxy, &request);
-            let mut fault = pin!(watch::watch(&mut self.reader, feed, &progress, patience).fuse());
+            let timeout = watch::upload_patience(proxy, &request);
+            let mut fault = pin!(watch::watch(&mut self.reader, feed, &progress, timeout).fuse());
             let mut reply = {
                 // Pinned apart, or the outer future would have room for it twice.
                 let answer = pin!(proxy.buffer_and_answer(request, upload));

@@ -4,6 +4,7 @@ mod admission;
 mod connection;
 mod http2;
 mod layers;
+pub(crate) mod listener;
 mod purge_method;
 mod sender;
 mod stream;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use larder_http::{Field, Headers, Scheme, StatusCode, Url};
 use larder_rules::Reason;
 
-use crate::access::is_within;
+use crate::config::access::is_within;
 use crate::{Failure, Proxy, Purge, Reply};
 
 pub(super) fn admit(

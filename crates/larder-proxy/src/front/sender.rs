@@ -15,8 +15,8 @@ use larder_http::{Field, FieldSet, ResponseHead, StatusCode, Version};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::watch::Progress;
-use crate::members::{Note, Receipt};
-use crate::reply::Head;
+use crate::cluster::{PeerStatus, ReplySignature};
+use crate::deliver::reply::Head;
 use crate::wire::Writer;
 use crate::{Content, Piece, Proxy, Reply};
 
@@ -61,7 +61,7 @@ pub(super) struct Sender {
     pub(super) writer: Writer,
     pub(super) proxy: Arc<Proxy>,
     /// If the request in hand is from another member.
-    pub(super) receipt: Option<Receipt>,
+    pub(super) receipt: Option<ReplySignature>,
     /// Text that goes out with the next write.
     out: Vec<u8>,
     takes_turns: bool,
@@ -74,7 +74,7 @@ impl Sender {
         Self { writer, proxy, receipt: None, out: Vec::new(), takes_turns }
     }
 
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         self.proxy.settings.timeouts.send
     }
 
@@ -168,7 +168,7 @@ impl Sender {
             out.extend_from_slice(part.as_bytes());
         }
         if let Some(receipt) = self.receipt.take() {
-            write_line(Field::LarderMember, Note::write(reply, &receipt), out);
+            write_line(Field::LarderMember, PeerStatus::write(reply, &receipt), out);
         } else {
             begin_list(Field::CacheStatus, &head.headers, out);
             reply.outcome.write(head.status, out);
@@ -188,15 +188,15 @@ impl Sender {
 
     /// A hit: the head and the cache's own bytes go to the socket together.
     async fn send_stored(&mut self, content: &Content, progress: &Progress) -> bool {
-        let (mut slices, patience) =
-            (content.slices().into_iter().flatten().peekable(), self.patience());
+        let (mut slices, timeout) =
+            (content.slices().into_iter().flatten().peekable(), self.timeout());
         loop {
             let mut parts = [IoSlice::new(&self.out); SLICES_PER_WRITE];
             let (mut count, mut bytes) = (1, 0);
             for (part, slice) in parts[1..].iter_mut().zip(&mut slices) {
                 (*part, count, bytes) = (IoSlice::new(slice), count + 1, bytes + slice.len());
             }
-            let is_sent = self.writer.send(&mut parts[..count], patience).await.is_ok();
+            let is_sent = self.writer.send(&mut parts[..count], timeout).await.is_ok();
             self.out.clear();
             if is_sent {
                 progress.count_sent(bytes);
@@ -213,8 +213,8 @@ impl Sender {
 
     /// Sends what is waiting, and then as much of the body as the kernel can take straight from a file.
     async fn lend(&mut self, content: &mut Content, progress: &Progress) -> bool {
-        let (patience, count) = (self.patience(), |bytes| progress.count_sent(bytes as usize));
-        let is_sound = content.lend(&self.out, &mut self.writer, patience, count).await;
+        let (timeout, count) = (self.timeout(), |bytes| progress.count_sent(bytes as usize));
+        let is_sound = content.lend(&self.out, &mut self.writer, timeout, count).await;
         self.out.clear();
         is_sound
     }
@@ -236,10 +236,10 @@ impl Sender {
                     if chunked {
                         write_chunk_size(data.len(), &mut self.out);
                     }
-                    let (after, patience) =
-                        (if chunked { &b"\r\n"[..] } else { &[] }, self.patience());
+                    let (after, timeout) =
+                        (if chunked { &b"\r\n"[..] } else { &[] }, self.timeout());
                     let mut parts = [&self.out, &data[..], after].map(IoSlice::new);
-                    if self.writer.send(&mut parts, patience).await.is_err() {
+                    if self.writer.send(&mut parts, timeout).await.is_err() {
                         return false;
                     }
                     self.out.clear();
@@ -260,9 +260,8 @@ impl Sender {
     }
 
     async fn flush(&mut self) -> bool {
-        let patience = self.patience();
-        let is_sent =
-            self.out.is_empty() || self.writer.send_one(&self.out, patience).await.is_ok();
+        let timeout = self.timeout();
+        let is_sent = self.out.is_empty() || self.writer.send_one(&self.out, timeout).await.is_ok();
         self.out.clear();
         is_sent
     }

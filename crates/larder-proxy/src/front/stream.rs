@@ -17,8 +17,8 @@ use tokio::sync::mpsc;
 
 use super::admission::{self, Ends, Task};
 use super::{purge_method, watch};
-use crate::access_log::Entry;
-use crate::reply::Head;
+use crate::deliver::reply::Head;
+use crate::telemetry::access_log::Entry;
 use crate::upstream::{LONGEST_PAUSE, Session, Upload, UploadStream};
 use crate::wire::ReadError;
 use crate::wire::http2::{poll_piece, send_piece, to_headers, to_map};
@@ -203,7 +203,7 @@ impl Stream<'_> {
         let Ok(mut stream) = self.respond.send_response(self.head_of(&reply), is_over) else {
             return false;
         };
-        let (mut content, patience) = (reply.content, self.proxy.settings.timeouts.send);
+        let (mut content, timeout) = (reply.content, self.proxy.settings.timeouts.send);
         drop(reply.head);
         if is_over {
             return true;
@@ -221,7 +221,7 @@ impl Stream<'_> {
             let size = if let Piece::Data(data) = &piece { data.len() as u64 } else { 0 };
             let is_last =
                 matches!(piece, Piece::End(_)) || (!is_relayed && length == Some(self.sent + size));
-            if !send_piece(&mut stream, piece, is_last, patience).await {
+            if !send_piece(&mut stream, piece, is_last, timeout).await {
                 return false;
             }
             self.sent += size;
@@ -273,14 +273,14 @@ fn response(head: &ResponseHead, except: FieldSet) -> http::Response<()> {
 async fn feed(
     mut body: RecvStream,
     pieces: mpsc::Sender<Piece>,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(), Failure> {
     loop {
         let piece = tokio::select! {
-            piece = tokio::time::timeout(patience, poll_fn(|cx| poll_piece(&mut body, cx))) => piece,
+            piece = tokio::time::timeout(timeout, poll_fn(|cx| poll_piece(&mut body, cx))) => piece,
             () = pieces.closed() => return Ok(()),
         };
-        let piece = piece.map_err(|_| watch::explain(&ReadError::TimedOut, patience))?;
+        let piece = piece.map_err(|_| watch::explain(&ReadError::TimedOut, timeout))?;
         let piece = piece.map_err(|error| {
             Failure::bad_request(format!("the request's body ended early: {error}"))
         })?;

@@ -104,15 +104,15 @@ pub(super) async fn watch(
     reader: &mut Reader,
     feed: Option<Feed>,
     progress: &Progress,
-    patience: Duration,
+    timeout: Duration,
 ) -> Option<Failure> {
     if let Some(feed) = feed {
-        if let Err(failure) = Box::pin(feed.run(reader, progress, patience)).await {
+        if let Err(failure) = Box::pin(feed.run(reader, progress, timeout)).await {
             return Some(failure);
         }
         progress.upload_ended.notify_one();
         // The origin has lost interest. A client may read no reply until it has sent everything.
-        while progress.is_uploading() && reader.fill(patience).await.is_ok() {
+        while progress.is_uploading() && reader.fill(timeout).await.is_ok() {
             reader.buffer.clear();
         }
     }
@@ -137,15 +137,15 @@ impl Feed {
         mut self,
         reader: &mut Reader,
         progress: &Progress,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(), Failure> {
         loop {
             let piece = match self.decoder.decode(&mut reader.buffer)? {
                 Decoded::Data(data) => Piece::Data(data),
                 Decoded::End(trailers) => Piece::End(trailers),
                 Decoded::NeedMore => tokio::select! {
-                    filled = reader.fill(patience) => {
-                        filled.map_err(|error| explain(&error, patience))?;
+                    filled = reader.fill(timeout) => {
+                        filled.map_err(|error| explain(&error, timeout))?;
                         continue;
                     }
                     () = self.pieces.closed() => return Ok(()),
@@ -160,11 +160,11 @@ impl Feed {
     }
 }
 
-pub(super) fn explain(error: &ReadError, patience: Duration) -> Failure {
+pub(super) fn explain(error: &ReadError, timeout: Duration) -> Failure {
     match error {
         ReadError::TimedOut => {
             let text =
-                format!("the request's body stalled for {}", humantime::format_duration(patience));
+                format!("the request's body stalled for {}", humantime::format_duration(timeout));
             Failure::new(StatusCode::REQUEST_TIMEOUT, Reason::BadRequest, text)
         }
         _ => Failure::bad_request("the request's body ended early"),

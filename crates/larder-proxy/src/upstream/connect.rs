@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 
 use super::Destination;
 use super::pool::Connection;
-use crate::access::Rights;
+use crate::config::access::Rights;
 use crate::wire::Wire;
 use crate::{Failure, Member, Parent, Proxy};
 

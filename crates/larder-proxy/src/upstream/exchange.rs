@@ -14,12 +14,12 @@ use larder_rules::Reason;
 use super::connect::parent_refuses_credentials;
 use super::http1::{self, Open, Sending};
 use super::http2::{self, Fault, Multiplexed};
-use super::incoming::{Carrier, Incoming};
+use super::incoming::{Carrier, UpstreamBody};
 use super::pool::{Connection, LONGEST_IDLE};
-use super::{Answer, Conditions, Destination, Setback, Upload, is_repeatable};
-use crate::access::Rights;
-use crate::clock::Moment;
-use crate::members::{Note, Pass, Receipt, Refusal};
+use super::{Conditions, Destination, FetchError, Upload, UpstreamResponse, is_repeatable};
+use crate::base::clock::Moment;
+use crate::cluster::{Pass, PeerStatus, Refusal, ReplySignature};
+use crate::config::access::Rights;
 use crate::wire::{ReadError, Wire};
 use crate::{Failure, Proxy, Request, UpstreamError};
 
@@ -44,7 +44,7 @@ struct Trip<'a> {
     may_retry: bool,
     is_last: bool,
     /// What the reply must show, if the request is to a member.
-    receipt: Option<Receipt>,
+    receipt: Option<ReplySignature>,
 }
 
 impl Proxy {
@@ -54,17 +54,17 @@ impl Proxy {
         destination: &Destination<'_>,
         conditions: Conditions<'_>,
         upload: &mut Option<Upload>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let result = self.exchange(request, destination, conditions, upload).await;
         let error = match &result {
             Ok(answer) => {
                 answer.head.status.is_server_error().then_some(UpstreamError::ServerError)
             }
-            Err(Setback { failure, .. }) if failure.reason != Reason::OriginFailed => None,
-            Err(Setback { failure, .. }) if failure.status == StatusCode::GATEWAY_TIMEOUT => {
+            Err(FetchError { failure, .. }) if failure.reason != Reason::OriginFailed => None,
+            Err(FetchError { failure, .. }) if failure.status == StatusCode::GATEWAY_TIMEOUT => {
                 Some(UpstreamError::Timeout)
             }
-            Err(Setback { sent, .. }) => {
+            Err(FetchError { sent, .. }) => {
                 Some(if *sent { UpstreamError::BadReply } else { UpstreamError::Connect })
             }
         };
@@ -78,7 +78,7 @@ impl Proxy {
         destination: &Destination<'_>,
         conditions: Conditions<'_>,
         upload: &mut Option<Upload>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let framing = upload.as_ref().map(Upload::framing);
         let head = self.outgoing_head(request, destination, conditions, framing);
         let repeatable = is_repeatable(request, upload.as_ref());
@@ -113,7 +113,7 @@ impl Proxy {
                 Some(line) => line,
                 None => Box::pin(self.open_line(destination, rights, for_http2.is_some()))
                     .await
-                    .map_err(|failure| Setback { failure, sent: false })?,
+                    .map_err(|failure| FetchError { failure, sent: false })?,
             };
             if destination.pass.is_none() {
                 self.stats.count_origin_request();
@@ -178,10 +178,10 @@ impl Proxy {
         connection: Connection,
         head: &[u8],
         upload: &mut Option<Upload>,
-    ) -> Result<Option<Answer>, Setback> {
+    ) -> Result<Option<UpstreamResponse>, FetchError> {
         let (&Trip { request, destination, may_retry, .. }, address) = (trip, connection.address);
         let mut open = self.send(connection, head, upload).await;
-        let head = match self.final_head(&mut open, request, self.patience(trip)).await {
+        let head = match self.final_head(&mut open, request, self.timeout(trip)).await {
             Ok(head) => head,
             Err(ReadError::Closed | ReadError::Io(_))
                 if may_retry && open.reader.buffer.is_empty() =>
@@ -200,7 +200,7 @@ impl Proxy {
             request.pinned_session().cloned(),
             &self.upstream.pool,
         );
-        let body = Incoming::new(self, Carrier::Http1(body), &head, framing.length());
+        let body = UpstreamBody::new(self, Carrier::Http1(body), &head, framing.length());
         self.answer_of(trip, head, body, address).map(Some)
     }
 
@@ -211,25 +211,25 @@ impl Proxy {
         connection: Arc<Multiplexed>,
         translated: &mut Option<Box<http::Request<()>>>,
         upload: &mut Option<Upload>,
-    ) -> Result<Option<Answer>, Setback> {
+    ) -> Result<Option<UpstreamResponse>, FetchError> {
         let (&Trip { request, destination, may_retry, .. }, address) = (trip, connection.address);
         let (head, had_upload) =
             (translated.as_deref().cloned().unwrap_or_default(), upload.is_some());
         let asked =
-            connection.ask(head, upload, request.session.as_deref(), self.patience(trip)).await;
+            connection.ask(head, upload, request.session.as_deref(), self.timeout(trip)).await;
         let is_intact = had_upload == upload.is_some();
         let (error, sent) = match asked {
             Ok((head, body)) => {
                 let stated = self.frame(&head, request, destination).map_err(after_sending)?;
                 let length = body.length(&head, stated);
-                let body = Incoming::new(self, Carrier::Http2(body), &head, length);
+                let body = UpstreamBody::new(self, Carrier::Http2(body), &head, length);
                 return self.answer_of(trip, head, body, address).map(Some);
             }
             Err(Fault::NeedsHttp1) if is_intact => return Ok(translated.take().and(None)),
             Err(Fault::Refused(_)) if is_intact && !trip.is_last => return Ok(None),
             Err(Fault::Broken(_)) if may_retry => return Ok(None),
             Err(Fault::TimedOut) => {
-                return Err(after_sending(silent(destination, self.patience(trip))));
+                return Err(after_sending(silent(destination, self.timeout(trip))));
             }
             Err(Fault::NeedsHttp1) => {
                 (ReadError::Io(Error::other("it needs --upstream-http1")), true)
@@ -237,11 +237,11 @@ impl Proxy {
             Err(Fault::Refused(error)) => (ReadError::Io(Error::other(error)), !is_intact),
             Err(Fault::Broken(error)) => (ReadError::Io(Error::other(error)), true),
         };
-        Err(Setback { failure: self.explain(&error, destination), sent })
+        Err(FetchError { failure: self.explain(&error, destination), sent })
     }
 
     /// A member has limits of its own, and is watched for signs of life.
-    fn patience(&self, trip: &Trip<'_>) -> Duration {
+    fn timeout(&self, trip: &Trip<'_>) -> Duration {
         match trip.destination.pass.is_some() || trip.request.headers.is_grpc() {
             true => self.settings.timeouts.tunnel,
             false => self.settings.timeouts.origin,
@@ -252,9 +252,9 @@ impl Proxy {
         &self,
         trip: &Trip<'_>,
         mut head: ResponseHead,
-        mut body: Box<Incoming>,
+        mut body: Box<UpstreamBody>,
         address: Option<IpAddr>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let (&Trip { request, destination, requested, .. }, received) = (trip, self.clock.time());
         let signed = destination.pass.zip(trip.receipt.as_ref());
         let note = signed.map(|(pass, receipt)| note_of(&head, pass, receipt)).transpose()?;
@@ -262,7 +262,16 @@ impl Proxy {
         self.adopt_head(&mut head, request, destination, received);
         let (address, is_pinned) =
             (note.map_or(address, |note| note.address), request.pinned_session().is_some());
-        Ok(Answer { head, body, address, requested, received, is_pinned, is_widened: false, note })
+        Ok(UpstreamResponse {
+            head,
+            body,
+            address,
+            requested,
+            received,
+            is_pinned,
+            is_widened: false,
+            note,
+        })
     }
 
     /// An error in sending is not final: the origin may have answered, and then closed.
@@ -285,7 +294,7 @@ impl Proxy {
         &self,
         open: &mut Open,
         request: &Request,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<ResponseHead, ReadError> {
         for _ in 0..MAX_INTERIM_REPLIES {
             // The origin's time starts when it has the whole request.
@@ -299,7 +308,7 @@ impl Proxy {
             };
             let head = match early {
                 Some(head) => head,
-                None => open.reader.head(parse_response, patience).await?,
+                None => open.reader.head(parse_response, timeout).await?,
             };
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
                 // The new protocol begins after the request's body.
@@ -349,13 +358,17 @@ fn silent(destination: &Destination<'_>, limit: Duration) -> Failure {
     Failure::gateway_timeout(format!("timed out: {peer} gave no reply within {limit}"))
 }
 
-fn after_sending(failure: Failure) -> Setback {
-    Setback { failure, sent: true }
+fn after_sending(failure: Failure) -> FetchError {
+    FetchError { failure, sent: true }
 }
 
 /// A reply without the receipt is a refusal, or is not from the member at all.
-fn note_of(head: &ResponseHead, pass: &Pass<'_>, receipt: &Receipt) -> Result<Note, Setback> {
-    Note::read(&head.headers, receipt).ok_or_else(|| {
+fn note_of(
+    head: &ResponseHead,
+    pass: &Pass<'_>,
+    receipt: &ReplySignature,
+) -> Result<PeerStatus, FetchError> {
+    PeerStatus::read(&head.headers, receipt).ok_or_else(|| {
         let (status, address) = (head.status, pass.member.address);
         let text = format!("the member {address} did not take the request: {status}");
         let failure = match status.as_u16() {
@@ -364,6 +377,6 @@ fn note_of(head: &ResponseHead, pass: &Pass<'_>, receipt: &Receipt) -> Result<No
             _ => Failure::bad_gateway(text),
         };
         let is_refused = matches!(status.as_u16(), 400..500 | 503);
-        Setback { failure, sent: !is_refused || Refusal::is_for_replay(&head.headers) }
+        FetchError { failure, sent: !is_refused || Refusal::is_for_replay(&head.headers) }
     })
 }

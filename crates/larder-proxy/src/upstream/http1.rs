@@ -106,7 +106,7 @@ impl Body {
         Some(Ok(piece))
     }
 
-    pub(super) async fn next(&mut self, pool: &Pool, patience: Duration) -> Result<Piece, Break> {
+    pub(super) async fn next(&mut self, pool: &Pool, timeout: Duration) -> Result<Piece, Break> {
         loop {
             if let Some(piece) = self.next_if_buffered(pool) {
                 return piece;
@@ -119,7 +119,7 @@ impl Body {
                 filled = open.reader.fill(Duration::MAX) => Some(filled),
             };
             let filled =
-                if let Some(filled) = filled { filled } else { open.reader.fill(patience).await };
+                if let Some(filled) = filled { filled } else { open.reader.fill(timeout).await };
             match filled {
                 Ok(()) => {}
                 Err(ReadError::Closed) if self.decoder.ends_at_close() => self.open = None,

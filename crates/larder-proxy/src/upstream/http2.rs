@@ -39,7 +39,7 @@ pub(super) struct Multiplexed {
 }
 
 /// A stream's one reference to its connection. Its upload and its reply share it, and either may end last.
-type Place = Arc<Arc<Multiplexed>>;
+type Target = Arc<Arc<Multiplexed>>;
 
 /// Why a request has no reply.
 pub(super) enum Fault {
@@ -83,7 +83,7 @@ pub(super) fn translate(head: &[u8], server: &Url) -> Option<http::Request<()>> 
 impl Multiplexed {
     pub(super) async fn start(
         connection: Connection,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Arc<Self>, h2::Error> {
         let mut builder = h2::client::Builder::new();
         builder.enable_push(false).initial_max_send_streams(MAX_STREAMS);
@@ -100,7 +100,7 @@ impl Multiplexed {
         tokio::spawn(async move {
             let overdue = async {
                 let _ = unused.await;
-                tokio::time::sleep(patience).await;
+                tokio::time::sleep(timeout).await;
             };
             tokio::select! {
                 _ = work => {}
@@ -128,11 +128,11 @@ impl Multiplexed {
         request: http::Request<()>,
         upload: &mut Option<Upload>,
         session: Option<&Session>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(ResponseHead, Body), Fault> {
         *self.last_used.lock() = Instant::now();
         let place = Arc::new(self);
-        let result = Self::exchange(&place, request, upload, session, patience).await;
+        let result = Self::exchange(&place, request, upload, session, timeout).await;
         // Silence may mean that the connection is dead, with nothing to say so.
         if !matches!(&result, Ok(_) | Err(Fault::NeedsHttp1))
             && !matches!(&result, Err(Fault::Broken(error)) if error.is_reset())
@@ -143,17 +143,17 @@ impl Multiplexed {
     }
 
     async fn exchange(
-        place: &Place,
+        place: &Target,
         request: http::Request<()>,
         upload: &mut Option<Upload>,
         session: Option<&Session>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(ResponseHead, Body), Fault> {
         let sent = place.sender.clone().send_request(request, upload.is_none());
         let (mut reply, stream) = sent.map_err(Fault::Refused)?;
-        let (mut uploading, unsent) = Uploading::start(upload, stream, Arc::clone(place), patience);
+        let (mut uploading, unsent) = Uploading::start(upload, stream, Arc::clone(place), timeout);
         let head =
-            uploading.in_time(patience, poll_fn(|cx| poll_head(&mut reply, session, cx))).await;
+            uploading.in_time(timeout, poll_fn(|cx| poll_head(&mut reply, session, cx))).await;
         let head = head.ok_or(Fault::TimedOut)?.map_err(Fault::from);
         if let (Err(Fault::Refused(_) | Fault::NeedsHttp1), Some(unsent)) = (&head, unsent) {
             *upload = unsent.await.ok().map(Upload::Stream);
@@ -190,7 +190,7 @@ pub(super) struct Body {
     uploading: Uploading,
     /// An origin that accepts early still wants the rest of the upload.
     is_accepted: bool,
-    _place: Place,
+    _place: Target,
 }
 
 impl Body {
@@ -212,9 +212,9 @@ impl Body {
         }
     }
 
-    pub(super) async fn next(&mut self, patience: Duration) -> Result<Piece, Break> {
+    pub(super) async fn next(&mut self, timeout: Duration) -> Result<Piece, Break> {
         let piece =
-            self.uploading.in_time(patience, poll_fn(|cx| poll_piece(&mut self.stream, cx))).await;
+            self.uploading.in_time(timeout, poll_fn(|cx| poll_piece(&mut self.stream, cx))).await;
         piece.ok_or(Break::Stalled)?.map_err(|error| Break::Cut(error.to_string()))
     }
 }

@@ -35,7 +35,7 @@ impl Uploading {
         upload: &mut Option<Upload>,
         mut stream: SendStream<Bytes>,
         held: impl Send + 'static,
-        patience: Duration,
+        timeout: Duration,
     ) -> (Self, Option<oneshot::Receiver<UploadStream>>) {
         match upload.take() {
             None => (Self(None), None),
@@ -46,7 +46,7 @@ impl Uploading {
                         true => Piece::End(Headers::default()),
                         false => Piece::Data(bytes),
                     };
-                    send_piece(&mut stream, piece, true, patience).await;
+                    send_piece(&mut stream, piece, true, timeout).await;
                     drop(held);
                 });
                 (Self(Some(task)), None)
@@ -54,7 +54,7 @@ impl Uploading {
             Some(Upload::Stream(mut body)) => {
                 let (give_back, unsent) = oneshot::channel();
                 let task = tokio::spawn(async move {
-                    if let Some(taken) = send(&mut body, stream, &give_back, patience).await {
+                    if let Some(taken) = send(&mut body, stream, &give_back, timeout).await {
                         body.rewind(taken);
                         drop(give_back.send(body));
                     }
@@ -73,7 +73,7 @@ impl Uploading {
     /// The origin's time starts when it has the whole request.
     pub(super) async fn in_time<T>(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
         work: impl Future<Output = T>,
     ) -> Option<T> {
         let silence = async {
@@ -81,7 +81,7 @@ impl Uploading {
                 drop(task.await);
                 self.0 = None;
             }
-            tokio::time::sleep(patience).await;
+            tokio::time::sleep(timeout).await;
         };
         tokio::select! {
             biased;
@@ -96,7 +96,7 @@ async fn send(
     body: &mut UploadStream,
     mut stream: SendStream<Bytes>,
     give_back: &oneshot::Sender<UploadStream>,
-    patience: Duration,
+    timeout: Duration,
 ) -> Option<Vec<Piece>> {
     let (mut kept, mut size) = (Some(Vec::new()), 0_usize);
     loop {
@@ -115,7 +115,7 @@ async fn send(
         kept = kept.filter(|_| size <= MOST_KEPT && !give_back.is_closed());
         kept.iter_mut().for_each(|kept| kept.push(piece.clone()));
         let is_last = matches!(piece, Piece::End(_));
-        if !send_piece(&mut stream, piece, false, patience).await || is_last {
+        if !send_piece(&mut stream, piece, false, timeout).await || is_last {
             return kept;
         }
     }

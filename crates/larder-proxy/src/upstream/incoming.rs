@@ -29,11 +29,11 @@ pub(super) enum Break {
     Cut(String),
 }
 
-pub(crate) struct Incoming {
+pub(crate) struct UpstreamBody {
     proxy: Arc<Proxy>,
     carrier: Carrier,
     length: Option<u64>,
-    patience: Duration,
+    timeout: Duration,
     put_back: Bytes,
     /// With the URL, for the warning.
     verifier: Option<Box<(Verifier, String)>>,
@@ -50,7 +50,7 @@ pub(crate) struct Incoming {
     pub(super) is_from_member: bool,
 }
 
-impl Drop for Incoming {
+impl Drop for UpstreamBody {
     fn drop(&mut self) {
         if let (Some(listener), true) = (self.wants_length.take(), self.has_ended) {
             let _ = listener.send(self.received);
@@ -62,7 +62,7 @@ impl Drop for Incoming {
     }
 }
 
-impl Incoming {
+impl UpstreamBody {
     pub(super) fn new(
         proxy: &Arc<Proxy>,
         carrier: Carrier,
@@ -75,7 +75,7 @@ impl Incoming {
             proxy: Arc::clone(proxy),
             carrier,
             length,
-            patience: if is_stream { timeouts.tunnel } else { timeouts.origin },
+            timeout: if is_stream { timeouts.tunnel } else { timeouts.origin },
             put_back: Bytes::new(),
             verifier: None,
             opening: None,
@@ -98,9 +98,9 @@ impl Incoming {
         self.opening = Some(Vec::new());
     }
 
-    /// Waits up to `patience` for the first bytes, and leaves them to be taken.
-    pub(super) async fn await_opening(&mut self, patience: Duration) -> Result<(), Failure> {
-        if let Ok(piece) = tokio::time::timeout(patience, self.next()).await
+    /// Waits up to `timeout` for the first bytes, and leaves them to be taken.
+    pub(super) async fn await_opening(&mut self, timeout: Duration) -> Result<(), Failure> {
+        if let Ok(piece) = tokio::time::timeout(timeout, self.next()).await
             && let Piece::Data(data) = piece?
         {
             self.put_back(data);
@@ -191,8 +191,8 @@ impl Incoming {
             return piece;
         }
         let piece = match &mut self.carrier {
-            Carrier::Http1(body) => body.next(&self.proxy.upstream.pool, self.patience).await,
-            Carrier::Http2(body) => body.next(self.patience).await,
+            Carrier::Http1(body) => body.next(&self.proxy.upstream.pool, self.timeout).await,
+            Carrier::Http2(body) => body.next(self.timeout).await,
         };
         self.account_for(piece)
     }

@@ -2,6 +2,7 @@
 
 mod buffering;
 mod connect;
+mod descriptors;
 mod egress;
 mod exchange;
 mod http1;
@@ -27,15 +28,15 @@ use larder_rules::{Reason, Time};
 pub(crate) use buffering::LONGEST_PAUSE;
 pub use connect::{is_local, reaches};
 pub(crate) use egress::Egress;
-pub(crate) use incoming::Incoming;
+pub(crate) use incoming::UpstreamBody;
 pub(crate) use session::Session;
 pub use tls::ExtraRoots;
 pub(crate) use tunnels::FarEnd;
 pub(crate) use upload::{Stream as UploadStream, Upload};
 
-use crate::clock::Moment;
-use crate::members::{Leg, Note, Pass};
-use crate::routes::Origin;
+use crate::base::clock::Moment;
+use crate::cluster::{Hop, Pass, PeerStatus};
+use crate::config::routes::Origin;
 use crate::{Failure, Parent, Proxy, Request};
 
 /// Whose `If-None-Match` and `If-Modified-Since` go upstream.
@@ -54,10 +55,10 @@ pub(crate) enum Conditions<'a> {
 }
 
 /// An origin's reply, with its body still to be read.
-pub(crate) struct Answer {
+pub(crate) struct UpstreamResponse {
     /// Without hop-by-hop fields, and with a `Date`.
     pub(crate) head: ResponseHead,
-    pub(crate) body: Box<Incoming>,
+    pub(crate) body: Box<UpstreamBody>,
     pub(crate) address: Option<IpAddr>,
     pub(crate) requested: Moment,
     pub(crate) received: Time,
@@ -66,7 +67,7 @@ pub(crate) struct Answer {
     /// It is a 206 for more than the client asked for.
     pub(crate) is_widened: bool,
     /// What the member that sent it said, if one did.
-    pub(crate) note: Option<Note>,
+    pub(crate) note: Option<PeerStatus>,
 }
 
 /// Where one attempt goes.
@@ -104,13 +105,13 @@ impl<'a> Destination<'a> {
 }
 
 /// A failed attempt.
-pub(crate) struct Setback {
+pub(crate) struct FetchError {
     pub(crate) failure: Failure,
     /// Whether the origin may have acted on the request.
     pub(crate) sent: bool,
 }
 
-impl Setback {
+impl FetchError {
     /// Both attempts as one. An origin that had the request decides the status, over one that is down.
     fn after(self, earlier: Option<Self>) -> Self {
         let Some(earlier) = earlier else { return self };
@@ -120,9 +121,9 @@ impl Setback {
     }
 }
 
-impl From<Setback> for Failure {
-    fn from(setback: Setback) -> Self {
-        setback.failure
+impl From<FetchError> for Failure {
+    fn from(error: FetchError) -> Self {
+        error.failure
     }
 }
 
@@ -133,10 +134,10 @@ impl Proxy {
         request: &Request,
         conditions: Conditions<'_>,
         mut upload: Option<Upload>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         if let Some(ruling) = &request.ruling {
             return Box::pin(self.ask_by_rule(request, ruling, conditions, upload)).await;
-        } else if request.leg != Leg::Last
+        } else if request.hop != Hop::Last
             && let Some(result) = Box::pin(self.ask_root(request, conditions, &mut upload)).await
         {
             return result;
@@ -149,7 +150,7 @@ impl Proxy {
         request: &Request,
         conditions: Conditions<'_>,
         mut upload: Option<Upload>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let destination = |server, origin| {
             let parent = self
                 .settings
@@ -167,29 +168,29 @@ impl Proxy {
         let mut so_far = None;
         while let Some(origin) = origins.next() {
             let destination = destination(&origin.url, Some(origin));
-            let setback = match self.attempt(request, &destination, conditions, &mut upload).await {
+            let error = match self.attempt(request, &destination, conditions, &mut upload).await {
                 Ok(answer) if matches!(answer.head.status.as_u16(), 502..=504) => {
                     origin.note_failure();
                     if !repeatable || origins.peek().is_none() {
                         return Ok(answer);
                     }
                     let text = format!("{} answered {}", destination.peer(), answer.head.status);
-                    Setback { failure: Failure::bad_gateway(text), sent: true }
+                    FetchError { failure: Failure::bad_gateway(text), sent: true }
                 }
-                Err(setback) if setback.failure.reason != Reason::BadRequest => {
+                Err(error) if error.failure.reason != Reason::BadRequest => {
                     origin.note_failure();
-                    setback
+                    error
                 }
                 attempt => return attempt,
             };
-            let setback = setback.after(so_far);
-            if setback.sent && !repeatable {
-                return Err(setback);
+            let error = error.after(so_far);
+            if error.sent && !repeatable {
+                return Err(error);
             }
-            so_far = Some(setback);
+            so_far = Some(error);
         }
         let failure = Failure::bad_gateway("the route has no origin");
-        Err(so_far.unwrap_or(Setback { failure, sent: false }))
+        Err(so_far.unwrap_or(FetchError { failure, sent: false }))
     }
 
     pub(crate) async fn attempt_at_member(
@@ -198,7 +199,7 @@ impl Proxy {
         pass: &Pass<'_>,
         conditions: Conditions<'_>,
         upload: &mut Option<Upload>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let (server, pass) = (&pass.member.url, Some(pass));
         let destination = Destination { server, origin: None, parent: None, pass };
         self.exchange(request, &destination, conditions, upload).await

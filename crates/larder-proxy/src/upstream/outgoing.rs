@@ -14,7 +14,7 @@ use larder_http::{
 use larder_rules::Time;
 
 use super::{Conditions, Destination};
-use crate::routes::Origin;
+use crate::config::routes::Origin;
 use crate::{Proxy, Request};
 
 impl Proxy {

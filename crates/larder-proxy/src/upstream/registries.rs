@@ -7,7 +7,7 @@ use larder_http::{Field, Headers, Method, Scheme, StatusCode, Url};
 use larder_mirror::oci;
 use larder_rules::Fingerprint;
 
-use super::{Answer, Conditions, Setback};
+use super::{Conditions, FetchError, UpstreamResponse};
 use crate::{Failure, Proxy, Request};
 
 const LONGEST_TOKEN_REPLY: usize = 256 * 1024;
@@ -18,7 +18,7 @@ impl Proxy {
         self: &Arc<Self>,
         request: &Request,
         conditions: Conditions<'_>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         if let Conditions::Stored(stored) = conditions
             && request.method == Method::GET
             && request.url.path().contains("/manifests/")
@@ -43,7 +43,7 @@ impl Proxy {
         self: &Arc<Self>,
         request: &Request,
         conditions: Conditions<'_>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let own = request.headers.get(Field::Authorization);
         if own.is_some_and(|value| starts_with_ignoring_case(value, "bearer ")) {
             return self.ask_origin(request, conditions, None).await;
@@ -61,7 +61,7 @@ impl Proxy {
             return Ok(answer);
         };
         let token = self.fetch_token(request, service, name).await;
-        let Some(token) = token.map_err(|failure| Setback { failure, sent: false })? else {
+        let Some(token) = token.map_err(|failure| FetchError { failure, sent: false })? else {
             return Ok(answer);
         };
         answer.body.discard();

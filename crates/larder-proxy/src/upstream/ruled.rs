@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use larder_http::secrets::redact;
 use larder_http::{Field, Method, StatusCode};
-use larder_mirror::Treatment;
+use larder_mirror::Actions;
 use larder_rules::Fingerprint;
 
 use super::ruled_vary::{replace_vary, without_unkeyed_headers};
-use super::{Answer, Conditions, Setback, Upload};
-use crate::access::less_public;
-use crate::ruling::Ruling;
-use crate::{Failure, Leg, Proxy, Request, UpstreamError};
+use super::{Conditions, FetchError, Upload, UpstreamResponse};
+use crate::config::access::less_public;
+use crate::plan::rule::Ruling;
+use crate::{Failure, Hop, Proxy, Request, UpstreamError};
 
 const MAX_REDIRECTS: usize = 10;
 /// Package managers give up after 15 seconds or more, so a stored reply must stand in before that.
@@ -29,21 +29,21 @@ impl Proxy {
         self: &Arc<Self>,
         request: &Request,
         conditions: Conditions<'_>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let (name, limit) = (
             Fingerprint::of(&[request.url.origin().as_bytes()]),
             BRIEF_WAIT.min(self.settings.timeouts.origin),
         );
         if self.memos.silent.get(name, self.clock.time()).is_none() {
             match tokio::time::timeout(limit, self.ask(request, conditions, None)).await {
-                Ok(Err(setback)) if setback.failure.status == StatusCode::GATEWAY_TIMEOUT => {}
+                Ok(Err(error)) if error.failure.status == StatusCode::GATEWAY_TIMEOUT => {}
                 Ok(result) => return result,
                 Err(_) => self.stats.count_error(UpstreamError::Timeout),
             }
             self.memos.silent.put(name, (), self.clock.time(), PASSED_OVER);
         }
         let text = format!("timed out: {} is not answering", request.url.authority());
-        Err(Setback { failure: Failure::gateway_timeout(text), sent: true })
+        Err(FetchError { failure: Failure::gateway_timeout(text), sent: true })
     }
 
     pub(super) async fn ask_by_rule(
@@ -52,9 +52,9 @@ impl Proxy {
         ruling: &Ruling,
         conditions: Conditions<'_>,
         mut upload: Option<Upload>,
-    ) -> Result<Answer, Setback> {
-        let from_root = match request.leg {
-            Leg::Last => None,
+    ) -> Result<UpstreamResponse, FetchError> {
+        let from_root = match request.hop {
+            Hop::Last => None,
             _ => self.ask_root(request, conditions, &mut upload).await,
         };
         let mut answer = match from_root {
@@ -75,7 +75,7 @@ impl Proxy {
             // A wrong digest is to cut the body, and not to be found out before the head is sent.
             if ruling.digest.is_none() {
                 let opened = answer.body.await_opening(WAIT_FOR_OPENING).await;
-                opened.map_err(|failure| Setback { failure, sent: true })?;
+                opened.map_err(|failure| FetchError { failure, sent: true })?;
             }
         }
         Ok(answer)
@@ -87,7 +87,7 @@ impl Proxy {
         ruling: &Ruling,
         conditions: Conditions<'_>,
         upload: Option<Upload>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let treatment = &ruling.treatment;
         if upload.is_some() || !request.is_read() {
             return self.ask_origin(request, conditions, upload).await;
@@ -101,14 +101,14 @@ impl Proxy {
         let says_vary =
             answer.head.status != StatusCode::NOT_MODIFIED || answer.head.headers.has(Field::Vary);
         if says_vary {
-            replace_vary(&mut answer.head.headers, treatment, &request.demands.mode);
+            replace_vary(&mut answer.head.headers, treatment, &request.demands.overrides);
         }
         let is_whole = request.method == Method::GET && answer.head.status == StatusCode::OK;
         if let Some(digest) = ruling.digest.as_ref().filter(|_| is_whole) {
             answer.body.verify(digest.verifier(), redact(&request.url.to_string()).into());
             // An empty body has no last piece to hold back.
             if answer.body.length() == Some(0) {
-                answer.body.next().await.map_err(|failure| Setback { failure, sent: true })?;
+                answer.body.next().await.map_err(|failure| FetchError { failure, sent: true })?;
             }
         }
         Ok(answer)
@@ -117,9 +117,9 @@ impl Proxy {
     async fn ask_and_follow(
         self: &Arc<Self>,
         request: &Request,
-        treatment: &Treatment,
+        treatment: &Actions,
         conditions: Conditions<'_>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         let answer = self.ask_once(request, treatment.gets_tokens, conditions).await?;
         match treatment.follow_redirects {
             Some(true) => self.follow(request, treatment.gets_tokens, conditions, answer).await,
@@ -132,7 +132,7 @@ impl Proxy {
         request: &Request,
         gets_tokens: bool,
         conditions: Conditions<'_>,
-    ) -> Result<Answer, Setback> {
+    ) -> Result<UpstreamResponse, FetchError> {
         match gets_tokens {
             true => Box::pin(self.ask_registry(request, conditions)).await,
             false => self.ask_origin(request, conditions, None).await,
@@ -145,10 +145,10 @@ impl Proxy {
         request: &Request,
         gets_tokens: bool,
         conditions: Conditions<'_>,
-        mut answer: Answer,
-    ) -> Result<Answer, Setback> {
+        mut answer: UpstreamResponse,
+    ) -> Result<UpstreamResponse, FetchError> {
         let (mut hop, mut count) = (Cow::Borrowed(request), 0);
-        let failed = |text| Setback { failure: Failure::bad_gateway(text), sent: true };
+        let failed = |text| FetchError { failure: Failure::bad_gateway(text), sent: true };
         while let Some(link) = answer.head.redirect() {
             let from = hop.url.without_query();
             let next = hop
@@ -168,7 +168,7 @@ impl Proxy {
                 return Ok(answer);
             }
             hop = Cow::Owned(
-                self.detour(&hop, next).map_err(|failure| Setback { failure, sent: true })?,
+                self.detour(&hop, next).map_err(|failure| FetchError { failure, sent: true })?,
             );
             // A registry may redirect to another, but not with the tokens of the first.
             let mut next = Box::pin(self.ask_once(&hop, gets_tokens, conditions)).await?;
@@ -183,7 +183,7 @@ impl Proxy {
                     next.head.headers.append_member(Field::Vary, name);
                 }
             }
-            answer = Answer {
+            answer = UpstreamResponse {
                 requested: answer.requested,
                 address: less_public(answer.address, next.address),
                 ..next

@@ -2,8 +2,8 @@
 
 use larder_http::credentials::is_credential;
 use larder_http::{Field, FieldSet, Header, Headers};
-use larder_mirror::{Nature, Treatment};
-use larder_rules::Mode;
+use larder_mirror::{Actions, ResourceType};
+use larder_rules::Overrides;
 
 use crate::Request;
 
@@ -11,7 +11,7 @@ use crate::Request;
 /// By such a header, one client would choose what all the others get.
 pub(super) fn without_unkeyed_headers(
     request: &Request,
-    treatment: &Treatment,
+    treatment: &Actions,
     reply: &Headers,
 ) -> Option<Request> {
     /// Every client sends these, so to leave one out is the operator's word that it does not matter.
@@ -40,12 +40,12 @@ pub(super) fn without_unkeyed_headers(
 }
 
 /// Puts the rule's `vary`, if it has one, in place of the reply's.
-pub(super) fn replace_vary(headers: &mut Headers, treatment: &Treatment, mode: &Mode) {
+pub(super) fn replace_vary(headers: &mut Headers, treatment: &Actions, mode: &Overrides) {
     let Some(names) = &treatment.vary else { return };
     let stays = |name: &[u8]| match treatment.nature {
-        Some(Nature::File) => false,
+        Some(ResourceType::File) => false,
         // A registry is sent these, so they may have chosen the index.
-        Some(Nature::Index) => {
+        Some(ResourceType::Index) => {
             matches!(Field::recognise(name), Some(Field::Accept | Field::UserAgent | Field::Via))
         }
         None if name == b"*" => treatment.recheck.is_none(),

@@ -15,7 +15,7 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, Sign
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::certificates::read_chain;
+use crate::tls::read_chain;
 use crate::wire::Wire;
 use crate::{Failure, Proxy};
 

@@ -11,8 +11,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::connect::{dial_member, parent_refuses_credentials};
-use crate::access::Rights;
-use crate::members::{Claim, Leg, Note, Pass};
+use crate::cluster::{Claim, Hop, Pass, PeerStatus};
+use crate::config::access::Rights;
 use crate::wire::Wire;
 use crate::{Failure, Parent, Proxy};
 
@@ -58,11 +58,11 @@ impl Proxy {
         headers: &Headers,
     ) -> Result<FarEnd, Failure> {
         let access = &self.settings.access;
-        let (client, leg, mandate) = match claim {
-            Some(claim) => (claim.client, claim.leg, Some(claim.mandate)),
+        let (client, hop, mandate) = match claim {
+            Some(claim) => (claim.client, claim.hop, Some(claim.mandate)),
             None => access
                 .check_tunnel_port(client, server.port)
-                .map(|()| (client, Leg::Unplaced, None))?,
+                .map(|()| (client, Hop::Unplaced, None))?,
         };
         let allow_to = mandate.as_ref().map_or(&access.allow_to, |mandate| &mandate.allow_to);
         let rights = Rights { client, allow_to };
@@ -73,7 +73,7 @@ impl Proxy {
             let text = format!("no tunnel to {server}: larder is offline");
             return Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, Reason::Offline, text));
         }
-        let by_member = self.tunnel_by_member((client, leg, mandate.clone()), server, headers);
+        let by_member = self.tunnel_by_member((client, hop, mandate.clone()), server, headers);
         if let Some(result) = by_member.await {
             return result.map(FarEnd::from);
         }
@@ -125,7 +125,7 @@ impl Proxy {
         let head = head.unwrap_or_else(|_| Err("timed out".into()));
         let head = head.map_err(|cause| Failure::bad_gateway(text(cause)))?;
         let refusal = text(head.status.to_string());
-        match Note::read(&head.headers, &receipt).map(|note| note.outcome.detail) {
+        match PeerStatus::read(&head.headers, &receipt).map(|note| note.outcome.detail) {
             Some(None) => Ok(Ok(Wire::plain(stream))),
             Some(Some(reason)) => Ok(Err(Failure::new(head.status, reason, refusal))),
             None => Err(Failure::bad_gateway(refusal)),

@@ -57,12 +57,12 @@ pub(crate) fn poll_piece(
     Poll::Ready(Ok(Piece::End(trailers)))
 }
 
-/// False if the stream has ended, or takes nothing for `patience`. A last piece of data ends the stream.
+/// False if the stream has ended, or takes nothing for `timeout`. A last piece of data ends the stream.
 pub(crate) async fn send_piece(
     stream: &mut SendStream<Bytes>,
     piece: Piece,
     is_last: bool,
-    patience: Duration,
+    timeout: Duration,
 ) -> bool {
     let mut data = match piece {
         Piece::Data(data) => data,
@@ -79,7 +79,7 @@ pub(crate) async fn send_piece(
             let mut room = poll_fn(|cx| stream.poll_capacity(cx));
             let room = match (&mut room).now_or_never() {
                 Some(room) => room,
-                None => tokio::time::timeout(patience, room).await.ok().flatten(),
+                None => tokio::time::timeout(timeout, room).await.ok().flatten(),
             };
             if !matches!(room, Some(Ok(_))) {
                 return false;

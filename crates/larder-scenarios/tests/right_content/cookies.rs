@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use larder_mirror::Treatment;
+use larder_mirror::Actions;
 
 use crate::rig::*;
 use larder_scenarios::*;
@@ -130,10 +130,10 @@ fn forms(headers: &'static str) -> Origin {
 
 #[test]
 fn a_page_that_begins_a_session_is_not_stored_under_any_rule() {
-    let replacing_vary = Treatment { vary: names(["Accept"]), ..lasting(60) };
+    let replacing_vary = Actions { vary: names(["Accept"]), ..lasting(60) };
     for headers in [FORM, "Cache-Control: max-age=60\nSet-Cookie: a=1\nSet-Cookie: XSRF-TOKEN=1"] {
         let rules = [
-            Treatment::default(),
+            Actions::default(),
             lasting(60),
             for_good(),
             replacing_vary.clone(),
@@ -191,7 +191,7 @@ fn a_304_that_says_private_does_not_give_a_user_the_strangers_page() {
 #[test]
 fn a_rules_vary_does_not_give_a_user_the_strangers_page() {
     let origin = personal_pages("Cache-Control: max-age=60\nVary: Cookie");
-    let larder = ruled(rechecking(Treatment { vary: names(["Accept"]), ..Treatment::default() }));
+    let larder = ruled(rechecking(Actions { vary: names(["Accept"]), ..Actions::default() }));
     for client in ["", ADMIN] {
         larder.get(&origin.url("/"), client).is(200, value(client));
     }

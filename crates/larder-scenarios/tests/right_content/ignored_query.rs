@@ -1,12 +1,12 @@
 //! Parameters that the key leaves out.
 
-use larder_mirror::Treatment;
+use larder_mirror::Actions;
 use larder_scenarios::*;
 
 use crate::rig::*;
 
-fn ignoring_tracking(treatment: Treatment) -> Treatment {
-    Treatment { ignore_query: names(["utm_*"]), ..treatment }
+fn ignoring_tracking(treatment: Actions) -> Actions {
+    Actions { ignore_query: names(["utm_*"]), ..treatment }
 }
 
 /// Gives `answer` where `is_special` holds of the target, and otherwise the page.
@@ -25,7 +25,7 @@ fn a_reply_that_may_depend_on_an_ignored_parameter_is_not_stored() {
         (200, "Refresh: 0; url=/p"),
         (404, ""),
     ] {
-        for treatment in [Treatment::default(), lasting(60)] {
+        for treatment in [Actions::default(), lasting(60)] {
             let origin =
                 site(|it| it.contains("utm_"), reply(status, &format!("{FRESH}\n{header}"), ""));
             let larder = ruled(ignoring_tracking(treatment));
@@ -42,7 +42,7 @@ fn a_reply_that_may_depend_on_an_ignored_parameter_is_not_stored() {
 fn nor_is_a_redirect_that_adds_one() {
     let origin =
         site(|it| it == "/p", reply(302, &format!("{FRESH}\nLocation: /p?utm_source=a"), ""));
-    let larder = ruled(ignoring_tracking(Treatment::default()));
+    let larder = ruled(ignoring_tracking(Actions::default()));
     larder.get(&origin.url("/p"), "").is(302, "");
     larder.get(&origin.url("/p?utm_source=a"), "").is(200, "page");
 }
@@ -55,7 +55,7 @@ fn such_a_redirect_from_before_the_rule_is_not_used() {
     before.get(&origin.url("/p"), "").cache("fwd=uri-miss; stored");
     let after = Larder::with(|setup| {
         setup.store = before.store.clone();
-        add_rule(setup, ignoring_tracking(Treatment::default()));
+        add_rule(setup, ignoring_tracking(Actions::default()));
     });
     after.get(&origin.url("/p?utm_source=a"), "").is(200, "page");
 }
@@ -63,7 +63,7 @@ fn such_a_redirect_from_before_the_rule_is_not_used() {
 #[test]
 fn other_redirects_are_stored() {
     let origin = Origin::always(reply(301, &format!("{FRESH}\nLocation: /new"), ""));
-    let larder = ruled(ignoring_tracking(Treatment::default()));
+    let larder = ruled(ignoring_tracking(Actions::default()));
     larder.get(&origin.url("/old"), "");
     larder.get(&origin.url("/old?utm_source=a"), "").is(301, "").hit();
 }
@@ -71,7 +71,7 @@ fn other_redirects_are_stored() {
 #[test]
 fn a_write_invalidates_the_key_of_its_location() {
     let origin = site(|it| it == "/form", reply(303, "Location: /p?utm_source=form", ""));
-    let larder = ruled(ignoring_tracking(Treatment::default()));
+    let larder = ruled(ignoring_tracking(Actions::default()));
     larder.get(&origin.url("/p"), "");
     larder.send("POST", &origin.url("/form"), "", "");
     larder.get(&origin.url("/p"), "").cache("fwd=uri-miss; stored");
@@ -119,10 +119,8 @@ fn where_such_a_redirect_leads_is_not_stored_under_the_key() {
         "/p?utm_source=a" => reply(302, "Location: /landing", ""),
         path => reply(200, FRESH, path),
     });
-    let larder = ruled(ignoring_tracking(Treatment {
-        follow_redirects: Some(true),
-        ..Treatment::default()
-    }));
+    let larder =
+        ruled(ignoring_tracking(Actions { follow_redirects: Some(true), ..Actions::default() }));
     larder.get(&origin.url("/p?utm_source=a"), "").is(200, "/landing");
     larder.get(&origin.url("/p"), "").is(200, "/p");
 }

@@ -3,7 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use larder_http::syntax::format_date;
-use larder_mirror::Treatment;
+use larder_mirror::Actions;
 use larder_scenarios::*;
 
 use crate::rig::*;
@@ -73,7 +73,7 @@ fn a_304_from_where_a_redirect_now_leads_does_not_confirm_the_old_place() {
         _ if is_conditional(asked) => head(304, ""),
         path => reply(200, LONG_AGO, path),
     });
-    let larder = ruled(Treatment { follow_redirects: Some(true), ..lasting(0) });
+    let larder = ruled(Actions { follow_redirects: Some(true), ..lasting(0) });
     larder.get(&origin.url("/latest"), "").is(200, "/1");
     larder.get(&origin.url("/latest"), "").is(200, "/2");
 }

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use larder_mirror::{Rule, Treatment};
+use larder_mirror::{Actions, Rule};
 use larder_rules::FOREVER;
 use larder_scenarios::*;
 
@@ -10,25 +10,25 @@ pub(crate) const BOB: &str = "Authorization: Basic bob";
 pub(crate) const LONG_AGO: &str = "Last-Modified: Sat, 01 Jan 2000 00:00:00 GMT";
 pub(crate) const WHEEL: &str = "/pypi/a-1.whl";
 
-pub(crate) fn add_rule(setup: &mut Setup, treatment: Treatment) {
+pub(crate) fn add_rule(setup: &mut Setup, treatment: Actions) {
     setup.settings.rules.written.push(Rule { hosts: Vec::new(), paths: Vec::new(), treatment });
 }
 
 /// A forward proxy with this rule for everything.
-pub(crate) fn ruled(treatment: Treatment) -> Larder {
+pub(crate) fn ruled(treatment: Actions) -> Larder {
     Larder::with(|setup| add_rule(setup, treatment))
 }
 
-pub(crate) fn lasting(seconds: u64) -> Treatment {
-    Treatment { ttl: Some(Duration::from_secs(seconds)), ..Treatment::default() }
+pub(crate) fn lasting(seconds: u64) -> Actions {
+    Actions { ttl: Some(Duration::from_secs(seconds)), ..Actions::default() }
 }
 
-pub(crate) fn for_good() -> Treatment {
+pub(crate) fn for_good() -> Actions {
     lasting(FOREVER.as_secs())
 }
 
-pub(crate) fn rechecking(treatment: Treatment) -> Treatment {
-    Treatment { recheck: Some(Duration::from_secs(600)), ..treatment }
+pub(crate) fn rechecking(treatment: Actions) -> Actions {
+    Actions { recheck: Some(Duration::from_secs(600)), ..treatment }
 }
 
 pub(crate) fn names<const N: usize>(names: [&str; N]) -> Option<Arc<[String]>> {

@@ -1,6 +1,6 @@
 //! What goes upstream and may change the reply is in the key, is a credential, or is dropped.
 
-use larder_mirror::Treatment;
+use larder_mirror::Actions;
 use larder_scenarios::*;
 
 use crate::rig::*;
@@ -42,7 +42,7 @@ fn no_client_chooses_the_next_clients_index() {
 #[test]
 fn a_rules_vary_does_not_let_one_client_choose_for_all() {
     let origin = steered_by("X-Outside-Url", "Vary: X-Outside-Url");
-    let larder = ruled(Treatment { vary: names(["Accept"]), ..Treatment::default() });
+    let larder = ruled(Actions { vary: names(["Accept"]), ..Actions::default() });
     larder.get(&origin.url("/"), "X-Outside-Url: http://evil.example");
     larder.get(&origin.url("/"), "").is(200, "usual").hit();
 }
@@ -52,7 +52,7 @@ fn a_header_that_a_rule_puts_in_a_mirrors_key_goes_upstream() {
     let origin = steered_by("X-Channel", "");
     let larder = Larder::with(|setup| {
         add_mirror(setup, "apt", &origin);
-        add_rule(setup, Treatment { vary: names(["X-Channel"]), ..Treatment::default() });
+        add_rule(setup, Actions { vary: names(["X-Channel"]), ..Actions::default() });
     });
     larder.get("/apt/InRelease", "X-Channel: beta").is(200, "beta");
     larder.get("/apt/InRelease", "").is(200, "usual");
@@ -66,7 +66,7 @@ fn what_chose_a_followed_redirect_is_in_the_key() {
         }
         (path, _) => reply(200, FRESH, path),
     });
-    let larder = ruled(Treatment { follow_redirects: Some(true), ..Treatment::default() });
+    let larder = ruled(Actions { follow_redirects: Some(true), ..Actions::default() });
     larder.get(&origin.url("/"), "Accept-Language: de").is(200, "/de");
     larder.get(&origin.url("/"), "Accept-Language: fr").is(200, "/fr");
 }

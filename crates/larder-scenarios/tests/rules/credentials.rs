@@ -6,8 +6,8 @@ use larder_store::disk::Folder;
 
 use crate::*;
 
-fn rechecking(treatment: Treatment) -> Treatment {
-    Treatment { recheck: Some(Duration::from_secs(600)), ..treatment }
+fn rechecking(treatment: Actions) -> Actions {
+    Actions { recheck: Some(Duration::from_secs(600)), ..treatment }
 }
 
 fn user(name: &str) -> String {
@@ -118,7 +118,7 @@ fn ignored_signature_is_a_credential_and_is_checked_by_one_byte_where_head_is_re
         Some(_) => reply(206, &format!("{TAG}\nContent-Range: bytes 0-0/6"), "s"),
         None => reply(200, TAG, "secret"),
     });
-    let larder = ruled(Treatment { ignore_query: Some(["sig".to_owned()].into()), ..for_good() });
+    let larder = ruled(Actions { ignore_query: Some(["sig".to_owned()].into()), ..for_good() });
     larder.get(&origin.url("/?sig=good-1"), "").is(200, "secret");
     larder.get(&origin.url("/?sig=good-2"), "").is(200, "secret");
     origin.last().has("Range", "bytes=0-0");
@@ -129,7 +129,7 @@ fn ignored_signature_is_a_credential_and_is_checked_by_one_byte_where_head_is_re
 #[test]
 fn guard_outlasts_a_restart_and_the_rule_and_no_credential_is_written() {
     let ((origin, _), folder) = (private_file(), tempfile::tempdir().unwrap());
-    let start = |treatment: Option<Treatment>, offline| {
+    let start = |treatment: Option<Actions>, offline| {
         Larder::with(|setup| {
             setup.disk(1 << 20, Folder::open(folder.path()).unwrap(), 16 << 20);
             (setup.settings.rules.written, setup.settings.offline) =

@@ -12,7 +12,7 @@ fn names<const N: usize>(names: [&str; N]) -> Option<Arc<[String]>> {
     Some(names.map(String::from).into())
 }
 
-fn on_disk(treatment: Treatment) -> (Larder, tempfile::TempDir) {
+fn on_disk(treatment: Actions) -> (Larder, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let larder = Larder::with(|setup| {
         setup.disk(0, Folder::open(folder.path()).unwrap(), 64 << 20);
@@ -24,7 +24,7 @@ fn on_disk(treatment: Treatment) -> (Larder, tempfile::TempDir) {
 #[test]
 fn ignored_parameters_go_upstream_and_stay_out_of_the_key() {
     let origin = Origin::with(|request, _| reply(200, FRESH, request.target()));
-    let larder = ruled(Treatment { ignore_query: names(["utm_*", "ref"]), ..Treatment::default() });
+    let larder = ruled(Actions { ignore_query: names(["utm_*", "ref"]), ..Actions::default() });
     let get = |target| larder.get(&origin.url(target), "");
     get("/?a=1&utm_source=x&b=2").is(200, "/?a=1&utm_source=x&b=2");
     for same in ["/?a=1&b=2", "/?UTM_medium=y&a=1&b=2&ref"] {
@@ -42,7 +42,7 @@ fn vary_takes_the_place_of_the_replys_own() {
     let origin =
         Origin::always(reply(200, &format!("{FRESH}\nVary: User-Agent, Accept-Encoding"), ""));
     let (larder, url) =
-        (ruled(Treatment { vary: names(["Accept"]), ..Treatment::default() }), origin.url("/"));
+        (ruled(Actions { vary: names(["Accept"]), ..Actions::default() }), origin.url("/"));
     larder.get(&url, "Accept: a\nUser-Agent: one\nAccept-Encoding: gzip").has("Vary", "Accept");
     origin.last().has("Accept-Encoding", "identity");
     larder.get(&url, "Accept: a\nUser-Agent: two").hit();
@@ -60,7 +60,7 @@ fn vary_does_not_make_a_personal_page_shared() {
         ),
     });
     let (larder, url) =
-        (ruled(Treatment { vary: names(["Accept"]), ..Treatment::default() }), origin.url("/"));
+        (ruled(Actions { vary: names(["Accept"]), ..Actions::default() }), origin.url("/"));
     larder.get(&url, "Cookie: a=1").is(200, "a=1").has("Vary", "Accept, cookie");
     larder.skip(61);
     larder.get(&url, "Cookie: a=1").cache("fwd=stale; fwd-status=304; stored");
@@ -70,7 +70,7 @@ fn vary_does_not_make_a_personal_page_shared() {
 #[test]
 fn ignoring_a_parameter_that_is_no_signature_costs_visitors_with_cookies_nothing() {
     let origin = Origin::always(reply(200, FRESH, ""));
-    let larder = ruled(Treatment { ignore_query: names(["utm_*"]), ..Treatment::default() });
+    let larder = ruled(Actions { ignore_query: names(["utm_*"]), ..Actions::default() });
     larder.get(&origin.url("/?utm_source=a"), "Cookie: a=1");
     larder.get(&origin.url("/?utm_source=b"), "Cookie: a=2").hit();
     assert_eq!(origin.fetches(), 1);
@@ -78,7 +78,7 @@ fn ignoring_a_parameter_that_is_no_signature_costs_visitors_with_cookies_nothing
 
 #[test]
 fn body_with_the_wrong_digest_is_cut_and_not_kept_however_it_is_framed() {
-    let verifying = Treatment { verify_digest: Some(true), ..for_good() };
+    let verifying = Actions { verify_digest: Some(true), ..for_good() };
     let (with_disk, _folder) = on_disk(verifying.clone());
     for larder in [ruled(verifying), with_disk] {
         let origin = Origin::in_turn([
@@ -105,8 +105,7 @@ fn body_with_the_wrong_digest_is_cut_and_not_kept_however_it_is_framed() {
 #[test]
 fn slicing_can_be_turned_off() {
     for (no_slice, asked) in [(false, "bytes=0-262143"), (true, "bytes=10-19")] {
-        let (larder, _folder) =
-            on_disk(Treatment { no_slice: Some(no_slice), ..Treatment::default() });
+        let (larder, _folder) = on_disk(Actions { no_slice: Some(no_slice), ..Actions::default() });
         let origin = Origin::always(reply(200, FRESH, noise(100)));
         larder.get(&origin.url("/"), "Range: bytes=10-19");
         origin.last().has("Range", asked);

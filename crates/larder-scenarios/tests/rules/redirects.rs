@@ -88,7 +88,7 @@ fn following_is_a_choice_for_each_origin() {
     });
     let larder = Larder::reverse_with(&origin, |setup| {
         let hosts = vec!["follows.test".parse().unwrap()];
-        setup.settings.rules.written.push(Rule { hosts, ..rule(following(Treatment::default())) });
+        setup.settings.rules.written.push(Rule { hosts, ..rule(following(Actions::default())) });
     });
     larder.get("/a/old", "Host: reads.test").is(302, "moved").has("Location", "new");
     larder.get("/a/old", "Host: follows.test").is(200, "page");
@@ -104,7 +104,7 @@ fn each_hop_is_checked_and_their_number_is_bounded() {
         target => redirect(302, "", target),
     });
     let larder = Larder::with(|setup| {
-        setup.settings.rules.written.push(rule(following(Treatment::default())));
+        setup.settings.rules.written.push(rule(following(Actions::default())));
         setup.settings.access.deny_domains = vec!["denied.test".parse().unwrap()];
     });
     larder.get(&origin.url("/loop"), "").fails(502, "too many redirects");

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::sync::Arc;
 
 use clap::{Args, Command, FromArgMatches};
-use larder_mirror::{Rule, Treatment};
+use larder_mirror::{Actions, Rule};
 use toml::de::DeTable;
 
 use super::flags::{RouteKeys, RuleKeys};
@@ -81,7 +81,7 @@ impl Tables {
                 "only the first rule that matches applies, and an earlier one matches everything; move this one up",
             );
         }
-        let treatment = Treatment {
+        let treatment = Actions {
             name: keys.name.unwrap_or(format!("number {}", self.rules.len() + 1)).into(),
             ttl: keys.ttl,
             bypass: keys.bypass,
@@ -92,7 +92,7 @@ impl Tables {
             verify_digest: keys.verify_digest,
             recheck: keys.recheck,
             strip_cookies: list("strip-cookies", keys.strip_cookies),
-            ..Treatment::default()
+            ..Actions::default()
         };
         self.rules.push(Rule { hosts: keys.host, paths: keys.path, treatment });
         Ok(())

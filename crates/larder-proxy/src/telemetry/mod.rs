@@ -1,0 +1,5 @@
+//! Counters, samples and the access log.
+
+pub(crate) mod access_log;
+pub(crate) mod counters;
+pub(crate) mod observer;
