@@ -2,7 +2,6 @@
 
 use std::ops::{Deref, Range};
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use larder_http::Headers;
@@ -13,7 +12,7 @@ use crate::Failure;
 use crate::cache::gap_fill::{ResumableReader, broke_off};
 use crate::mirror::Rewriting;
 use crate::upstream::UpstreamBody;
-use crate::wire::{Wire, Writer};
+use crate::wire::{FileSpan, Wire};
 
 #[derive(Clone)]
 pub enum Piece {
@@ -152,12 +151,12 @@ impl Content {
         is_ready.then(|| body.slices(span.start, span.end))
     }
 
-    /// Whether its next bytes are in a file, and are worth [`Self::lend`].
-    pub(crate) fn can_lend(&self) -> bool {
+    /// The bytes that come next, if they are in a file and are enough to be worth a `sendfile`.
+    pub(crate) fn for_sendfile(&mut self) -> Option<FileSpan<'_>> {
         const WORTH_A_CALL: u64 = 64 * 1024;
         const WORTH_A_THREAD: u64 = 32 * 1024;
-        let Kind::Stored(Reading { body, span, sequel, .. }) = &self.kind else { return false };
-        match &**body {
+        let Kind::Stored(Reading { body, span, sequel, .. }) = &mut self.kind else { return None };
+        let is_worthwhile = match &**body {
             Body::Memory(buffer) => {
                 buffer.file().is_some() && span.end - span.start >= WORTH_A_CALL
             }
@@ -165,37 +164,8 @@ impl Content {
                 span.end - span.start >= WORTH_A_THREAD
                     && sequel.as_ref().is_some_and(|it| !it.is_mending())
             }
-        }
-    }
-
-    /// Sends `head`, and then what it can straight from its file. False if the connection is of no more use.
-    pub(crate) async fn lend(
-        &mut self,
-        head: &[u8],
-        writer: &mut Writer,
-        timeout: Duration,
-        count: impl FnOnce(u64),
-    ) -> bool {
-        let Kind::Stored(Reading { body, span, .. }) = &mut self.kind else { return false };
-        let (sent, is_sound) = match &**body {
-            Body::Memory(buffer) => {
-                let Some((file, start)) = buffer.file() else { return false };
-                let mut rest = start + span.start..start + span.end;
-                let is_sent = writer.send_file(head, file, &mut rest, timeout).await.is_ok();
-                (rest.start - start - span.start, is_sent)
-            }
-            Body::Disk(extent) => {
-                // No cork here: around another thread's `sendfile`, it costs a quarter more CPU.
-                let sent = match (writer.send_one(head, timeout).await, writer.socket()) {
-                    (Ok(()), Some(socket)) => extent.send(span.clone(), socket).await,
-                    _ => None,
-                };
-                (sent.unwrap_or(0), sent.is_some())
-            }
         };
-        span.start += sent;
-        count(sent);
-        is_sound
+        is_worthwhile.then_some(FileSpan { body, unsent: span })
     }
 
     /// The next piece. After an error, the body is incomplete.

@@ -17,7 +17,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use super::watch::Progress;
 use crate::cluster::{PeerStatus, ReplySignature};
 use crate::deliver::reply::Head;
-use crate::wire::Writer;
+use crate::wire::{FileSpan, Writer};
 use crate::{Content, Piece, Proxy, Reply};
 
 /// Slices of a stored body in one write: with the head, 1 MiB.
@@ -99,7 +99,7 @@ impl Sender {
         }
         let is_whole = if delimiter == Delimiter::NoBody {
             self.flush().await
-        } else if content.slices().is_some() && !self.can_lend(&content) {
+        } else if content.slices().is_some() && self.for_sendfile(&mut content).is_none() {
             self.send_stored(&content, progress).await
         } else {
             self.stream(&mut content, delimiter == Delimiter::Chunks, progress).await
@@ -207,22 +207,20 @@ impl Sender {
         }
     }
 
-    fn can_lend(&self, content: &Content) -> bool {
-        content.can_lend() && self.writer.socket().is_some()
-    }
-
-    /// Sends what is waiting, and then as much of the body as the kernel can take straight from a file.
-    async fn lend(&mut self, content: &mut Content, progress: &Progress) -> bool {
-        let (timeout, count) = (self.timeout(), |bytes| progress.count_sent(bytes as usize));
-        let is_sound = content.lend(&self.out, &mut self.writer, timeout, count).await;
-        self.out.clear();
-        is_sound
+    fn for_sendfile<'a>(&self, content: &'a mut Content) -> Option<FileSpan<'a>> {
+        content.for_sendfile().filter(|_| self.writer.can_sendfile())
     }
 
     async fn stream(&mut self, content: &mut Content, chunked: bool, progress: &Progress) -> bool {
         loop {
-            if !chunked && self.can_lend(content) && !self.lend(content, progress).await {
-                return false;
+            if !chunked && let Some(mut span) = self.for_sendfile(content) {
+                let start = span.unsent.start;
+                let sent = self.writer.sendfile(&self.out, &mut span, self.timeout()).await;
+                self.out.clear();
+                progress.count_sent((span.unsent.start - start) as usize);
+                if sent.is_err() {
+                    return false;
+                }
             }
             let mut next = pin!(content.next());
             let piece = match next.as_mut().now_or_never() {

@@ -4,6 +4,7 @@
 pub(crate) mod http2;
 mod lent;
 mod reader;
+mod sendfile;
 mod timer;
 mod writer;
 
@@ -16,6 +17,7 @@ use tokio::net::TcpStream;
 
 pub(crate) use lent::Lent;
 pub use reader::{ReadError, Reader};
+pub(crate) use sendfile::FileSpan;
 pub use writer::Writer;
 
 pub struct Wire {
