@@ -9,14 +9,14 @@ use clap::builder::RangedU64ValueParser;
 use clap::{ArgAction, Args, ValueEnum};
 use ipnet::IpNet;
 use larder_http::{HostPattern, Url};
-use larder_mirror::{Kind, Mirror, PathPattern};
+use larder_mirror::{Kind, Mirror};
 use larder_policy::PolicyKind;
 use larder_proxy::{Bypass, Domain, Parent};
 
 use crate::values;
 
 /// A switch is `--name`, or `--name=false` to overrule the file.
-trait Switch {
+pub(super) trait Switch {
     fn switch(self, _: ()) -> Self;
 }
 
@@ -345,50 +345,4 @@ pub(super) struct LimitFlags {
     /// For requests under way at shutdown [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     pub(super) drain_timeout: Option<Duration>,
-}
-
-/// The keys of a `[[route]]` table. A switch that is left out is as the flag of that name says.
-#[derive(Args)]
-pub(super) struct RouteKeys {
-    #[arg(long)]
-    pub(super) host: Option<HostPattern>,
-    #[arg(long, default_value = "/", value_parser = values::path_prefix)]
-    pub(super) prefix: String,
-    #[arg(long, alias = "origins", value_parser = values::origin)]
-    pub(super) origin: Vec<Url>,
-    #[arg(long)]
-    pub(super) keep_host: Option<bool>,
-    #[arg(long)]
-    pub(super) ignore_no_cache: Option<bool>,
-    #[arg(long, switch = ())]
-    pub(super) no_slice: bool,
-}
-
-/// The keys of a `[[rule]]` table.
-#[derive(Args)]
-pub(super) struct RuleKeys {
-    #[arg(long)]
-    pub(super) name: Option<String>,
-    #[arg(long, alias = "hosts")]
-    pub(super) host: Vec<HostPattern>,
-    #[arg(long, alias = "paths")]
-    pub(super) path: Vec<PathPattern>,
-    #[arg(long, value_parser = values::lifetime)]
-    pub(super) ttl: Option<Duration>,
-    #[arg(long)]
-    pub(super) bypass: Option<bool>,
-    #[arg(long, value_parser = values::parameter_name)]
-    pub(super) ignore_query: Vec<String>,
-    #[arg(long)]
-    pub(super) follow_redirects: Option<bool>,
-    #[arg(long)]
-    pub(super) no_slice: Option<bool>,
-    #[arg(long, value_delimiter = ',', value_parser = values::header_name)]
-    pub(super) vary: Vec<String>,
-    #[arg(long)]
-    pub(super) verify_digest: Option<bool>,
-    #[arg(long, value_parser = values::duration)]
-    pub(super) recheck: Option<Duration>,
-    #[arg(long, value_parser = values::cookie_name)]
-    pub(super) strip_cookies: Vec<String>,
 }

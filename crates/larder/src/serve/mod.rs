@@ -8,6 +8,8 @@ mod listeners;
 mod messages;
 mod plan;
 mod reload;
+mod route_keys;
+mod rule_keys;
 mod signals;
 mod tables;
 

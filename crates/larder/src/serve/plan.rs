@@ -6,10 +6,11 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, FromArgMatches};
 use larder_mirror::{Mirror, Rule, Rules};
 use larder_policy::Config;
-use larder_proxy::{Access, ExtraRoots, Route, Settings, Timeouts};
+use larder_proxy::{Access, ExtraRoots, Settings, Timeouts};
 
-use super::flags::{Flags, LimitFlags, MirrorFlags, RouteKeys};
+use super::flags::{Flags, LimitFlags, MirrorFlags};
 use super::https;
+use super::route_keys::RouteKeys;
 use super::tables::{Tables, command, parse};
 use crate::config_file::{ConfigFile, read_bounded};
 use crate::problem::Problem;
@@ -45,11 +46,11 @@ pub(super) fn make(given: &ArgMatches) -> Result<Plan, Problem> {
 fn merge_file(flags: Flags, given: &ArgMatches) -> Result<(Flags, Tables), Problem> {
     let Some(path) = &flags.config else { return Ok((flags, Tables::default())) };
     let file = ConfigFile::read(path)?;
-    let (table, command) =
-        (file.table()?, command::<Flags>("`larder serve --help` lists the keys"));
+    let table = file.table()?;
+    let command = command::<Flags>().after_help("`larder serve --help` lists the keys");
     let is_given =
         |arg: &Arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine);
-    Tables::refuse_strays(&file, &table, &command)?;
+    Tables::refuse_misplaced_keys(&file, &table, &command)?;
     let mut merged = file.flags(&table, &command, Tables::NAMES, is_given)?;
     for arg in command.get_arguments().filter(|arg| is_given(arg) && arg.get_id() != "check") {
         merged.extend(given.get_raw(arg.get_id().as_str()).into_iter().flatten().map(|value| {
@@ -67,22 +68,10 @@ fn merge_file(flags: Flags, given: &ArgMatches) -> Result<(Flags, Tables), Probl
 
 fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
     let Flags { cache, reverse, access, upstream, limits, .. } = flags;
-    let everything = (!reverse.origin.is_empty()).then(|| RouteKeys {
-        host: None,
-        prefix: "/".into(),
-        origin: reverse.origin.clone(),
-        keep_host: None,
-        ignore_no_cache: None,
-        no_slice: false,
-    });
-    let routes = everything.into_iter().chain(tables.routes).map(|keys| {
-        let mut route = Route::new(keys.origin);
-        (route.host, route.prefix, route.no_slice) = (keys.host, keys.prefix, keys.no_slice);
-        route.keep_host = keys.keep_host.unwrap_or(reverse.keep_host);
-        route.ignore_no_cache = keys.ignore_no_cache.unwrap_or(cache.ignore_no_cache);
-        route
-    });
-    let routes: Vec<_> = routes.collect();
+    let catch_all =
+        (!reverse.origin.is_empty()).then(|| RouteKeys::catch_all(reverse.origin.clone()));
+    let routes = catch_all.into_iter().chain(tables.routes);
+    let routes = routes.map(|keys| keys.into_route(flags)).collect();
     let mut extra_roots = ExtraRoots::default();
     for path in &upstream.upstream_ca {
         let added =

@@ -1,13 +1,13 @@
 //! The tables of the configuration file: `[[route]]` and `[[rule]]`.
 
 use std::ffi::OsString;
-use std::sync::Arc;
 
-use clap::{Args, Command, FromArgMatches};
-use larder_mirror::{Actions, Rule};
+use clap::{Arg, Args, Command, FromArgMatches};
+use larder_mirror::Rule;
 use toml::de::DeTable;
 
-use super::flags::{RouteKeys, RuleKeys};
+use super::route_keys::RouteKeys;
+use super::rule_keys::RuleKeys;
 use crate::config_file::{ConfigFile, flag_for};
 use crate::problem::Problem;
 
@@ -21,24 +21,26 @@ impl Tables {
     pub(super) const NAMES: &[&str] = &["route", "rule"];
 
     pub(super) fn read(file: &ConfigFile, top: &DeTable<'_>) -> Result<Self, Problem> {
-        const ROUTE_HELP: &str = "a [[route]] takes host, prefix, origin, keep-host, ignore-no-cache and \
-                                  no-slice; other keys go above the first one";
-        const RULE_HELP: &str = "a [[rule]] takes name, host, path, ttl, bypass, ignore-query, follow-redirects, \
-                                 no-slice, vary, verify-digest, recheck and strip-cookies; other keys go above the first one";
         let mut tables = Self::default();
-        each(file, top, ("route", ROUTE_HELP), |keys, _| tables.add_route(keys))?;
-        each(file, top, ("rule", RULE_HELP), |keys, table| tables.add_rule(keys, table))?;
+        for_each_table(file, top, "route", |keys: RouteKeys, _| {
+            keys.check(&tables.routes)?;
+            tables.routes.push(keys);
+            Ok(())
+        })?;
+        for_each_table(file, top, "rule", |keys: RuleKeys, table| {
+            tables.rules.push(keys.into_rule(table, &tables.rules)?);
+            Ok(())
+        })?;
         Ok(tables)
     }
 
     /// Refuses a table's key that stands among the flags of `serve`, and says where it belongs.
-    pub(super) fn refuse_strays(
+    pub(super) fn refuse_misplaced_keys(
         file: &ConfigFile,
         top: &DeTable<'_>,
         serve: &Command,
     ) -> Result<(), Problem> {
-        let tables =
-            [("[[route]]", command::<RouteKeys>("")), ("[[rule]]", command::<RuleKeys>(""))];
+        let tables = [("[[route]]", command::<RouteKeys>()), ("[[rule]]", command::<RuleKeys>())];
         for key in top.keys().filter(|key| flag_for(serve, key.get_ref()).is_none()) {
             let homes = tables.iter().filter(|(_, keys)| flag_for(keys, key.get_ref()).is_some());
             let homes = homes.map(|(header, _)| *header).collect::<Vec<_>>().join(" or ");
@@ -49,63 +51,17 @@ impl Tables {
         }
         Ok(())
     }
-
-    fn add_route(&mut self, route: RouteKeys) -> Result<(), &'static str> {
-        let place =
-            |route: &RouteKeys| (route.host.clone(), route.prefix.trim_end_matches('/').to_owned());
-        if route.origin.is_empty() {
-            return Err("this route has no origin; add origin = \"http://HOST:PORT\"");
-        } else if self.routes.iter().any(|earlier| place(earlier) == place(&route)) {
-            return Err(
-                "an earlier route has this host and prefix; for failover, give one route a list of origins",
-            );
-        }
-        self.routes.push(route);
-        Ok(())
-    }
-
-    fn add_rule(&mut self, keys: RuleKeys, table: &DeTable<'_>) -> Result<(), &'static str> {
-        // An empty list is not the same as none.
-        let has = |name: &str| table.keys().any(|key| key.get_ref().replace('_', "-") == name);
-        let list = |name, values: Vec<String>| has(name).then(|| Arc::from(values));
-        if (keys.host.is_empty() && (has("host") || has("hosts")))
-            || (keys.path.is_empty() && (has("path") || has("paths")))
-        {
-            return Err(
-                "this rule has an empty list to match; to match everything, leave the key out",
-            );
-        } else if keys.bypass == Some(true) && keys.ttl.is_some() {
-            return Err("this rule bypasses the cache, so it can have no ttl");
-        } else if self.rules.iter().any(|rule| rule.hosts.is_empty() && rule.paths.is_empty()) {
-            return Err(
-                "only the first rule that matches applies, and an earlier one matches everything; move this one up",
-            );
-        }
-        let treatment = Actions {
-            name: keys.name.unwrap_or(format!("number {}", self.rules.len() + 1)).into(),
-            ttl: keys.ttl,
-            bypass: keys.bypass,
-            ignore_query: list("ignore-query", keys.ignore_query),
-            follow_redirects: keys.follow_redirects,
-            no_slice: keys.no_slice,
-            vary: list("vary", keys.vary),
-            verify_digest: keys.verify_digest,
-            recheck: keys.recheck,
-            strip_cookies: list("strip-cookies", keys.strip_cookies),
-            ..Actions::default()
-        };
-        self.rules.push(Rule { hosts: keys.host, paths: keys.path, treatment });
-        Ok(())
-    }
 }
 
-fn each<Keys: Args + FromArgMatches>(
+/// Parses each `[[name]]` table, and passes it to `add`, whose error gets the table's line number.
+fn for_each_table<Keys: Args + FromArgMatches>(
     file: &ConfigFile,
     top: &DeTable<'_>,
-    (name, help): (&str, &'static str),
+    name: &str,
     mut add: impl FnMut(Keys, &DeTable<'_>) -> Result<(), &'static str>,
 ) -> Result<(), Problem> {
-    let (Some(value), command) = (top.get(name), command::<Keys>(help)) else { return Ok(()) };
+    let Some(value) = top.get(name) else { return Ok(()) };
+    let command = command::<Keys>().after_help(list_of_keys::<Keys>(name));
     let misspelt = || {
         file.problem(value.span(), &format!("begin each {name} with a line that reads [[{name}]]"))
     };
@@ -117,8 +73,17 @@ fn each<Keys: Args + FromArgMatches>(
     Ok(())
 }
 
-pub(super) fn command<T: Args>(help: &'static str) -> Command {
-    T::augment_args(Command::new("serve")).no_binary_name(true).after_help(help)
+/// The hint that follows an unknown key in a `[[name]]` table.
+fn list_of_keys<Keys: Args>(name: &str) -> String {
+    let command = command::<Keys>();
+    let mut keys: Vec<_> = command.get_arguments().filter_map(Arg::get_long).collect();
+    let last = keys.pop().unwrap_or_default();
+    format!("a [[{name}]] takes {} and {last}; other keys go above the first one", keys.join(", "))
+}
+
+/// A parser for the flags or keys that `T` declares.
+pub(super) fn command<T: Args>() -> Command {
+    T::augment_args(Command::new("serve")).no_binary_name(true)
 }
 
 pub(super) fn parse<T: FromArgMatches>(
@@ -128,4 +93,18 @@ pub(super) fn parse<T: FromArgMatches>(
     let parsed =
         command.try_get_matches_from(flags).and_then(|matches| T::from_arg_matches(&matches));
     parsed.map_err(|error| Problem::Call(error.to_string()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{RouteKeys, list_of_keys};
+
+    #[test]
+    fn hint_lists_the_declared_keys_in_order() {
+        assert_eq!(
+            list_of_keys::<RouteKeys>("route"),
+            "a [[route]] takes host, prefix, origin, keep-host, ignore-no-cache and no-slice; \
+             other keys go above the first one"
+        );
+    }
 }
