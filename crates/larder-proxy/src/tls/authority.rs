@@ -1,11 +1,10 @@
 //! larder's own certificate authority, and the certificates that it mints for intercepted hosts.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Once};
 
 use larder_http::{Authority, HostPattern};
-use parking_lot::Mutex;
+use larder_rules::Fingerprint;
 use rcgen::KeyUsagePurpose::{CrlSign, DigitalSignature, KeyCertSign};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
@@ -18,12 +17,14 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use time::{Duration, OffsetDateTime};
 
 use super::{KeyedCertificate, issuer_name, read_chain, read_key, server_config};
+use crate::Clock;
+use crate::base::ttl_map::TtlMap;
 
 const MOST_LEAVES: usize = 1024;
 /// A leaf is valid from a day ago, for clients whose clocks are behind.
 const LEEWAY: Duration = Duration::days(1);
 const LEAF_LIFE: Duration = Duration::days(30);
-const LEAF_USE: Duration = Duration::days(1);
+const LEAF_USE: std::time::Duration = std::time::Duration::from_hours(24);
 const AUTHORITY_LIFE: Duration = Duration::days(3650);
 
 pub struct Interception {
@@ -39,8 +40,8 @@ pub struct CertificateAuthority {
     chain: Vec<CertificateDer<'static>>,
     /// One key serves every leaf, and never leaves this process.
     leaf_key: KeyPair,
-    /// Each with when it was minted.
-    leaves: Mutex<HashMap<String, (Arc<ServerConfig>, OffsetDateTime)>>,
+    /// Minted certificates, by host.
+    leaves: TtlMap<Arc<ServerConfig>, MOST_LEAVES>,
     has_warned: Once,
 }
 
@@ -72,7 +73,7 @@ impl CertificateAuthority {
             name: parsed.subject().as_raw().into(),
             chain: if parsed.issuer() == parsed.subject() { Vec::new() } else { chain.clone() },
             leaf_key: KeyPair::generate().map_err(text)?,
-            leaves: Mutex::default(),
+            leaves: TtlMap::default(),
             has_warned: Once::new(),
         })
     }
@@ -87,19 +88,14 @@ impl CertificateAuthority {
 
     /// `host` is a name, or an address without brackets.
     pub(crate) fn config_for(&self, host: &str) -> Result<Arc<ServerConfig>, String> {
-        let now = OffsetDateTime::now_utc();
-        if let Some((config, _)) =
-            self.leaves.lock().get(host).filter(|(_, at)| now - *at < LEAF_USE)
-        {
-            return Ok(Arc::clone(config));
+        let key = Fingerprint::of(&[host.as_bytes()]);
+        // Clients judge a certificate by the real time, so the proxy's adjustable clock is not used.
+        let now = Clock::default().time();
+        if let Some(config) = self.leaves.get(key, now) {
+            return Ok(config);
         }
         let config = Arc::new(self.mint(host)?);
-        let mut leaves = self.leaves.lock();
-        if leaves.len() >= MOST_LEAVES {
-            let oldest = leaves.iter().min_by_key(|(_, (_, at))| *at).map(|(host, _)| host.clone());
-            leaves.remove(&oldest.unwrap_or_default());
-        }
-        leaves.insert(host.into(), (Arc::clone(&config), now));
+        self.leaves.put(key, Arc::clone(&config), now, LEAF_USE);
         Ok(config)
     }
 
@@ -157,6 +153,6 @@ mod tests {
         let config = |number| authority.config_for(&format!("{number}.example")).unwrap();
         assert!(Arc::ptr_eq(&config(0), &config(0)));
         (1..MOST_LEAVES + 10).for_each(|number| drop(config(number)));
-        assert_eq!(authority.leaves.lock().len(), MOST_LEAVES);
+        assert_eq!(authority.leaves.len(), MOST_LEAVES);
     }
 }
