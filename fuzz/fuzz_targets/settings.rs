@@ -6,7 +6,7 @@ use larder_cluster::RedisAddress;
 use larder_http::HostPattern;
 use larder_lab::page_sizes::{PageSizes, read_urls};
 use larder_lab::replay::CacheSize;
-use larder_lab::{Contender, Experiment};
+use larder_lab::{LabPolicy, Experiment};
 use larder_mirror::{Digest, Mirror, PathPattern};
 use larder_proxy::{Bypass, Domain, KeyedCertificate, Parent};
 use larder_rpc::{Via, read_address};
@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         5 => _ = (text.parse::<Domain>(), text.parse::<HostPattern>(), text.parse::<PathPattern>()),
         6 => _ = (text.parse::<Mirror>(), text.parse::<Digest>(), text.parse::<CacheSize>()),
         _ => {
-            _ = (text.parse::<Via>(), text.parse::<Contender>(), read_address(text));
+            _ = (text.parse::<Via>(), text.parse::<LabPolicy>(), read_address(text));
             _ = larder_http::secrets::redact(text);
         }
     }

@@ -1,5 +1,5 @@
-//! A trace on a simulated cluster, placed by the cluster's own code. Clients pick nodes at random, and
-//! each node dispatches for its own.
+//! Replays a trace on a simulated cluster, with the real cluster's placement code. Clients pick nodes
+//! at random, and each node dispatches its own clients' requests.
 
 use larder_policy::internal::{
     Call, Handle, Heat, Ledger, Newcomer, Node, Tables, Terms, rank, shard_of, stable_hash,
@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use std::collections::HashMap;
 
 use crate::replay::CacheSize;
-use crate::results::Entry;
+use crate::results::{Entry, Field};
 use crate::trace::Trace;
 use crate::{Metric, Metrics, Table};
 
@@ -30,9 +30,9 @@ impl Placement {
 }
 
 pub struct Comparison {
-    /// The nodes' own.
+    /// The eviction policies that the nodes run.
     pub policies: Vec<PolicyKind>,
-    /// Of all the nodes together.
+    /// Each size is the capacity of all the nodes together.
     pub sizes: Vec<CacheSize>,
     pub nodes: Vec<u16>,
     pub seed: u64,
@@ -72,7 +72,7 @@ impl Comparison {
         self.policies.len() * self.sizes.len() * self.nodes.len() * Placement::ALL.len()
     }
 
-    /// `progress` is told of the requests as they go.
+    /// `progress` is called with the number of requests in each finished block.
     pub fn run(
         &self,
         trace: &Trace,
@@ -95,15 +95,16 @@ impl Comparison {
             }
         }
         let outcomes = plans.into_par_iter().with_max_len(1).map(|plan| {
-            let mut cluster = Simulated::new(plan, self);
-            let run = |some: &[u32]| {
-                some.iter()
-                    .for_each(|&object| cluster.request(object, trace.sizes[object as usize]));
-                progress(some.len() as u64);
+            let mut cluster = SimulatedCluster::new(plan, self);
+            let run = |block: &[u32]| {
+                for &object in block {
+                    cluster.request(object, trace.sizes[object as usize]);
+                }
+                progress(block.len() as u64);
             };
             trace
                 .spool
-                .each(run)
+                .for_each_block(run)
                 .map_err(|error| format!("cannot read a temporary file: {error}"))?;
             cluster.outcome.metrics.evictions =
                 Some(cluster.ledgers.iter().map(Ledger::evictions).sum());
@@ -113,14 +114,29 @@ impl Comparison {
     }
 }
 
-struct Simulated {
+/// The node that answers a request.
+enum Destination {
+    /// The node stores the reply on a miss.
+    Store(usize),
+    /// The node passes the reply on without storing it.
+    Pass(usize),
+}
+
+/// An object on one node.
+#[derive(PartialEq, Eq, Hash)]
+struct Replica {
+    node: u64,
+    key: u64,
+}
+
+struct SimulatedCluster {
     outcome: Outcome,
     nodes: Vec<Node>,
-    /// A node's id is its place in the lists.
+    /// A node's id is its index in `nodes` and `ledgers`.
     ids: Vec<u64>,
-    /// They hold their objects' keys.
+    /// One ledger for each node. An entry's value is the object's key.
     ledgers: Vec<Ledger<u64>>,
-    held: HashMap<(u64, u64), Handle>,
+    held: HashMap<Replica, Handle>,
     heat: Heat,
     tables: Tables,
     terms: Terms,
@@ -128,7 +144,7 @@ struct Simulated {
     random: fastrand::Rng,
 }
 
-impl Simulated {
+impl SimulatedCluster {
     fn new(outcome: Outcome, comparison: &Comparison) -> Self {
         let ids: Vec<_> = (0..outcome.loads.len() as u64).collect();
         let capacity = outcome.cache_bytes / ids.len() as u64;
@@ -151,34 +167,39 @@ impl Simulated {
     }
 
     fn request(&mut self, object: u32, size: u64) {
-        let (key, count) = (stable_hash(&object.to_le_bytes()), self.nodes.len());
+        let key = stable_hash(&object.to_le_bytes());
+        let count = self.nodes.len();
         let asked = self.random.usize(..count);
-        let (node, may_store) = match self.outcome.placement {
-            Placement::Independent => (asked, true),
-            Placement::Hash => (rank(key, &self.nodes)[self.heat.turn(key, count)], true),
-            Placement::Tables => self.consult(key, size),
+        let destination = match self.outcome.placement {
+            Placement::Independent => Destination::Store(asked),
+            Placement::Hash => {
+                Destination::Store(rank(key, &self.nodes)[self.heat.turn(key, count)])
+            }
+            Placement::Tables => self.place_by_tables(key, size),
         };
-        let resident = self.held.get(&(node as u64, key)).copied();
+        let (Destination::Store(node) | Destination::Pass(node)) = destination;
+        let resident = self.held.get(&Replica { node: node as u64, key }).copied();
         let Outcome { metrics, loads, forwards, .. } = &mut self.outcome;
-        (metrics.requests, metrics.bytes) =
-            (metrics.requests + 1, metrics.bytes.saturating_add(size));
-        (loads[node], *forwards) = (loads[node] + 1, *forwards + u64::from(node != asked));
+        loads[node] += 1;
+        *forwards += u64::from(node != asked);
         if let Some(handle) = resident {
-            (metrics.hits, metrics.hit_bytes) =
-                (metrics.hits + 1, metrics.hit_bytes.saturating_add(size));
+            metrics.count_hit(size);
             self.ledgers[node].hit(handle);
-        } else if may_store {
-            self.store(node, key, size);
+        } else {
+            metrics.count_miss(size);
+            if matches!(destination, Destination::Store(_)) {
+                self.store(node, key, size);
+            }
         }
     }
 
-    /// The node, and whether it is to store the reply.
-    fn consult(&mut self, key: u64, size: u64) -> (usize, bool) {
-        let (shard, now) = (shard_of(key), self.outcome.metrics.requests);
+    fn place_by_tables(&mut self, key: u64, size: u64) -> Destination {
+        let shard = shard_of(key);
+        let now = self.outcome.metrics.requests;
         let verdict =
             self.tables.apply(shard, Call::Request { key, nodes: &self.ids }, &self.terms, now);
         for (node, key) in verdict.evicted {
-            if let Some(handle) = self.held.remove(&(node, key)) {
+            if let Some(handle) = self.held.remove(&Replica { node, key }) {
                 self.ledgers[node as usize].remove(handle);
                 self.ledgers[node as usize].count_evictions(1);
             }
@@ -187,19 +208,22 @@ impl Simulated {
             self.tables.apply(shard, Call::Record { key, size }, &self.terms, now);
         }
         self.turn += usize::from(verdict.node.is_none());
-        verdict.node.map_or((self.turn % self.ids.len(), false), |node| (node as usize, true))
+        verdict.node.map_or(Destination::Pass(self.turn % self.ids.len()), |node| {
+            Destination::Store(node as usize)
+        })
     }
 
     fn store(&mut self, place: usize, key: u64, size: u64) {
-        let (node, now) = (place as u64, self.outcome.metrics.requests);
+        let node = place as u64;
+        let now = self.outcome.metrics.requests;
         let stored = self.ledgers[place].miss(key, Newcomer { key, size }, |_, lost| {
-            self.held.remove(&(node, lost));
-            // A real node takes a few seconds to tell the tables.
+            self.held.remove(&Replica { node, key: lost });
+            // The tables learn of the eviction at once. A real node takes a few seconds to report it.
             let settle = Call::Settle { node, held: &[], lost: &[lost], grace: 0 };
             self.tables.apply(shard_of(lost), settle, &self.terms, now);
         });
         if let Some(handle) = stored {
-            self.held.insert((node, key), handle);
+            self.held.insert(Replica { node, key }, handle);
             self.outcome.written_bytes = self.outcome.written_bytes.saturating_add(size);
         }
     }
@@ -207,24 +231,22 @@ impl Simulated {
 
 pub fn table(outcomes: &[Outcome]) -> Table {
     let row = |outcome: &Outcome| {
-        let measure = |metric: Metric| {
-            (metric.names().0, Entry::Measure(metric, metric.of(&outcome.metrics)))
-        };
+        let measure = |metric: Metric| Field::measure(metric, metric.of(&outcome.metrics));
         let row = [
-            ("placement", Entry::Text(outcome.placement.name().into())),
-            ("policy", Entry::Text(outcome.policy.name().into())),
-            ("nodes", Entry::Count(outcome.loads.len() as u64)),
-            ("cache_bytes", Entry::Size(outcome.cache_bytes)),
-            ("requests", Entry::Count(outcome.metrics.requests)),
+            Field::new("placement", Entry::Text(outcome.placement.name().into())),
+            Field::new("policy", Entry::Text(outcome.policy.name().into())),
+            Field::new("nodes", Entry::Count(outcome.loads.len() as u64)),
+            Field::new("cache_bytes", Entry::Size(outcome.cache_bytes)),
+            Field::new("requests", Entry::Count(outcome.metrics.requests)),
             measure(Metric::HitRatio),
             measure(Metric::ByteHitRatio),
             measure(Metric::EvictionsPerRequest),
-            ("origin_bytes", Entry::Size(outcome.origin_bytes())),
-            ("written_bytes", Entry::Size(outcome.written_bytes)),
-            ("load_balance", Entry::Factor(outcome.load_balance())),
-            ("forwards_per_request", Entry::Factor(outcome.forwards_per_request())),
+            Field::new("origin_bytes", Entry::Size(outcome.origin_bytes())),
+            Field::new("written_bytes", Entry::Size(outcome.written_bytes)),
+            Field::new("load_balance", Entry::Factor(outcome.load_balance())),
+            Field::new("forwards_per_request", Entry::Factor(outcome.forwards_per_request())),
         ];
-        row.map(|(name, entry)| (name.to_owned(), entry)).into()
+        row.into()
     };
     Table(outcomes.iter().map(row).collect())
 }

@@ -2,7 +2,7 @@
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Estimate {
     pub(crate) mean: f64,
-    /// Half of the interval's width. One repeat says nothing about it.
+    /// Half of the interval's width. `None` if there is only one repeat.
     pub(crate) margin: Option<f64>,
 }
 
@@ -28,11 +28,11 @@ impl Estimate {
     }
 }
 
-/// The 97.5th percentile. Past the table, a series that is within 0.003 of it.
-fn student_t(freedom: usize) -> f64 {
+/// The 97.5th percentile of Student's t. Past the table, a series approximates it to within 0.003.
+fn student_t(degrees_of_freedom: usize) -> f64 {
     const TABLE: [f64; 9] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262];
     let series = |n: f64| 1.96 + 2.372 / n + 2.823 / (n * n);
-    TABLE.get(freedom - 1).copied().unwrap_or_else(|| series(freedom as f64))
+    TABLE.get(degrees_of_freedom - 1).copied().unwrap_or_else(|| series(degrees_of_freedom as f64))
 }
 
 #[cfg(test)]

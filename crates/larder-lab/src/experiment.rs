@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use crate::findings::Finding;
-use crate::{Contender, Model, Workload, units};
+use crate::{LabPolicy, LatencyModel, Workload, units};
 
 /// The three studies that run when no file is given.
 pub const BUILT_IN: &str = include_str!("built_in.toml");
@@ -31,21 +31,24 @@ pub struct Study {
     pub name: String,
     pub(crate) about: String,
     pub(crate) workloads: Vec<Workload>,
-    pub(crate) policies: Vec<Contender>,
+    pub(crate) policies: Vec<LabPolicy>,
     pub(crate) sizes: Vec<u64>,
-    /// Rising. One run passes through them all.
+    /// The request counts at which results are taken, in ascending order. One run covers them all.
     pub(crate) requests: Vec<usize>,
     pub(crate) repeats: usize,
     pub seed: u64,
-    pub(crate) model: Model,
-    /// For `--live`.
+    pub(crate) model: LatencyModel,
+    /// How long the origin waits under `--live`.
     pub(crate) origin_latency: Duration,
     pub(crate) findings: Vec<Finding>,
 }
 
 /// What is wrong with the file, and at which bytes.
 #[derive(Debug)]
-pub struct Mistake(pub Range<usize>, pub String);
+pub struct ParseError {
+    pub span: Range<usize>,
+    pub message: String,
+}
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -79,12 +82,15 @@ struct Keys {
 }
 
 impl Experiment {
-    pub fn parse(text: &str) -> Result<Self, Mistake> {
-        let top: Keys = toml::from_str(text)
-            .map_err(|error| Mistake(error.span().unwrap_or(0..0), error.message().into()))?;
+    pub fn parse(text: &str) -> Result<Self, ParseError> {
+        let top: Keys = toml::from_str(text).map_err(|error| ParseError {
+            span: error.span().unwrap_or(0..0),
+            message: error.message().into(),
+        })?;
         let mut studies: Vec<Study> = Vec::new();
         for (number, keys) in top.study.iter().enumerate() {
-            let (wrong, own) = (|why: &str| Mistake(keys.span(), why.into()), keys.get_ref());
+            let wrong = |why: &str| ParseError { span: keys.span(), message: why.into() };
+            let own = keys.get_ref();
             if own.url_list.is_some() || own.size_file.is_some() || !own.study.is_empty() {
                 return Err(wrong(
                     "url-list, size-file and [[study]] go at the top of the file, not in a study",
@@ -97,10 +103,10 @@ impl Experiment {
             studies.push(study);
         }
         if let Some(stray) = top.finding.first().filter(|_| !studies.is_empty()) {
-            return Err(Mistake(
-                stray.span(),
-                "a finding belongs to one study: write [[study.finding]] under it".into(),
-            ));
+            return Err(ParseError {
+                span: stray.span(),
+                message: "a finding belongs to one study: write [[study.finding]] under it".into(),
+            });
         } else if studies.is_empty() {
             studies.push(top.study(&top, "experiment".into(), 0..0)?);
         }
@@ -109,8 +115,8 @@ impl Experiment {
 }
 
 impl Keys {
-    fn study(&self, top: &Self, name: String, span: Range<usize>) -> Result<Study, Mistake> {
-        let wrong = |why: String| Mistake(span.clone(), why);
+    fn study(&self, top: &Self, name: String, span: Range<usize>) -> Result<Study, ParseError> {
+        let wrong = |message: String| ParseError { span: span.clone(), message };
         fn list<T: Clone>(
             own: &Option<List<T>>,
             top: &Option<List<T>>,
@@ -126,7 +132,7 @@ impl Keys {
             .map_err(wrong)?;
         let sizes =
             list(&self.sizes, &top.sizes, "sizes = [\"10MB\", \"100MB\"]").map_err(wrong)?;
-        let usual = Model::default();
+        let defaults = LatencyModel::default();
         let origin_round_trip =
             self.origin_round_trip.or(top.origin_round_trip).map(|delay| delay.0);
         let mut study = Study {
@@ -134,19 +140,22 @@ impl Keys {
             about: self.about.clone().unwrap_or_default(),
             workloads: workloads.into_iter().map(|entry| entry.0).collect(),
             policies: Vec::new(),
-            sizes: rising(sizes.into_iter().map(|size| size.0).collect()),
-            requests: rising(
+            sizes: sorted_distinct(sizes.into_iter().map(|size| size.0).collect()),
+            requests: sorted_distinct(
                 list(&self.requests, &top.requests, "requests = 10000").map_err(wrong)?,
             ),
             repeats: self.repeats.or(top.repeats).unwrap_or(5),
             seed: self.seed.or(top.seed).unwrap_or(1),
-            model: Model {
+            model: LatencyModel {
                 proxy_round_trip: self
                     .proxy_round_trip
                     .or(top.proxy_round_trip)
-                    .map_or(usual.proxy_round_trip, |delay| delay.0),
-                origin_round_trip: origin_round_trip.unwrap_or(usual.origin_round_trip),
-                bandwidth: self.bandwidth.or(top.bandwidth).map_or(usual.bandwidth, |rate| rate.0),
+                    .map_or(defaults.proxy_round_trip, |delay| delay.0),
+                origin_round_trip: origin_round_trip.unwrap_or(defaults.origin_round_trip),
+                bandwidth: self
+                    .bandwidth
+                    .or(top.bandwidth)
+                    .map_or(defaults.bandwidth, |rate| rate.0),
             },
             origin_latency: self
                 .live_origin_latency
@@ -157,17 +166,22 @@ impl Keys {
             findings: self.finding.iter().map(|finding| finding.get_ref().clone()).collect(),
         };
         for Policy(policy) in policies {
-            study.policies.extend((!study.policies.contains(&policy)).then_some(policy));
+            if !study.policies.contains(&policy) {
+                study.policies.push(policy);
+            }
         }
         study.check().map_err(wrong)?;
         self.finding.iter().try_for_each(|finding| {
-            finding.get_ref().check(&study).map_err(|why| Mistake(finding.span(), why))
+            finding
+                .get_ref()
+                .check(&study)
+                .map_err(|message| ParseError { span: finding.span(), message })
         })?;
         Ok(study)
     }
 }
 
-fn rising<T: Ord>(mut values: Vec<T>) -> Vec<T> {
+fn sorted_distinct<T: Ord>(mut values: Vec<T>) -> Vec<T> {
     values.sort_unstable();
     values.dedup();
     values
@@ -210,13 +224,13 @@ impl Study {
     }
 }
 
-/// Reads a name as the enum that it is a variant of.
+/// Parses the name of one of `T`'s variants.
 pub(crate) fn text_value<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     T::deserialize(text.into_deserializer())
         .map_err(|error: serde::de::value::Error| error.to_string())
 }
 
-/// Values that are written as text or as a number, and parsed as the flag of that kind is.
+/// Values that are written as text or as a number, and are parsed like the matching flag.
 macro_rules! parsed {
     ($($name:ident($inner:ty) by $parse:expr;)*) => {$(
         #[derive(Clone, Copy, Debug)]
@@ -236,7 +250,7 @@ parsed! {
     Size(u64) by units::size;
     Bandwidth(u64) by units::bandwidth;
     Delay(Duration) by units::delay;
-    Policy(Contender) by str::parse;
+    Policy(LabPolicy) by str::parse;
 }
 
 /// A list, or one value alone.

@@ -1,14 +1,14 @@
 //! Claims about a study, each judged from that run's figures.
 //!
-//! Every policy sees the same requests in a repeat, so a comparison is of the differences within
-//! each repeat. A claim is confirmed or contradicted only if its whole 95% interval says so.
+//! Every policy sees the same requests in a repeat, so two policies are compared by their difference
+//! in each repeat. A claim is confirmed or contradicted only if the whole 95% interval agrees.
 
 use serde::Deserialize;
 
 use crate::estimate::Estimate;
 use crate::experiment::{Delay, List, Policy, Size};
 use crate::units::show_cache_size;
-use crate::{Cell, Contender, Metric, Study};
+use crate::{Cell, LabPolicy, Metric, Study, Timing};
 
 /// Exact ties must not be decided by rounding.
 const EPSILON: f64 = 1e-9;
@@ -17,11 +17,11 @@ const EPSILON: f64 = 1e-9;
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Finding {
     claim: String,
-    /// With none, each workload of the study.
+    /// `None` means every workload of the study.
     workload: Option<String>,
     metric: List<Metric>,
     policy: List<Policy>,
-    /// With none, each size.
+    /// An empty list means every size.
     #[serde(default)]
     sizes: List<Size>,
     #[serde(default)]
@@ -68,12 +68,23 @@ impl Verdict {
 pub struct Judgement {
     pub claim: String,
     pub verdict: Verdict,
-    /// The figure that decided it: the least favourable one.
+    /// The figure that decided the verdict, which is the least favourable to the claim.
     pub evidence: String,
 }
 
-/// One comparison: its verdict, how comfortably it holds, and its figures.
-struct Check(Verdict, f64, String);
+/// One of the comparisons that a finding makes.
+struct Check {
+    verdict: Verdict,
+    /// How far inside its bounds the mean is. Of checks with one verdict, the least slack is shown.
+    slack: f64,
+    evidence: String,
+}
+
+/// One side of a comparison: a policy, averaged over these cache sizes.
+struct Side<'a> {
+    policy: LabPolicy,
+    sizes: &'a [u64],
+}
 
 /// One workload's results at the end of its runs.
 struct Results<'a> {
@@ -83,7 +94,7 @@ struct Results<'a> {
 
 impl Results<'_> {
     /// For each repeat, the mean over these sizes.
-    fn samples(&self, policy: Contender, sizes: &[u64]) -> Vec<f64> {
+    fn samples(&self, policy: LabPolicy, sizes: &[u64]) -> Vec<f64> {
         let cells: Vec<_> = self
             .cells
             .iter()
@@ -96,13 +107,13 @@ impl Results<'_> {
         (0..cells.first().map_or(0, |cell| cell.runs.len())).map(mean).collect()
     }
 
-    /// How much better the first is.
-    fn lead(&self, first: (Contender, &[u64]), second: (Contender, &[u64])) -> Estimate {
+    /// How much better `first` is than `second`.
+    fn lead(&self, first: Side<'_>, second: Side<'_>) -> Estimate {
         let sign = if self.metric.is_ratio() { 1.0 } else { -1.0 };
         Estimate::of(
-            self.samples(first.0, first.1)
+            self.samples(first.policy, first.sizes)
                 .into_iter()
-                .zip(self.samples(second.0, second.1))
+                .zip(self.samples(second.policy, second.sizes))
                 .map(|(a, b)| sign * (a - b)),
         )
     }
@@ -117,21 +128,19 @@ impl Results<'_> {
 
     fn show_lead(
         &self,
-        policy: Contender,
+        policy: LabPolicy,
         other: &dyn std::fmt::Display,
         lead: Estimate,
     ) -> String {
-        let (side, gap) = (
-            if lead.mean < 0.0 { "behind" } else { "ahead of" },
-            self.show(Estimate { mean: lead.mean.abs(), ..lead }),
-        );
+        let side = if lead.mean < 0.0 { "behind" } else { "ahead of" };
+        let gap = self.show(Estimate { mean: lead.mean.abs(), ..lead });
         let gap = if self.metric.is_ratio() { gap.replace('%', "") + " points" } else { gap };
         format!("{policy} is {side} {other} by {gap}")
     }
 }
 
-/// Whether the value is within these bounds.
-fn between(value: Estimate, least: f64, most: f64, figures: String) -> Check {
+/// Checks that `value` is from `least` to `most`.
+fn between(value: Estimate, least: f64, most: f64, evidence: String) -> Check {
     let verdict = if value.low() >= least - EPSILON && value.high() <= most + EPSILON {
         Verdict::Confirmed
     } else if value.high() < least - EPSILON || value.low() > most + EPSILON {
@@ -139,7 +148,7 @@ fn between(value: Estimate, least: f64, most: f64, figures: String) -> Check {
     } else {
         Verdict::WithinNoise
     };
-    Check(verdict, (value.mean - least).min(most - value.mean), figures)
+    Check { verdict, slack: (value.mean - least).min(most - value.mean), evidence }
 }
 
 impl Finding {
@@ -176,7 +185,8 @@ impl Finding {
         }
     }
 
-    pub(crate) fn judge(&self, study: &Study, cells: &[Cell], is_live: bool) -> Judgement {
+    pub(crate) fn judge(&self, study: &Study, cells: &[Cell], timing: Timing) -> Judgement {
+        let is_live = timing == Timing::Measured;
         let judged = |verdict, evidence| Judgement { claim: self.claim.clone(), verdict, evidence };
         let origin = if is_live { study.origin_latency } else { study.model.origin_round_trip };
         if self.live_only && !is_live {
@@ -193,7 +203,8 @@ impl Finding {
             .iter()
             .filter(|workload| self.workload.as_ref().is_none_or(|name| *name == workload.name()))
         {
-            let (name, end) = (workload.name(), workload.length(study.most_requests()) as u64);
+            let name = workload.name();
+            let end = workload.length(study.most_requests()) as u64;
             for &metric in &self.metric.0 {
                 let results = Results {
                     cells: cells
@@ -204,25 +215,28 @@ impl Finding {
                 };
                 let own =
                     self.policy.0.iter().flat_map(|policy| self.checks(study, &results, policy.0));
-                checks.extend(own.map(|Check(verdict, room, figures)| {
-                    Check(verdict, room, format!("{name}, {}: {figures}.", metric.names().1))
+                checks.extend(own.map(|check| Check {
+                    evidence: format!("{name}, {}: {}.", metric.label(), check.evidence),
+                    ..check
                 }));
             }
         }
-        let worst = checks.into_iter().max_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
+        let worst = checks
+            .into_iter()
+            .max_by(|a, b| a.verdict.cmp(&b.verdict).then(b.slack.total_cmp(&a.slack)));
         worst.map_or_else(
             || judged(Verdict::NotTested, "There is nothing to compare.".into()),
-            |Check(verdict, _, figures)| judged(verdict, figures),
+            |check| judged(check.verdict, check.evidence),
         )
     }
 
-    fn checks(&self, study: &Study, results: &Results<'_>, policy: Contender) -> Vec<Check> {
+    fn checks(&self, study: &Study, results: &Results<'_>, policy: LabPolicy) -> Vec<Check> {
         let is_chosen = |&size: &u64| self.sizes.0.iter().any(|chosen| chosen.0 == size);
         let chosen: Vec<_> = study.sizes.iter().copied().filter(is_chosen).collect();
-        let (sizes, mut checks) =
-            (if chosen.is_empty() { &study.sizes } else { &chosen }, Vec::new());
+        let sizes = if chosen.is_empty() { &study.sizes } else { &chosen };
+        let mut checks = Vec::new();
         let against = |other, sizes: &[u64], least, most| {
-            let lead = results.lead((policy, sizes), (other, sizes));
+            let lead = results.lead(Side { policy, sizes }, Side { policy: other, sizes });
             between(lead, least, most, results.show_lead(policy, &other, lead))
         };
         checks.extend(
@@ -235,14 +249,13 @@ impl Finding {
             self.like.0.iter().map(|other| against(other.0, sizes, -self.within, self.within)),
         );
         for (at, &size) in sizes.iter().enumerate() {
-            let here = |Check(verdict, room, figures)| {
-                Check(verdict, room, format!("at {}, {figures}", show_cache_size(size)))
+            let here = |check: Check| Check {
+                evidence: format!("at {}, {}", show_cache_size(size), check.evidence),
+                ..check
             };
             if self.at_least.or(self.at_most).is_some() {
-                let (value, least) = (
-                    Estimate::of(results.samples(policy, &[size])),
-                    self.at_least.unwrap_or(f64::NEG_INFINITY),
-                );
+                let value = Estimate::of(results.samples(policy, &[size]));
+                let least = self.at_least.unwrap_or(f64::NEG_INFINITY);
                 checks.push(here(between(
                     value,
                     least,
@@ -251,39 +264,51 @@ impl Finding {
                 )));
             }
             if self.improves_with_size && at > 0 {
-                // A step that gains nothing, once everything fits, is no fall. Only the whole must rise.
-                let gain = results.lead((policy, &[size]), (policy, &[sizes[at - 1]]));
-                let (verdict, smaller) = (
-                    if gain.high() < -EPSILON { Verdict::Contradicted } else { Verdict::Confirmed },
-                    show_cache_size(sizes[at - 1]),
+                // A larger cache gains nothing once everything fits, so one step only has to be no
+                // worse. The gain from the smallest size to the largest is checked after the loop.
+                let gain = results.lead(
+                    Side { policy, sizes: &[size] },
+                    Side { policy, sizes: &[sizes[at - 1]] },
                 );
-                checks.push(here(Check(
+                let verdict =
+                    if gain.high() < -EPSILON { Verdict::Contradicted } else { Verdict::Confirmed };
+                let smaller = show_cache_size(sizes[at - 1]);
+                checks.push(here(Check {
                     verdict,
-                    f64::INFINITY,
-                    results.show_lead(policy, &format!("itself at {smaller}"), gain),
-                )));
+                    slack: f64::INFINITY,
+                    evidence: results.show_lead(policy, &format!("itself at {smaller}"), gain),
+                }));
             }
             if self.never_worst {
                 let rivals = study
                     .policies
                     .iter()
                     .filter(|&&other| other != policy && other.name() != "none");
-                let leads =
-                    rivals.map(|&other| (other, results.lead((policy, &[size]), (other, &[size]))));
-                checks.extend(leads.max_by(|a, b| a.1.high().total_cmp(&b.1.high())).map(
+                let sizes = &[size];
+                let leads = rivals.map(|&other| {
+                    (other, results.lead(Side { policy, sizes }, Side { policy: other, sizes }))
+                });
+                checks.extend(leads.max_by(|(_, a), (_, b)| a.high().total_cmp(&b.high())).map(
                     |(other, lead)| {
                         let verdict = if lead.high() < -EPSILON {
                             Verdict::Contradicted
                         } else {
                             Verdict::Confirmed
                         };
-                        here(Check(verdict, lead.mean, results.show_lead(policy, &other, lead)))
+                        here(Check {
+                            verdict,
+                            slack: lead.mean,
+                            evidence: results.show_lead(policy, &other, lead),
+                        })
                     },
                 ));
             }
         }
-        if let (true, [smallest, .., largest]) = (self.improves_with_size, &sizes[..]) {
-            let gain = results.lead((policy, &[*largest]), (policy, &[*smallest]));
+        if self.improves_with_size
+            && let [smallest, .., largest] = &sizes[..]
+        {
+            let gain = results
+                .lead(Side { policy, sizes: &[*largest] }, Side { policy, sizes: &[*smallest] });
             let figures = format!(
                 "at {}, {}",
                 show_cache_size(*largest),

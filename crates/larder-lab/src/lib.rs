@@ -1,5 +1,5 @@
 //! Compares replacement policies on real traces and made-up workloads, in simulation or through the
-//! real proxy, and draws the results. The policies are those of `larder-policy`: it has none itself.
+//! real proxy, and draws the results. The policies themselves are in `larder-policy`.
 //!
 //! This crate is internal to larder, and may change in any release. Errors are sentences for users.
 
@@ -21,11 +21,11 @@ pub mod trace;
 pub mod units;
 mod workload;
 
-pub use experiment::{BUILT_IN, Experiment, Mistake, Study};
+pub use experiment::{BUILT_IN, Experiment, ParseError, Study};
 pub use findings::{Judgement, Verdict};
 pub use live::Live;
-pub use metrics::{Metric, Metrics, Model};
+pub use metrics::{LatencyModel, Metric, Metrics, Timing};
 pub use results::{Cell, Format, Table};
-pub use simulate::Contender;
+pub use simulate::LabPolicy;
 pub use study::StudyResults;
 pub use workload::{Kind, Workload};

@@ -1,4 +1,4 @@
-//! Fires requests at a running proxy, and measures them at the client.
+//! Sends requests to a running proxy, and measures them at the client.
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -7,20 +7,20 @@ use futures_util::future::try_join_all;
 use larder_rpc::{Client, FetchError, Page, Protocol, Via};
 use tokio::time::Instant;
 
-use crate::metrics::Tally;
+use crate::metrics::Recorder;
 use crate::origin::Origin;
 use crate::page_sizes::PageSizes;
-use crate::results::{Entry, measures, timing};
-use crate::{Kind, Metrics, Table, Workload};
+use crate::results::{Entry, Field, measures};
+use crate::{Kind, Metrics, Table, Timing, Workload};
 
-/// A workload is drawn this long at most, and then repeats.
-const LONGEST_DRAW: u64 = 10_000_000;
+/// At most this many requests are generated. A longer run repeats them.
+const MAX_GENERATED: u64 = 10_000_000;
 
 pub struct Load {
     pub via: Via,
-    /// With none, pages of the built-in origin.
+    /// If this is empty, the requests are for pages of the built-in origin.
     pub urls: Vec<String>,
-    /// With none, the URLs in their order.
+    /// `None` requests `urls` in order, or the built-in pages by Zipf.
     pub workload: Option<Kind>,
     /// How many pages the built-in origin has.
     pub pages: Option<u32>,
@@ -28,14 +28,14 @@ pub struct Load {
     pub requests: Option<u64>,
     pub duration: Option<Duration>,
     pub concurrency: usize,
-    /// Requests a second. With none, each client asks again as soon as it has its answer.
+    /// Requests a second. With `None`, each client asks again as soon as it has its answer.
     pub rate: Option<f64>,
     pub seed: u64,
     pub timeout: Duration,
 }
 
 pub struct Outcome {
-    /// Of the requests that succeeded.
+    /// Covers only the requests that succeeded.
     pub metrics: Metrics,
     pub errors: u64,
     pub first_error: Option<String>,
@@ -45,7 +45,7 @@ pub struct Outcome {
 }
 
 impl Load {
-    /// How many requests it makes, unless its time runs out first.
+    /// How many requests the run makes, unless its time runs out first.
     pub fn length(&self) -> u64 {
         match (self.requests, self.duration, self.workload) {
             (Some(requests), ..) => requests,
@@ -65,18 +65,20 @@ impl Load {
             self.workload.unwrap_or(if origin.is_some() { Kind::Zipf } else { Kind::Loop }),
             pages,
         );
-        let wanted = self.length().min(LONGEST_DRAW) as usize;
+        let wanted = self.length().min(MAX_GENERATED) as usize;
         workload.check(wanted)?;
-        let drawn = workload.draw(wanted, self.seed, &PageSizes::default(), &[]);
+        let trace = workload.draw(wanted, self.seed, &PageSizes::default(), &[]);
         let url = |turn: u64| {
-            let number = drawn.requests[(turn % drawn.requests.len() as u64) as usize];
+            let number = trace.requests[(turn % trace.requests.len() as u64) as usize];
             origin.as_ref().map_or_else(
                 || self.urls[number as usize].clone(),
-                |origin| origin.url(number, drawn.sizes[number as usize]),
+                |origin| origin.url(number, trace.sizes[number as usize]),
             )
         };
         let evictions_before = self.evictions().await;
-        let (next, tally, began) = (Cell::new(0), RefCell::new(Tally::new()), Instant::now());
+        let next = Cell::new(0);
+        let recorder = RefCell::new(Recorder::new());
+        let began = Instant::now();
         let outcome = RefCell::new(Outcome {
             metrics: Metrics::default(),
             errors: 0,
@@ -100,16 +102,23 @@ impl Load {
                 }
                 // A request that a slow proxy made late is timed from when it was due.
                 let start = if due > Instant::now() {
-                    (tokio::time::sleep_until(due).await, Instant::now()).1
+                    tokio::time::sleep_until(due).await;
+                    Instant::now()
                 } else {
                     due
                 };
                 let fetched = client.fetch(&url(turn), &[]).await.and_then(Page::into_success);
-                let (mut tally, mut outcome) = (tally.borrow_mut(), outcome.borrow_mut());
+                let mut recorder = recorder.borrow_mut();
+                let mut outcome = outcome.borrow_mut();
                 match fetched {
                     Ok(page) => {
-                        tally.time(start.elapsed().as_secs_f64() * 1e6, 1);
-                        tally.count(page.outcome == "hit", page.body.len() as u64);
+                        recorder.record_latency(start.elapsed().as_secs_f64() * 1e6, 1);
+                        let size = page.body.len() as u64;
+                        if page.outcome == "hit" {
+                            recorder.count_hit(size);
+                        } else {
+                            recorder.count_miss(size);
+                        }
                         outcome.unlabelled += u64::from(page.outcome == "unknown");
                     }
                     Err(FetchError::Unreachable(why)) if turn == 0 => return Err(why),
@@ -131,15 +140,17 @@ impl Load {
             .zip(evictions_before)
             .map(|(after, before)| after.saturating_sub(before));
         Ok(Outcome {
-            metrics: tally.into_inner().metrics(evictions),
+            metrics: recorder.into_inner().metrics(evictions),
             elapsed,
             ..outcome.into_inner()
         })
     }
 
-    /// Only the RPC front ends tell.
+    /// The proxy's count of evictions, which only the RPC front ends report.
     async fn evictions(&self) -> Option<u64> {
-        (self.via.protocol != Protocol::Http).then_some(())?;
+        if self.via.protocol == Protocol::Http {
+            return None;
+        }
         Client::new(self.via.clone(), self.timeout)
             .counters()
             .await
@@ -153,11 +164,11 @@ impl Outcome {
         let rate = (self.metrics.requests as f64 / self.elapsed.as_secs_f64()).round() as u64;
         let counts =
             [("requests", self.metrics.requests), ("errors", self.errors), ("per_second", rate)];
-        let counts = counts.into_iter().map(|(name, count)| (name.into(), Entry::Count(count)));
+        let counts = counts.into_iter().map(|(name, count)| Field::new(name, Entry::Count(count)));
         Table(vec![
             counts
                 .chain(measures(|metric| metric.of(&self.metrics)))
-                .chain([timing(true)])
+                .chain([Field::timing(Timing::Measured)])
                 .collect(),
         ])
     }

@@ -1,28 +1,29 @@
-//! What is measured, and the model that stands in for a clock in simulation.
+//! What is measured, and the model that gives response times in simulation.
 
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use serde::Deserialize;
 
-/// A hit takes one round trip to the proxy. A miss adds one to the origin, and the body's transfer.
+/// A hit takes one round trip to the proxy. A miss adds a round trip to the origin, and the body's
+/// transfer.
 #[derive(Clone, Copy, Debug)]
-pub struct Model {
+pub struct LatencyModel {
     pub proxy_round_trip: Duration,
     pub origin_round_trip: Duration,
     /// Bytes a second, between origin and proxy.
     pub bandwidth: u64,
 }
 
-impl Default for Model {
+impl Default for LatencyModel {
     fn default() -> Self {
-        let (proxy_round_trip, origin_round_trip) =
-            (Duration::from_millis(1), Duration::from_millis(100));
+        let proxy_round_trip = Duration::from_millis(1);
+        let origin_round_trip = Duration::from_millis(100);
         Self { proxy_round_trip, origin_round_trip, bandwidth: 10_000_000 }
     }
 }
 
-impl std::fmt::Display for Model {
+impl std::fmt::Display for LatencyModel {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let [proxy, origin] =
             [self.proxy_round_trip, self.origin_round_trip].map(humantime::format_duration);
@@ -31,6 +32,22 @@ impl std::fmt::Display for Model {
             f,
             "Response times are modelled: a hit takes {proxy}; a miss adds {origin}, and its body at {bandwidth}/s."
         )
+    }
+}
+
+/// Where response times come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Timing {
+    Modelled,
+    Measured,
+}
+
+impl Timing {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Modelled => "modelled",
+            Self::Measured => "measured",
+        }
     }
 }
 
@@ -45,6 +62,46 @@ pub struct Metrics {
     pub mean_ms: f64,
     pub median_ms: f64,
     pub p99_ms: f64,
+}
+
+impl Metrics {
+    #[inline]
+    pub(crate) fn count_hit(&mut self, size: u64) {
+        self.count_request(size);
+        self.hits += 1;
+        self.hit_bytes = self.hit_bytes.saturating_add(size);
+    }
+
+    #[inline]
+    pub(crate) fn count_miss(&mut self, size: u64) {
+        self.count_request(size);
+    }
+
+    #[inline]
+    fn count_request(&mut self, size: u64) {
+        self.requests += 1;
+        self.bytes = self.bytes.saturating_add(size);
+    }
+}
+
+/// How a value is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Unit {
+    Ratio,
+    Number,
+    Milliseconds,
+}
+
+impl Unit {
+    pub(crate) fn show(self, value: f64) -> String {
+        match self {
+            _ if value.is_nan() => "unknown".into(),
+            Self::Ratio => format!("{:.1}%", 100.0 * value),
+            Self::Number => format!("{value:.3}"),
+            Self::Milliseconds if value.abs() < 10.0 => format!("{value:.2} ms"),
+            Self::Milliseconds => format!("{value:.1} ms"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -68,19 +125,31 @@ impl Metric {
         Self::P99ResponseMs,
     ];
 
-    /// Its column's name, and its name for people.
-    pub(crate) fn names(self) -> (&'static str, &'static str) {
+    /// The name in CSV and JSON.
+    pub(crate) fn column(self) -> &'static str {
         match self {
-            Self::HitRatio => ("hit_ratio", "hit ratio"),
-            Self::ByteHitRatio => ("byte_hit_ratio", "byte hit ratio"),
-            Self::EvictionsPerRequest => ("evictions_per_request", "evictions per request"),
-            Self::MeanResponseMs => ("mean_response_ms", "mean response"),
-            Self::MedianResponseMs => ("median_response_ms", "median response"),
-            Self::P99ResponseMs => ("p99_response_ms", "p99 response"),
+            Self::HitRatio => "hit_ratio",
+            Self::ByteHitRatio => "byte_hit_ratio",
+            Self::EvictionsPerRequest => "evictions_per_request",
+            Self::MeanResponseMs => "mean_response_ms",
+            Self::MedianResponseMs => "median_response_ms",
+            Self::P99ResponseMs => "p99_response_ms",
         }
     }
 
-    /// Not a number if it is unknown.
+    /// The name that is shown to people.
+    pub(crate) fn label(self) -> &'static str {
+        match self {
+            Self::HitRatio => "hit ratio",
+            Self::ByteHitRatio => "byte hit ratio",
+            Self::EvictionsPerRequest => "evictions per request",
+            Self::MeanResponseMs => "mean response",
+            Self::MedianResponseMs => "median response",
+            Self::P99ResponseMs => "p99 response",
+        }
+    }
+
+    /// This metric's value, or NaN if the value is unknown.
     pub fn of(self, metrics: &Metrics) -> f64 {
         let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
         match self {
@@ -95,53 +164,56 @@ impl Metric {
         }
     }
 
-    /// These are the two of which more is better.
+    pub(crate) fn unit(self) -> Unit {
+        match self {
+            Self::HitRatio | Self::ByteHitRatio => Unit::Ratio,
+            Self::EvictionsPerRequest => Unit::Number,
+            Self::MeanResponseMs | Self::MedianResponseMs | Self::P99ResponseMs => {
+                Unit::Milliseconds
+            }
+        }
+    }
+
+    /// For a ratio, higher is better. For every other metric, lower is better.
     pub(crate) fn is_ratio(self) -> bool {
-        matches!(self, Self::HitRatio | Self::ByteHitRatio)
+        self.unit() == Unit::Ratio
     }
 
     pub(crate) fn is_time(self) -> bool {
-        !self.is_ratio() && self != Self::EvictionsPerRequest
+        self.unit() == Unit::Milliseconds
     }
 
     pub(crate) fn show(self, value: f64) -> String {
-        match self {
-            _ if value.is_nan() => "unknown".into(),
-            Self::HitRatio | Self::ByteHitRatio => format!("{:.1}%", 100.0 * value),
-            Self::EvictionsPerRequest => format!("{value:.3}"),
-            _ if value.abs() < 10.0 => format!("{value:.2} ms"),
-            _ => format!("{value:.1} ms"),
-        }
+        self.unit().show(value)
     }
 }
 
 /// Counts requests as they are made. Percentiles are right to three digits.
 #[derive(Clone)]
-pub(crate) struct Tally {
+pub(crate) struct Recorder {
     metrics: Metrics,
     total_micros: f64,
     micros: Option<Histogram<u64>>,
 }
 
-impl Tally {
+impl Recorder {
     pub(crate) fn new() -> Self {
         Self { metrics: Metrics::default(), total_micros: 0.0, micros: Histogram::new(3).ok() }
     }
 
     #[inline]
-    pub(crate) fn count(&mut self, is_hit: bool, size: u64) {
-        let metrics = &mut self.metrics;
-        (metrics.requests, metrics.bytes) =
-            (metrics.requests + 1, metrics.bytes.saturating_add(size));
-        if is_hit {
-            (metrics.hits, metrics.hit_bytes) =
-                (metrics.hits + 1, metrics.hit_bytes.saturating_add(size));
-        }
+    pub(crate) fn count_hit(&mut self, size: u64) {
+        self.metrics.count_hit(size);
     }
 
-    /// Notes that this many requests took this long.
     #[inline]
-    pub(crate) fn time(&mut self, micros: f64, requests: u64) {
+    pub(crate) fn count_miss(&mut self, size: u64) {
+        self.metrics.count_miss(size);
+    }
+
+    /// Records that each of `requests` requests took `micros` microseconds.
+    #[inline]
+    pub(crate) fn record_latency(&mut self, micros: f64, requests: u64) {
         self.total_micros += micros * requests as f64;
         if let Some(histogram) = self.micros.as_mut().filter(|_| requests > 0) {
             let _ = histogram.record_n((micros as u64).min(1 << 60), requests);

@@ -8,25 +8,26 @@ use larder_http::h1::parse_request;
 use larder_proxy::wire::Wire;
 use tokio::task::JoinSet;
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 static FILLER: [u8; 256 * 1024] = [0; 256 * 1024];
 
-/// It stops when this is dropped.
+/// The origin stops when this value is dropped.
 pub(crate) struct Origin {
     address: SocketAddr,
     _serving: JoinSet<()>,
 }
 
 impl Origin {
-    /// On loopback. Each reply waits for `latency`.
+    /// Listens on loopback. Each reply waits for `latency`.
     pub(crate) fn start(latency: Duration) -> Result<Self, String> {
-        let (listener, address) =
-            listen().map_err(|error| format!("cannot start the built-in origin: {error}"))?;
+        let failed = |error| format!("cannot start the built-in origin: {error}");
+        let listener = listen().map_err(failed)?;
+        let address = listener.local_addr().map_err(failed)?;
         let mut _serving = JoinSet::new();
         _serving.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 let _ = stream.set_nodelay(true);
-                tokio::spawn(attend(Wire::plain(stream), latency));
+                tokio::spawn(serve_connection(Wire::plain(stream), latency));
             }
         });
         Ok(Self { address, _serving })
@@ -37,19 +38,19 @@ impl Origin {
     }
 }
 
-pub(crate) fn listen() -> io::Result<(tokio::net::TcpListener, SocketAddr)> {
-    let listener = larder_proxy::listen(SocketAddr::from(([127, 0, 0, 1], 0)))?;
-    listener.local_addr().map(|address| (listener, address))
+/// Listens on a free port of loopback.
+pub(crate) fn listen() -> io::Result<tokio::net::TcpListener> {
+    larder_proxy::listen(SocketAddr::from(([127, 0, 0, 1], 0)))
 }
 
-/// The number in one of its URLs.
-pub(crate) fn number(url: &str) -> u64 {
+/// The page number in a URL of the built-in origin.
+pub(crate) fn page_number(url: &str) -> u64 {
     url.rsplit('/').nth(1).and_then(|number| number.parse().ok()).unwrap_or(0)
 }
 
-async fn attend(mut wire: Wire, latency: Duration) -> Option<()> {
+async fn serve_connection(mut wire: Wire, latency: Duration) -> Option<()> {
     loop {
-        let request = wire.reader.head(parse_request, PATIENCE).await.ok()?;
+        let request = wire.reader.head(parse_request, TIMEOUT).await.ok()?;
         let mut left: usize = request.target.rsplit('/').next()?.parse().ok()?;
         if !latency.is_zero() {
             tokio::time::sleep(latency).await;
@@ -60,10 +61,11 @@ async fn attend(mut wire: Wire, latency: Duration) -> Option<()> {
         while left > 0 || !head.is_empty() {
             let piece = &FILLER[..left.min(FILLER.len())];
             wire.writer
-                .send(&mut [head.as_bytes(), piece].map(IoSlice::new), PATIENCE)
+                .send(&mut [head.as_bytes(), piece].map(IoSlice::new), TIMEOUT)
                 .await
                 .ok()?;
-            (left, head) = (left - piece.len(), String::new());
+            left -= piece.len();
+            head.clear();
         }
     }
 }

@@ -9,17 +9,17 @@ use larder_policy::{Config, PolicyKind};
 use larder_rpc::{Client, Protocol};
 use larder_store::Store;
 
-use crate::live::start_proxy;
-use crate::trace::{Columns, Rows, Source, each_line, open};
+use crate::live::LocalProxy;
+use crate::trace::{Columns, Request, Rows, Source, each_line, open};
 
 /// Log-normal: the median page has this size, and one in forty is over seven times as large.
 const MEDIAN: f64 = 60_000.0;
 const SIGMA: f64 = 1.0;
 const MAX_LISTED: usize = 10_000_000;
 const FETCHES_AT_ONCE: usize = 4;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// With no sizes in it, the distribution.
+/// Measured sizes. If the list is empty, sizes come from the log-normal distribution.
 #[derive(Clone, Default)]
 pub struct PageSizes(Vec<u64>);
 
@@ -38,8 +38,8 @@ impl PageSizes {
         sizes.into_iter().cycle().take(count).collect()
     }
 
-    /// Reads a table of URLs and sizes. A row without a size is an error, since it would change
-    /// every result unseen.
+    /// Reads a table of URLs and sizes. A row without a size is an error, since it would silently
+    /// change every result.
     pub fn read(input: impl Read + 'static) -> Result<Self, String> {
         let Source { reader, start, .. } =
             open(Box::new(input)).map_err(|error| error.to_string())?;
@@ -48,7 +48,7 @@ impl PageSizes {
         let mut sizes = Vec::new();
         let read = Rows::new(columns).read(reader, |line, parsed| {
             let why = match parsed {
-                Ok((_, size @ 1..0x100_0000_0000)) if sizes.len() < MAX_LISTED => {
+                Ok(Request { size: size @ 1..0x100_0000_0000, .. }) if sizes.len() < MAX_LISTED => {
                     sizes.push(size);
                     return Ok(());
                 }
@@ -92,14 +92,9 @@ pub fn read_urls(input: impl Read + 'static) -> Result<Vec<String>, String> {
     };
     let read = match Columns::of_url_list(&start) {
         Some(columns) => Rows::new(columns).read(reader, |line, parsed| {
-            add(
-                line,
-                parsed
-                    .map_err(|why| {
-                        std::io::Error::other(format!("line {line}: {}", why.meaning()))
-                    })?
-                    .0,
-            )
+            let request = parsed
+                .map_err(|why| std::io::Error::other(format!("line {line}: {}", why.meaning())))?;
+            add(line, request.key)
         }),
         None => each_line(reader, add),
     };
@@ -107,24 +102,22 @@ pub fn read_urls(input: impl Read + 'static) -> Result<Vec<String>, String> {
     if urls.is_empty() { Err("it has no URL".into()) } else { Ok(urls) }
 }
 
-/// Fetches each distinct URL once, and gives the contents of a size file. `note` hears of each URL,
-/// with why it failed if it did.
+/// Fetches each distinct URL once, and gives the contents of a size file. `note` is called with each
+/// URL, and with the error if its fetch failed.
 pub async fn measure(
     urls: &[String],
     note: &dyn Fn(&str, Option<String>),
 ) -> Result<Vec<u8>, String> {
-    let (_, via, _serving) =
-        start_proxy(Store::new(Config::new(PolicyKind::default(), 0)), Protocol::Http)?;
+    let proxy =
+        LocalProxy::start(Store::new(Config::new(PolicyKind::default(), 0)), Protocol::Http)?;
     let mut seen = std::collections::HashSet::new();
     let fetches = urls.iter().filter(|url| seen.insert(*url)).map(|url| {
-        let mut client = Client::new(via.clone(), PATIENCE);
+        let mut client = Client::new(proxy.via.clone(), TIMEOUT);
         async move { (url, client.fetch_web_page(url).await.map(|body| body.len())) }
     });
-    let (mut fetched, mut file) = (
-        futures_util::stream::iter(fetches).buffered(FETCHES_AT_ONCE),
-        csv::Writer::from_writer(Vec::new()),
-    );
-    let mut any = false;
+    let mut fetched = futures_util::stream::iter(fetches).buffered(FETCHES_AT_ONCE);
+    let mut file = csv::Writer::from_writer(Vec::new());
+    let mut has_sizes = false;
     // Writing to memory cannot fail.
     _ = file.write_record(["url", "size"]);
     while let Some((url, size)) = fetched.next().await {
@@ -132,11 +125,11 @@ pub async fn measure(
             .map_err(|error| error.to_string())
             .and_then(|size| if size > 0 { Ok(size) } else { Err("it is empty".into()) });
         if let (Ok(size), Ok(url)) = (&size, larder_rpc::read_address(url)) {
-            any |= file.write_record([url.to_string(), size.to_string()]).is_ok();
+            has_sizes |= file.write_record([url.to_string(), size.to_string()]).is_ok();
         }
         note(url, size.err());
     }
-    if any {
+    if has_sizes {
         Ok(file.into_inner().unwrap_or_default())
     } else {
         Err("none of its URLs could be fetched".into())

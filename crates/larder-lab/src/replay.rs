@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::simulate::{Simulation, future};
+use crate::simulate::{CacheSpec, Simulation, next_accesses};
 use crate::trace::Trace;
 use crate::units::{grouped, show_cache_size, show_size};
-use crate::{Cell, Contender, Metric, Model};
+use crate::{Cell, LabPolicy, LatencyModel, Metric};
 
 #[derive(Clone, Copy, Debug)]
 pub enum CacheSize {
     Bytes(u64),
-    /// Of the trace's unique bytes, in billionths of a percent, so that it rounds down exactly.
+    /// A share of the trace's unique bytes, in billionths of a percent. Integers round down exactly.
     Share(u128),
 }
 
@@ -43,46 +43,52 @@ impl CacheSize {
 }
 
 pub struct Replay {
-    pub policies: Vec<Contender>,
+    pub policies: Vec<LabPolicy>,
     pub sizes: Vec<CacheSize>,
     pub seed: u64,
     pub transfer_rate: u64,
-    pub model: Model,
+    pub model: LatencyModel,
 }
 
 impl Replay {
-    /// Runs every policy at every size, in parallel. `progress` is told of the requests as they go.
+    /// Runs every policy at every size, in parallel. `progress` is called with the number of requests
+    /// in each finished block.
     pub fn run(&self, trace: &Trace, progress: &(dyn Fn(u64) + Sync)) -> Result<Vec<Cell>, String> {
         let unreadable = |error| format!("cannot read a temporary file: {error}");
         let mut requests = Vec::new();
-        if self.policies.contains(&Contender::Belady) {
+        if self.policies.contains(&LabPolicy::Belady) {
             u32::try_from(trace.requests)
                 .map_err(|_| "belady takes four billion requests at most")?;
-            trace.spool.each(|some| requests.extend_from_slice(some)).map_err(unreadable)?;
+            trace
+                .spool
+                .for_each_block(|block| requests.extend_from_slice(block))
+                .map_err(unreadable)?;
         }
-        let future = future(requests, trace.sizes.len());
+        let next_accesses = next_accesses(requests, trace.sizes.len());
         let caches: Vec<_> = self
             .sizes
             .iter()
-            .flat_map(|size| self.policies.iter().map(|&policy| (policy, size.of(trace))))
+            .flat_map(|size| {
+                self.policies.iter().map(|&policy| CacheSpec { policy, capacity: size.of(trace) })
+            })
             .collect();
-        let cells = caches.into_par_iter().with_max_len(1).map(|(policy, cache_bytes)| {
+        let cells = caches.into_par_iter().with_max_len(1).map(|cache| {
             let mut simulation = Simulation::new(
-                (policy, cache_bytes),
+                cache,
                 |config| config.seed(self.seed).transfer_rate(self.transfer_rate),
                 &trace.sizes,
                 self.model,
-                || Arc::clone(&future),
+                || Arc::clone(&next_accesses),
             );
-            let run = |some: &[u32]| {
-                simulation.run(some);
-                progress(some.len() as u64);
+            let run = |block: &[u32]| {
+                simulation.run(block);
+                progress(block.len() as u64);
             };
-            trace.spool.each(run).map_err(unreadable)?;
+            trace.spool.for_each_block(run).map_err(unreadable)?;
             Ok(Cell {
                 workload: String::new(),
-                policy,
-                cache_bytes,
+                policy: cache.policy,
+                cache_bytes: cache.capacity,
                 requests: trace.requests,
                 runs: vec![simulation.metrics()],
             })
@@ -92,13 +98,15 @@ impl Replay {
 }
 
 pub fn summary(trace: &Trace) -> String {
-    let (requests, objects, bytes) =
-        (grouped(trace.requests), grouped(trace.objects()), show_size(trace.unique_bytes()));
+    let requests = grouped(trace.requests);
+    let objects = grouped(trace.objects());
+    let bytes = show_size(trace.unique_bytes());
     let noun = if trace.objects() == 1 { "object" } else { "objects" };
     format!("{requests} requests for {objects} {noun}, {bytes} in all (read as {}).", trace.format)
 }
 
-/// Picks the smallest size that has most of what size can give, and the best policy there.
+/// Picks the smallest size that reaches 90% of the best score at any size, and the best policy at that
+/// size. A cell's score is its hit ratio plus its byte hit ratio.
 pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
     const ENOUGH: f64 = 0.9;
     if trace.objects() == trace.requests {
@@ -107,24 +115,24 @@ pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
     let ratios = |cell: &Cell| {
         [Metric::HitRatio, Metric::ByteHitRatio].map(|metric| cell.estimate(metric).mean)
     };
-    let worth = |cell: &Cell| ratios(cell).iter().sum::<f64>();
-    let usable = || cells.iter().filter(|cell| cell.policy != Contender::Belady);
+    let score = |cell: &Cell| ratios(cell).iter().sum::<f64>();
+    let usable = || cells.iter().filter(|cell| cell.policy != LabPolicy::Belady);
     let repeats = 1.0 - trace.objects() as f64 / trace.requests as f64;
     let ceiling = Metric::HitRatio.show(repeats);
-    let most = usable().map(worth).fold(0.0, f64::max);
+    let most = usable().map(score).fold(0.0, f64::max);
     let size = usable()
-        .filter(|cell| most > 0.0 && worth(cell) >= ENOUGH * most)
+        .filter(|cell| most > 0.0 && score(cell) >= ENOUGH * most)
         .map(|cell| cell.cache_bytes)
         .min();
-    // Of equals, the best at the other sizes, and then the first that the user named.
+    // A tie goes to the policy that is best over all sizes, and then to the first that the user named.
     let overall =
-        |cell: &Cell| usable().filter(|it| it.policy == cell.policy).map(worth).sum::<f64>();
+        |cell: &Cell| usable().filter(|it| it.policy == cell.policy).map(score).sum::<f64>();
     let best = |by: &dyn Fn(&Cell) -> f64| {
         usable()
             .filter(|cell| Some(cell.cache_bytes) == size)
             .min_by(|a, b| by(b).total_cmp(&by(a)).then_with(|| overall(b).total_cmp(&overall(a))))
     };
-    let Some(chosen) = best(&worth) else {
+    let Some(chosen) = best(&score) else {
         let cause = match usable().filter(|cell| cell.policy.name() != "none").count() {
             0 => "none of these policies can run in the proxy",
             _ => "no policy had a hit at these sizes",
@@ -137,7 +145,8 @@ pub fn recommendation(trace: &Trace, cells: &[Cell]) -> String {
         let [hits, bytes] = ratios(cell).map(|ratio| Metric::HitRatio.show(ratio));
         format!("{hits} of requests and {bytes} of bytes")
     };
-    let (policy, size) = (chosen.policy, show_cache_size(chosen.cache_bytes));
+    let policy = chosen.policy;
+    let size = show_cache_size(chosen.cache_bytes);
     let mut lines =
         vec![format!("Recommendation: {policy} with {size}, which serves {}.", describe(chosen))];
     for (index, aim) in ["the most hits", "the least traffic"].into_iter().enumerate() {

@@ -5,16 +5,16 @@ use serde_json::Value;
 
 use crate::estimate::Estimate;
 use crate::units::{grouped, show_cache_size, show_size};
-use crate::{Contender, Metric, Metrics};
+use crate::{LabPolicy, Metric, Metrics, Timing};
 
 /// One policy at one size on one workload, after this many requests.
 #[derive(Clone, Debug)]
 pub struct Cell {
     pub workload: String,
-    pub policy: Contender,
+    pub policy: LabPolicy,
     pub cache_bytes: u64,
     pub requests: u64,
-    /// One for each repeat. Repeats of the same number saw the same requests.
+    /// One run for each repeat. Within a workload, runs at the same index saw the same requests.
     pub runs: Vec<Metrics>,
 }
 
@@ -40,48 +40,64 @@ pub(crate) enum Entry {
     Factor(f64),
 }
 
-/// Rows of named entries. Every row has the same names.
-#[derive(Default)]
-pub struct Table(pub(crate) Vec<Vec<(String, Entry)>>);
-
-pub(crate) fn measures(value: impl Fn(Metric) -> f64) -> impl Iterator<Item = (String, Entry)> {
-    Metric::ALL
-        .into_iter()
-        .map(move |metric| (metric.names().0.into(), Entry::Measure(metric, value(metric))))
+/// An entry, and the name of its column.
+pub(crate) struct Field {
+    name: String,
+    entry: Entry,
 }
 
-pub(crate) fn timing(is_measured: bool) -> (String, Entry) {
-    ("response_times".into(), Entry::Text(if is_measured { "measured" } else { "modelled" }.into()))
+/// A field as it is shown to people.
+pub(crate) struct ReadableField {
+    pub(crate) heading: String,
+    pub(crate) text: String,
+}
+
+/// Every row has the same columns.
+#[derive(Default)]
+pub struct Table(pub(crate) Vec<Vec<Field>>);
+
+impl Field {
+    pub(crate) fn new(name: &str, entry: Entry) -> Self {
+        Self { name: name.into(), entry }
+    }
+
+    pub(crate) fn measure(metric: Metric, value: f64) -> Self {
+        Self::new(metric.column(), Entry::Measure(metric, value))
+    }
+
+    pub(crate) fn timing(timing: Timing) -> Self {
+        Self::new("response_times", Entry::Text(timing.name().into()))
+    }
+}
+
+/// A field for each metric.
+pub(crate) fn measures(value: impl Fn(Metric) -> f64) -> impl Iterator<Item = Field> {
+    Metric::ALL.into_iter().map(move |metric| Field::measure(metric, value(metric)))
 }
 
 impl Table {
-    /// A row for each cell, with the means over its repeats. `study` adds the columns of the lab.
-    pub fn add(&mut self, study: Option<&str>, cells: &[Cell], is_measured: bool) {
+    /// Adds a row for each cell, with the means over its repeats. With a `study`, a row also has the
+    /// study, the workload, the number of repeats and the confidence intervals.
+    pub fn add(&mut self, study: Option<&str>, cells: &[Cell], timing: Timing) {
         self.0.extend(cells.iter().map(|cell| {
-            let named = |name: &str, entry| (name.to_owned(), entry);
-            let place = study.map(|study| {
-                [
-                    named("study", Entry::Text(study.into())),
-                    named("workload", Entry::Text(cell.workload.clone())),
-                ]
-            });
-            let mut row: Vec<_> = place.into_iter().flatten().collect();
-            row.push(named("policy", Entry::Text(cell.policy.name().into())));
-            row.extend([
-                named("cache_bytes", Entry::Size(cell.cache_bytes)),
-                named("requests", Entry::Count(cell.requests)),
-            ]);
-            row.extend(measures(|metric| cell.estimate(metric).mean).chain([timing(is_measured)]));
+            let mut row = Vec::new();
+            if let Some(study) = study {
+                row.push(Field::new("study", Entry::Text(study.into())));
+                row.push(Field::new("workload", Entry::Text(cell.workload.clone())));
+            }
+            row.push(Field::new("policy", Entry::Text(cell.policy.name().into())));
+            row.push(Field::new("cache_bytes", Entry::Size(cell.cache_bytes)));
+            row.push(Field::new("requests", Entry::Count(cell.requests)));
+            row.extend(measures(|metric| cell.estimate(metric).mean));
+            row.push(Field::timing(timing));
             let total =
                 |count: fn(&Metrics) -> u64| Entry::Count(cell.runs.iter().map(count).sum());
-            row.extend([
-                named("hits", total(|run| run.hits)),
-                named("evictions", total(|run| run.evictions.unwrap_or(0))),
-            ]);
+            row.push(Field::new("hits", total(|run| run.hits)));
+            row.push(Field::new("evictions", total(|run| run.evictions.unwrap_or(0))));
             if study.is_some() {
-                row.push(named("repeats", total(|_| 1)));
+                row.push(Field::new("repeats", total(|_| 1)));
                 let margins = measures(|metric| cell.estimate(metric).margin.unwrap_or(f64::NAN));
-                row.extend(margins.map(|(name, entry)| (name + "_ci95", entry)));
+                row.extend(margins.map(|field| Field { name: field.name + "_ci95", ..field }));
             }
             row
         }));
@@ -95,12 +111,12 @@ impl Table {
         }
     }
 
-    /// The columns that a person wants, with their headings.
-    pub(crate) fn readable(&self) -> impl Iterator<Item = Vec<(String, String)>> {
+    /// Each row, with only the columns that are shown to people.
+    pub(crate) fn readable(&self) -> impl Iterator<Item = Vec<ReadableField>> {
         let has_policy =
-            self.0.first().is_some_and(|row| row.iter().any(|(name, _)| name == "policy"));
+            self.0.first().is_some_and(|row| row.iter().any(|field| field.name == "policy"));
         self.0.iter().map(move |row| {
-            let shown = row.iter().filter_map(|(name, entry)| match entry {
+            let shown = row.iter().filter_map(|Field { name, entry }| match entry {
                 Entry::Text(text) if name == "policy" || name == "placement" => {
                     Some((name.clone(), text.clone()))
                 }
@@ -113,11 +129,11 @@ impl Table {
                     Some((name.clone(), grouped(*count)))
                 }
                 Entry::Measure(metric, value) if !name.ends_with("_ci95") => {
-                    Some((metric.names().1.into(), metric.show(*value)))
+                    Some((metric.label().into(), metric.show(*value)))
                 }
                 _ => None,
             });
-            shown.collect()
+            shown.map(|(heading, text)| ReadableField { heading, text }).collect()
         })
     }
 
@@ -125,7 +141,8 @@ impl Table {
         let mut table = comfy_table::Table::new();
         table.load_style(presets::NOTHING);
         for row in self.readable() {
-            let (names, values): (Vec<_>, Vec<_>) = row.into_iter().unzip();
+            let (names, values): (Vec<_>, Vec<_>) =
+                row.into_iter().map(|field| (field.heading, field.text)).unzip();
             table
                 .set_header(
                     names
@@ -134,22 +151,20 @@ impl Table {
                 )
                 .add_row(values);
         }
-        table
-            .column_iter_mut()
-            .skip(1)
-            .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+        for column in table.column_iter_mut().skip(1) {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
         table.trim_fmt() + "\n"
     }
 
     fn csv(&self) -> String {
         let mut writer = csv::Writer::from_writer(Vec::new());
         // Writing to memory cannot fail.
-        self.0
-            .iter()
-            .take(1)
-            .for_each(|row| _ = writer.write_record(row.iter().map(|(name, _)| name)));
+        if let Some(row) = self.0.first() {
+            _ = writer.write_record(row.iter().map(|field| &field.name));
+        }
         for row in &self.0 {
-            _ = writer.write_record(row.iter().map(|(_, entry)| match entry {
+            _ = writer.write_record(row.iter().map(|field| match &field.entry {
                 // A spreadsheet would run this as a formula.
                 Entry::Text(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => {
                     format!("'{text}")
@@ -173,7 +188,9 @@ impl Table {
             Entry::Measure(_, value) | Entry::Factor(value) => Value::from(*value),
         };
         let rows = self.0.iter().map(|row| {
-            Value::Object(row.iter().map(|(name, entry)| (name.clone(), value(entry))).collect())
+            Value::Object(
+                row.iter().map(|field| (field.name.clone(), value(&field.entry))).collect(),
+            )
         });
         format!("{:#}\n", Value::Array(rows.collect()))
     }

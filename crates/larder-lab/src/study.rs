@@ -3,9 +3,9 @@
 use rayon::prelude::*;
 
 use crate::page_sizes::PageSizes;
-use crate::simulate::{Simulation, future};
-use crate::workload::Drawn;
-use crate::{Cell, Contender, Judgement, Live, Metrics, Study, Workload};
+use crate::simulate::{CacheSpec, Simulation, next_accesses};
+use crate::workload::SyntheticTrace;
+use crate::{Cell, Judgement, LabPolicy, Live, Metrics, Study, Timing, Workload};
 
 pub struct StudyResults {
     pub study: Study,
@@ -13,42 +13,42 @@ pub struct StudyResults {
     pub judgements: Vec<Judgement>,
     /// How the page sizes and response times came about, in a few sentences.
     pub(crate) method: String,
-    pub is_live: bool,
+    pub timing: Timing,
 }
 
 /// One cache, from empty, on one repeat's requests.
 pub(crate) struct Run<'a> {
     pub(crate) study: &'a Study,
-    pub(crate) drawn: &'a Drawn,
-    pub(crate) cache: (Contender, u64),
+    pub(crate) trace: &'a SyntheticTrace,
+    pub(crate) cache: CacheSpec,
     pub(crate) seed: u64,
     /// The counts of requests at which to take the metrics.
-    pub(crate) stops: &'a [usize],
+    pub(crate) checkpoints: &'a [usize],
 }
 
 impl Run<'_> {
-    /// The requests from each stop to the next.
-    pub(crate) fn legs(&self) -> impl Iterator<Item = &[u32]> {
+    /// The requests from each checkpoint to the next.
+    pub(crate) fn segments(&self) -> impl Iterator<Item = &[u32]> {
         [0].iter()
-            .chain(self.stops)
-            .zip(self.stops)
-            .map(|(&from, &to)| &self.drawn.requests[from..to])
+            .chain(self.checkpoints)
+            .zip(self.checkpoints)
+            .map(|(&from, &to)| &self.trace.requests[from..to])
     }
 
     fn simulate(&self) -> Vec<Metrics> {
-        let Drawn { sizes, requests } = self.drawn;
+        let SyntheticTrace { sizes, requests } = self.trace;
         let mut simulation = Simulation::new(
             self.cache,
             |config| config.seed(self.seed),
             sizes,
             self.study.model,
-            || future(requests.clone(), sizes.len()),
+            || next_accesses(requests.clone(), sizes.len()),
         );
-        let leg = |requests| {
+        let run_segment = |requests| {
             simulation.run(requests);
             simulation.metrics()
         };
-        self.legs().map(leg).collect()
+        self.segments().map(run_segment).collect()
     }
 }
 
@@ -70,20 +70,18 @@ impl Study {
         for workload in &self.workloads {
             cells.extend(threads.install(|| self.run_workload(workload, pages, live, progress))?);
         }
-        let judgements = self
-            .findings
-            .iter()
-            .map(|finding| finding.judge(&self, &cells, live.is_some()))
-            .collect();
-        let timing =
+        let timing = if live.is_some() { Timing::Measured } else { Timing::Modelled };
+        let judgements =
+            self.findings.iter().map(|finding| finding.judge(&self, &cells, timing)).collect();
+        let response_times =
             live.map_or_else(|| self.model.to_string(), |live| live.describe(self.origin_latency));
         let method = format!(
-            "{} repeats from seed {}. {} {timing}",
+            "{} repeats from seed {}. {} {response_times}",
             self.repeats,
             self.seed,
             pages.describe()
         );
-        Ok(StudyResults { study: self, cells, judgements, method, is_live: live.is_some() })
+        Ok(StudyResults { study: self, cells, judgements, method, timing })
     }
 
     fn run_workload(
@@ -94,42 +92,47 @@ impl Study {
         progress: &(dyn Fn() + Sync),
     ) -> Result<Vec<Cell>, String> {
         let length = workload.length(self.most_requests());
-        let mut stops: Vec<_> = self.requests.iter().map(|&count| count.min(length)).collect();
-        stops.dedup();
+        let mut checkpoints: Vec<_> =
+            self.requests.iter().map(|&count| count.min(length)).collect();
+        checkpoints.dedup();
         let caches: Vec<_> = self
             .sizes
             .iter()
-            .flat_map(|&size| self.policies.iter().map(move |&policy| (policy, size)))
+            .flat_map(|&size| {
+                self.policies.iter().map(move |&policy| CacheSpec { policy, capacity: size })
+            })
             .collect();
-        let blank = |&(policy, cache_bytes): &(Contender, u64)| {
-            stops.iter().map(move |&stop| Cell {
+        let blank = |&CacheSpec { policy, capacity: cache_bytes }: &CacheSpec| {
+            checkpoints.iter().map(move |&checkpoint| Cell {
                 workload: workload.name(),
                 policy,
                 cache_bytes,
-                requests: stop as u64,
+                requests: checkpoint as u64,
                 runs: Vec::new(),
             })
         };
         let mut cells: Vec<_> = caches.iter().flat_map(blank).collect();
         let mut seeds = fastrand::Rng::with_seed(self.seed);
         for _ in 0..self.repeats {
-            let drawn = &workload.draw(length, seeds.u64(..), pages, &self.sizes);
+            let trace = &workload.draw(length, seeds.u64(..), pages, &self.sizes);
             let seed = seeds.u64(..);
             let runs = caches.par_iter().with_max_len(1).map(|&cache| {
-                let run = Run { study: self, drawn, cache, seed, stops: &stops };
+                let run = Run { study: self, trace, cache, seed, checkpoints: &checkpoints };
                 let metrics = live.map_or_else(|| Ok(run.simulate()), |live| live.run(&run));
                 progress();
                 metrics
             });
             let runs: Vec<Vec<Metrics>> = runs.collect::<Result<_, String>>()?;
-            cells.iter_mut().zip(runs.concat()).for_each(|(cell, metrics)| cell.runs.push(metrics));
+            for (cell, metrics) in cells.iter_mut().zip(runs.concat()) {
+                cell.runs.push(metrics);
+            }
         }
         Ok(cells)
     }
 
-    /// Why it cannot be run live, if it cannot.
+    /// Fails, with the reason, if the study cannot run live.
     pub fn check_live(&self) -> Result<(), String> {
-        match self.policies.contains(&Contender::Belady) {
+        match self.policies.contains(&LabPolicy::Belady) {
             true => Err(format!(
                 "the study {} has belady, which needs the future and so cannot run live",
                 self.name

@@ -1,4 +1,4 @@
-//! Sizes and durations as users write them, here and in `larder serve`.
+//! Sizes and durations as users write them, for the lab and for `larder serve`.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 pub fn size(text: &str) -> Result<u64, String> {
     let text = text.trim();
-    // To bytesize a bare K is 1000; here it is 1024, as in nginx and Varnish.
+    // `bytesize` reads a bare K as 1000. Here K is 1024, as in nginx and Varnish.
     let is_bare = text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']);
     let size = format!("{text}{}", if is_bare { "iB" } else { "" }).parse::<ByteSize>();
     let size = size.map_err(|_| "write bytes, or a size such as 64K, 500MB or 2GiB")?.as_u64();

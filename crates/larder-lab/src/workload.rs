@@ -1,4 +1,4 @@
-//! Made-up requests. `docs/lab.md` describes each kind.
+//! Synthetic workloads. `docs/lab.md` describes each kind.
 
 use fastrand::Rng;
 use serde::Deserialize;
@@ -60,7 +60,8 @@ pub struct Workload {
 }
 
 /// The requests of one repeat.
-pub(crate) struct Drawn {
+pub(crate) struct SyntheticTrace {
+    /// Each page's size, indexed by the page's number.
     pub(crate) sizes: Vec<u64>,
     pub(crate) requests: Vec<u32>,
 }
@@ -85,7 +86,7 @@ impl Workload {
         })
     }
 
-    /// How many requests it makes when asked for `wanted`.
+    /// How many requests the workload makes when asked for `wanted`.
     pub(crate) fn length(&self, wanted: usize) -> usize {
         if matches!(self.kind, Kind::NoRepetition | Kind::Scan) {
             wanted.min(self.urls(wanted) as usize)
@@ -130,14 +131,17 @@ impl Workload {
         seed: u64,
         pages: &PageSizes,
         caches: &[u64],
-    ) -> Drawn {
-        let (count, urls, rng) =
-            (self.length(wanted), self.urls(wanted), &mut Rng::with_seed(seed));
+    ) -> SyntheticTrace {
+        let count = self.length(wanted);
+        let urls = self.urls(wanted);
+        let rng = &mut Rng::with_seed(seed);
         let mut sizes = self.pages(urls, rng, pages, caches);
         let mut requests = self.pattern(count, &sizes, rng);
         if let Some(every) = self.shift_every {
             for (phase, requests) in requests.chunks_mut(every).enumerate().skip(1) {
-                requests.iter_mut().for_each(|request| *request += phase as u32 * urls);
+                for request in requests {
+                    *request += phase as u32 * urls;
+                }
                 sizes.extend(self.pages(urls, rng, pages, caches));
             }
         }
@@ -152,12 +156,12 @@ impl Workload {
                 .take(count)
                 .collect();
         }
-        Drawn { sizes, requests }
+        SyntheticTrace { sizes, requests }
     }
 
     fn pages(&self, urls: u32, rng: &mut Rng, pages: &PageSizes, caches: &[u64]) -> Vec<u64> {
-        let (smallest, largest) =
-            (caches.iter().min().copied().unwrap_or(0), caches.iter().max().copied().unwrap_or(0));
+        let smallest = caches.iter().min().copied().unwrap_or(0);
+        let largest = caches.iter().max().copied().unwrap_or(0);
         let second_largest =
             caches.iter().filter(|&&size| size < largest).max().copied().unwrap_or(largest);
         let total = self.total.map(|total| total.0 as f64).or(match self.kind {
@@ -174,7 +178,8 @@ impl Workload {
                 .map(|size| ((size as f64 * scale).round() as u64).max(1))
                 .collect::<Vec<_>>()
         });
-        // By definition, the two largest pages of these do not both fit in the smallest cache.
+        // By definition, the two largest pages of these workloads do not both fit in the smallest
+        // cache.
         let is_adversary = matches!(self.kind, Kind::AntiLru | Kind::AntiMaxs) && urls < 1000;
         let is_fit = |sizes: &Vec<u64>| {
             !is_adversary
@@ -227,7 +232,8 @@ impl Workload {
                 draw(&mut |rng| ((-mean * (-rng.f64() * within).ln_1p()) as u32).min(urls - 1))
             }
             Kind::Zipf => {
-                let (skew, mut sum) = (self.skew.unwrap_or(0.9), 0.0);
+                let skew = self.skew.unwrap_or(0.9);
+                let mut sum = 0.0;
                 let weights = (1..=urls).map(|rank| {
                     sum += f64::from(rank).powf(-skew);
                     sum
@@ -254,7 +260,7 @@ mod tests {
 
     const CACHES: [u64; 4] = [410_000, 1_024_000, 1_524_000, 2_048_000];
 
-    fn draw(definition: &str, requests: usize, seed: u64) -> Drawn {
+    fn draw(definition: &str, requests: usize, seed: u64) -> SyntheticTrace {
         toml::from_str::<Workload>(definition).unwrap().draw(
             requests,
             seed,
@@ -263,9 +269,9 @@ mod tests {
         )
     }
 
-    fn share(drawn: &Drawn, urls: std::ops::Range<u32>) -> f64 {
-        drawn.requests.iter().filter(|url| urls.contains(url)).count() as f64
-            / drawn.requests.len() as f64
+    fn share(trace: &SyntheticTrace, urls: std::ops::Range<u32>) -> f64 {
+        trace.requests.iter().filter(|url| urls.contains(url)).count() as f64
+            / trace.requests.len() as f64
     }
 
     #[test]
@@ -308,11 +314,11 @@ mod tests {
             ("kind = 'uniform'\nshift-every = 10000", 400..500, 0.2),
         ];
         for (definition, urls, expected) in cases {
-            let drawn = draw(definition, 50_000, 1);
-            assert!((share(&drawn, urls) - expected).abs() < 0.01, "{definition}");
+            let trace = draw(definition, 50_000, 1);
+            assert!((share(&trace, urls) - expected).abs() < 0.01, "{definition}");
             assert!(
-                drawn.requests.len() == 50_000
-                    && drawn.requests.iter().all(|&url| (url as usize) < drawn.sizes.len())
+                trace.requests.len() == 50_000
+                    && trace.requests.iter().all(|&url| (url as usize) < trace.sizes.len())
             );
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use larder_lab::page_sizes::PageSizes;
-use larder_lab::{BUILT_IN, Contender, Experiment, Live, Metric, Metrics, StudyResults, Verdict};
+use larder_lab::{BUILT_IN, Experiment, LabPolicy, Live, Metric, Metrics, StudyResults, Verdict};
 
 fn run(text: &str, live: Option<&Live>) -> Vec<StudyResults> {
     let studies = Experiment::parse(text).unwrap().studies.into_iter();
@@ -13,7 +13,7 @@ fn run(text: &str, live: Option<&Live>) -> Vec<StudyResults> {
 #[test]
 fn live_runs_match_the_simulator_hit_for_hit_by_every_protocol() {
     let policies: Vec<_> =
-        Contender::all().map(Contender::name).filter(|name| *name != "belady").collect();
+        LabPolicy::all().map(LabPolicy::name).filter(|name| *name != "belady").collect();
     let text = format!(
         "workloads = [{{ kind = 'zipf', urls = 40 }}]\npolicies = {policies:?}\nsizes = [0, '700KB']\nrequests = [50, 150]\nrepeats = 1"
     );

@@ -6,7 +6,7 @@ use std::io::{Cursor, Read};
 use larder_lab::page_sizes::{PageSizes, read_urls};
 use larder_lab::replay::{Replay, recommendation};
 use larder_lab::trace::{Skip, Trace};
-use larder_lab::{Metrics, Model};
+use larder_lab::{LatencyModel, Metrics};
 
 fn read(bytes: impl Into<Vec<u8>>) -> Result<Trace, String> {
     Trace::read(Cursor::new(bytes.into()))
@@ -19,7 +19,7 @@ fn replay(policies: &str, sizes: &str) -> Replay {
         policies,
         sizes: sizes.split(',').map(|size| size.parse().unwrap()).collect(),
         seed: 0,
-        model: Model::default(),
+        model: LatencyModel::default(),
     }
 }
 
@@ -40,7 +40,7 @@ fn is_a_b_a(bytes: impl Into<Vec<u8>>) -> Trace {
 }
 
 fn skips(trace: &Trace) -> Vec<(Skip, u64)> {
-    trace.skipped.iter().map(|(&why, &(count, _))| (why, count)).collect()
+    trace.skipped.iter().map(|(&why, skipped)| (why, skipped.count)).collect()
 }
 
 const CLEAN: &str = "time,key,size\n1,A,1500\n2,B,20\n3,A,1500\n";
@@ -106,7 +106,7 @@ fn unusable_rows_are_counted_by_reason_and_lose_no_others() {
     let reasons =
         [Skip::Method, Skip::Status, Skip::NoSize, Skip::BadSize, Skip::NoKey, Skip::Unreadable];
     assert_eq!(skips(&trace), reasons.map(|why| (why, 1)));
-    assert_eq!(trace.skipped[&Skip::BadSize].1, 4);
+    assert_eq!(trace.skipped[&Skip::BadSize].first_line, 4);
 }
 
 #[test]

@@ -19,20 +19,33 @@ pub enum Fault {
 }
 
 #[derive(Default)]
-struct Controller {
+struct FaultInjector {
     fault: Mutex<Fault>,
     changed: Condvar,
 }
 
 #[derive(Default)]
 pub struct Drive {
-    controller: Arc<Controller>,
-    /// Now, and when the directory was last synced.
-    names: Mutex<[BTreeMap<String, Arc<Inode>>; 2]>,
+    faults: Arc<FaultInjector>,
+    names: Mutex<Directory>,
+}
+
+#[derive(Default)]
+struct Directory {
+    now: BTreeMap<String, Arc<Inode>>,
+    /// The files as of the directory's last sync.
+    synced: BTreeMap<String, Arc<Inode>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    /// Creating, writing or truncating a file, which [`Fault::Writes`] fails.
+    Write,
+    Other,
 }
 
 struct Inode {
-    controller: Arc<Controller>,
+    faults: Arc<FaultInjector>,
     bytes: Mutex<Contents>,
 }
 
@@ -43,11 +56,11 @@ struct Contents {
     changes: i64,
 }
 
-impl Controller {
-    fn allow(&self, is_write: bool) -> io::Result<()> {
+impl FaultInjector {
+    fn allow(&self, operation: Operation) -> io::Result<()> {
         let fault = self.changed.wait_while(self.fault.lock().unwrap(), |it| *it == Fault::Hang);
         match *fault.unwrap() {
-            Fault::Writes(kind) if is_write => Err(kind.into()),
+            Fault::Writes(kind) if operation == Operation::Write => Err(kind.into()),
             Fault::Everything(kind) => Err(kind.into()),
             _ => Ok(()),
         }
@@ -60,34 +73,36 @@ impl Drive {
     }
 
     pub fn set(&self, fault: Fault) {
-        *self.controller.fault.lock().unwrap() = fault;
-        self.controller.changed.notify_all();
+        *self.faults.fault.lock().unwrap() = fault;
+        self.faults.changed.notify_all();
     }
 
-    /// What its files take, in blocks of 4 KiB.
+    /// The bytes that the drive's files take, with each file rounded up to 4 KiB.
     pub fn bytes(&self) -> u64 {
         let names = self.names.lock().unwrap();
-        names[0]
+        names
+            .now
             .values()
             .map(|it| it.bytes.lock().unwrap().now.len().next_multiple_of(4096) as u64)
             .sum()
     }
 
-    /// Flips a byte of each file whose name begins so, without a trace in its stamp.
+    /// Flips a bit at `offset` in each file whose name begins with `prefix`. Stamps do not change.
     pub fn rot(&self, prefix: &str, offset: usize) {
         for (_, inode) in
-            self.names.lock().unwrap()[0].iter().filter(|(name, _)| name.starts_with(prefix))
+            self.names.lock().unwrap().now.iter().filter(|(name, _)| name.starts_with(prefix))
         {
             inode.bytes.lock().unwrap().now[offset] ^= 1;
         }
     }
 
-    /// The drive as a power cut might leave it: each name and sector that was not synced is there with
-    /// this `chance`.
+    /// The drive as a power cut might leave it: each name and sector that was not synced survives with
+    /// probability `chance`.
     pub fn after_power_cut(&self, random: &mut fastrand::Rng, chance: f64) -> Arc<Self> {
-        let (drive, mut kept) = (Self::new(), BTreeMap::new());
-        let fault = std::mem::replace(&mut *self.controller.fault.lock().unwrap(), Fault::Hang);
-        let [now, synced] = &*self.names.lock().unwrap();
+        let drive = Self::new();
+        let mut kept = BTreeMap::new();
+        let fault = std::mem::replace(&mut *self.faults.fault.lock().unwrap(), Fault::Hang);
+        let Directory { now, synced } = &*self.names.lock().unwrap();
         for name in now.keys().chain(synced.keys().filter(|name| !now.contains_key(*name))) {
             let Some(inode) = if random.f64() < chance { now } else { synced }.get(name) else {
                 continue;
@@ -103,13 +118,13 @@ impl Drive {
             kept.insert(name.clone(), drive.inode(bytes));
         }
         self.set(fault);
-        *drive.names.lock().unwrap() = [kept.clone(), kept];
+        *drive.names.lock().unwrap() = Directory { now: kept.clone(), synced: kept };
         drive
     }
 
     fn inode(&self, bytes: Vec<u8>) -> Arc<Inode> {
         let contents = Contents { now: bytes.clone(), synced: bytes, changes: 1 };
-        Arc::new(Inode { controller: Arc::clone(&self.controller), bytes: contents.into() })
+        Arc::new(Inode { faults: Arc::clone(&self.faults), bytes: contents.into() })
     }
 }
 
@@ -119,17 +134,21 @@ impl Files for Drive {
     }
 
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        self.controller.allow(false)?;
+        self.faults.allow(Operation::Other)?;
         let length = |inode: &Inode| inode.bytes.lock().unwrap().now.len() as u64;
-        Ok(self.names.lock().unwrap()[0]
+        Ok(self
+            .names
+            .lock()
+            .unwrap()
+            .now
             .iter()
             .map(|(name, it)| (name.clone(), length(it)))
             .collect())
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        self.controller.allow(false)?;
-        Ok(self.names.lock().unwrap()[0].get(name).cloned().ok_or(ErrorKind::NotFound)?)
+        self.faults.allow(Operation::Other)?;
+        Ok(self.names.lock().unwrap().now.get(name).cloned().ok_or(ErrorKind::NotFound)?)
     }
 
     fn edit(&self, name: &str) -> io::Result<Arc<dyn File>> {
@@ -137,8 +156,9 @@ impl Files for Drive {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        self.controller.allow(true)?;
-        let (inode, names) = (self.inode(Vec::new()), &mut self.names.lock().unwrap()[0]);
+        self.faults.allow(Operation::Write)?;
+        let inode = self.inode(Vec::new());
+        let names = &mut self.names.lock().unwrap().now;
         if names.contains_key(name) {
             return Err(ErrorKind::AlreadyExists.into());
         }
@@ -147,14 +167,14 @@ impl Files for Drive {
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {
-        self.controller.allow(false)?;
-        self.names.lock().unwrap()[0].remove(name);
+        self.faults.allow(Operation::Other)?;
+        self.names.lock().unwrap().now.remove(name);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.controller.allow(false)?;
-        let [now, synced] = &mut *self.names.lock().unwrap();
+        self.faults.allow(Operation::Other)?;
+        let Directory { now, synced } = &mut *self.names.lock().unwrap();
         synced.clone_from(now);
         Ok(())
     }
@@ -164,7 +184,7 @@ impl Files for Drive {
 
 impl Inode {
     fn change(&self, change: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
-        self.controller.allow(true)?;
+        self.faults.allow(Operation::Write)?;
         let mut contents = self.bytes.lock().unwrap();
         change(&mut contents.now);
         contents.changes += 1;
@@ -174,7 +194,7 @@ impl Inode {
 
 impl File for Inode {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.controller.allow(false)?;
+        self.faults.allow(Operation::Other)?;
         let contents = self.bytes.lock().unwrap();
         let wanted = contents.now.get(offset as usize..offset as usize + buffer.len());
         buffer.copy_from_slice(wanted.ok_or(ErrorKind::UnexpectedEof)?);
@@ -182,7 +202,8 @@ impl File for Inode {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let (start, end) = (offset as usize, offset as usize + bytes.len());
+        let start = offset as usize;
+        let end = offset as usize + bytes.len();
         self.change(|now| {
             now.extend_from_slice(&vec![0; end.saturating_sub(now.len())]);
             now[start..end].copy_from_slice(bytes);
@@ -194,14 +215,14 @@ impl File for Inode {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.controller.allow(false)?;
+        self.faults.allow(Operation::Other)?;
         let Contents { now, synced, .. } = &mut *self.bytes.lock().unwrap();
         synced.clone_from(now);
         Ok(())
     }
 
     fn stamp(&self) -> io::Result<Stamp> {
-        self.controller.allow(false)?;
+        self.faults.allow(Operation::Other)?;
         let contents = self.bytes.lock().unwrap();
         Ok(Stamp { length: contents.now.len() as u64, changed: (contents.changes, 0) })
     }

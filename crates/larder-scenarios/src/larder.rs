@@ -10,7 +10,7 @@ use larder_store::disk::{Disk, Files};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
-use crate::message::block;
+use crate::message::format_head;
 use crate::{Message, Origin, Peer};
 
 /// Makes requests to whatever listens at an address. A target is a whole URL for a forward proxy,
@@ -39,7 +39,7 @@ impl Client {
         } else {
             "Host: site.test"
         };
-        block(&format!("{method} {target} HTTP/1.1"), &format!("{host}\n{headers}"))
+        format_head(&format!("{method} {target} HTTP/1.1"), &format!("{host}\n{headers}"))
     }
 
     /// Sends a head on a new connection, and leaves the rest to the test.
@@ -82,7 +82,7 @@ impl Setup {
         self.store = Store::over(config(memory), Some(Disk::open(files, config(size)).unwrap()));
     }
 
-    /// Adds a route for everything to these origins, to be narrowed by the caller.
+    /// Adds a route for everything to these origins. The caller may narrow its host or prefix.
     pub fn route(&mut self, origins: &[String]) -> &mut Route {
         self.settings
             .routes
@@ -128,8 +128,8 @@ impl Larder {
             .block_on(async { larder_proxy::listen("127.0.0.1:0".parse().unwrap()) })
             .unwrap();
         let client = Client { address: listener.local_addr().unwrap() };
-        let (proxy, stop) =
-            (Proxy::new(settings, Arc::clone(&store), log.map(Arc::new)), Arc::new(Notify::new()));
+        let proxy = Proxy::new(settings, Arc::clone(&store), log.map(Arc::new));
+        let stop = Arc::new(Notify::new());
         let stopped = Arc::clone(&stop).notified_owned();
         let serving =
             Some(runtime.spawn(larder_proxy::serve_http(Arc::clone(&proxy), listener, stopped)));
@@ -145,10 +145,12 @@ impl Larder {
         self.proxy.clock.skip(Duration::from_secs(seconds));
     }
 
-    /// Returns once larder has acted on all that was sent to it. Loopback delivers at once and one
-    /// thread takes its work in turn, so a few round trips behind that work are enough.
+    /// Returns once larder has handled everything sent to it. Loopback delivers at once, and one
+    /// worker thread runs its tasks in order, so earlier work is done after a few more round trips.
     pub fn settle(&self) {
-        (0..3).for_each(|_| self.connect().stop_sending().expect_closed());
+        for _ in 0..3 {
+            self.connect().stop_sending().expect_closed();
+        }
     }
 
     pub fn totals(&self) -> Totals {
@@ -160,7 +162,8 @@ impl Larder {
         self.stop.notify_one();
     }
 
-    /// Waits for the drain to end, and gives the number of connections that it gave up on.
+    /// Waits for the drain to end, and gives the number of connections that were still open at the
+    /// timeout.
     pub fn drained(&mut self) -> usize {
         self.runtime.block_on(self.serving.take().unwrap()).unwrap()
     }
@@ -168,7 +171,9 @@ impl Larder {
 
 impl Drop for Larder {
     fn drop(&mut self) {
-        self.store.any_disk().into_iter().for_each(|disk| disk.abandon());
+        if let Some(disk) = self.store.any_disk() {
+            disk.abandon();
+        }
     }
 }
 

@@ -12,7 +12,7 @@
 //! ```
 //!
 //! Headers are written as lines with `\n` between them. The harness reads HTTP with a parser of its
-//! own, so that a fault in larder's cannot hide itself.
+//! own, so that a bug in larder's parser cannot hide itself.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,

@@ -15,7 +15,7 @@ pub struct Message {
 
 /// A reply's head, exactly as given.
 pub fn head(status: u16, headers: &str) -> Vec<u8> {
-    block(&format!("HTTP/1.1 {status} Status"), headers)
+    format_head(&format!("HTTP/1.1 {status} Status"), headers)
 }
 
 /// A whole reply, with its `Content-Length`.
@@ -24,19 +24,19 @@ pub fn reply(status: u16, headers: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
     [&head(status, &format!("{headers}\nContent-Length: {}", body.len())), body].concat()
 }
 
-/// One chunk. The empty one ends the body.
+/// One chunk. An empty chunk ends the body.
 pub fn chunk(data: impl AsRef<[u8]>) -> Vec<u8> {
     [format!("{:x}\r\n", data.as_ref().len()).as_bytes(), data.as_ref(), b"\r\n"].concat()
 }
 
-/// Bytes in which any misplaced piece shows.
+/// Pseudo-random bytes, so that a misplaced piece of a body fails a comparison.
 pub fn noise(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
     bytes
 }
 
-pub(crate) fn block(line: &str, headers: &str) -> Vec<u8> {
+pub(crate) fn format_head(line: &str, headers: &str) -> Vec<u8> {
     let lines = [line].into_iter().chain(headers.lines().filter(|line| !line.is_empty()));
     (lines.collect::<Vec<_>>().join("\r\n") + "\r\n\r\n").into_bytes()
 }
@@ -54,7 +54,7 @@ impl Message {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
-    /// The lines of this name, joined.
+    /// The values of every header with this name, joined by commas.
     pub fn header(&self, name: &str) -> Option<String> {
         let named = self.headers.iter().filter(|(known, _)| known.eq_ignore_ascii_case(name));
         named.map(|(_, value)| value.clone()).reduce(|all, next| format!("{all}, {next}"))
@@ -66,7 +66,7 @@ impl Message {
         self
     }
 
-    /// An error in larder's own words, which name this cause.
+    /// Asserts that this is an error from larder itself, and that its text contains `cause`.
     #[track_caller]
     pub fn fails(&self, status: u16, cause: &str) -> &Self {
         assert!(
@@ -85,9 +85,9 @@ impl Message {
 
     #[track_caller]
     pub fn trails(&self, name: &str, value: &str) -> &Self {
-        let is_it =
-            |(one, other): &(String, String)| one.eq_ignore_ascii_case(name) && other == value;
-        assert!(self.trailers.iter().any(is_it), "trailers {:?} of {self:?}", self.trailers);
+        let is_wanted =
+            |(known, text): &(String, String)| known.eq_ignore_ascii_case(name) && text == value;
+        assert!(self.trailers.iter().any(is_wanted), "trailers {:?} of {self:?}", self.trailers);
         self
     }
 
@@ -97,7 +97,7 @@ impl Message {
         self
     }
 
-    /// The parameters of the last cache's `Cache-Status`, apart from `ttl`, which moves.
+    /// The parameters of the last cache's `Cache-Status`, apart from `ttl`, which changes with time.
     #[track_caller]
     pub fn cache_status(&self) -> String {
         let all =
@@ -123,8 +123,8 @@ impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "\n{:.200}", self.line)?;
         self.headers.iter().try_for_each(|(name, value)| writeln!(f, "{name}: {value:.200}"))?;
-        let (start, state) =
-            (&self.body[..self.body.len().min(300)], if self.is_whole { "whole" } else { "cut" });
+        let start = &self.body[..self.body.len().min(300)];
+        let state = if self.is_whole { "whole" } else { "cut" };
         write!(f, "\n{} ({} bytes, {state})", start.escape_ascii(), self.body.len())
     }
 }

@@ -9,9 +9,9 @@ use socket2::{Domain, Socket, Type};
 use crate::peer::{PATIENCE, Stream};
 use crate::{Certificate, Message, Peer};
 
-type Rule = dyn Fn(&Message, usize) -> Vec<u8> + Send + Sync;
+type Handler = dyn Fn(&Message, usize) -> Vec<u8> + Send + Sync;
 
-/// A server on loopback that answers by a rule, or step by step as its test says.
+/// A server on loopback that answers with a handler function, or step by step as its test says.
 pub struct Origin {
     pub address: SocketAddr,
     shared: Arc<Shared>,
@@ -20,7 +20,7 @@ pub struct Origin {
 }
 
 struct Shared {
-    rule: Option<Box<Rule>>,
+    handler: Option<Box<Handler>>,
     tls: Mutex<Option<Arc<rustls::ServerConfig>>>,
     calls: mpsc::Sender<Call>,
     seen: Mutex<Vec<Message>>,
@@ -45,13 +45,13 @@ impl Origin {
         Self::with(move |_, earlier| replies[earlier.min(N - 1)].clone())
     }
 
-    /// `rule` gets each request and the number of earlier ones. After a reply that is empty, or has
+    /// `handler` gets each request and the number of earlier ones. After a reply that is empty, or has
     /// `Connection: close`, the connection is closed.
-    pub fn with(rule: impl Fn(&Message, usize) -> Vec<u8> + Send + Sync + 'static) -> Self {
-        Self::start(Some(Box::new(rule)))
+    pub fn with(handler: impl Fn(&Message, usize) -> Vec<u8> + Send + Sync + 'static) -> Self {
+        Self::start(Some(Box::new(handler)))
     }
 
-    /// Does nothing but what the test does with each [`Origin::call`].
+    /// An origin that answers nothing itself. The test answers each [`Origin::call`].
     pub fn scripted() -> Self {
         Self::start(None)
     }
@@ -62,18 +62,25 @@ impl Origin {
         self
     }
 
-    fn start(rule: Option<Box<Rule>>) -> Self {
-        let (listener, (sender, calls)) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    fn start(handler: Option<Box<Handler>>) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (sender, calls) = mpsc::channel();
         let address = listener.local_addr().unwrap();
-        let (tls, seen, connections, stopped) = Default::default();
-        let shared = Arc::new(Shared { rule, tls, calls: sender, seen, connections, stopped });
-        let theirs = Arc::clone(&shared);
+        let shared = Arc::new(Shared {
+            handler,
+            tls: Mutex::default(),
+            calls: sender,
+            seen: Mutex::default(),
+            connections: AtomicUsize::new(0),
+            stopped: AtomicBool::new(false),
+        });
+        let server = Arc::clone(&shared);
         let acceptor = std::thread::spawn(move || {
-            for socket in listener.incoming().flatten().take_while(|_| !theirs.stopped.load(SeqCst))
+            for socket in listener.incoming().flatten().take_while(|_| !server.stopped.load(SeqCst))
             {
-                theirs.connections.fetch_add(1, SeqCst);
-                Arc::clone(&theirs).attend(Peer::new(socket, |socket| theirs.wrap(socket)));
+                server.connections.fetch_add(1, SeqCst);
+                Arc::clone(&server)
+                    .serve_connection(Peer::new(socket, |socket| server.wrap(socket)));
             }
         });
         Self { address, shared, calls: Mutex::new(calls), acceptor: Some(acceptor) }
@@ -103,7 +110,7 @@ impl Origin {
         self.shared.seen.lock().unwrap().last().expect("no request reached the origin").clone()
     }
 
-    /// From now on connections are refused, and open ones close at their next request.
+    /// Refuses new connections. Open connections close at their next request.
     pub fn stop(&mut self) {
         if let Some(acceptor) = self.acceptor.take() {
             self.shared.stopped.store(true, SeqCst);
@@ -130,11 +137,11 @@ impl Shared {
         }
     }
 
-    fn attend(self: Arc<Self>, mut peer: Peer) {
+    fn serve_connection(self: Arc<Self>, mut peer: Peer) {
         std::thread::spawn(move || {
             while let Some(request) = peer.try_head().filter(|_| !self.stopped.load(SeqCst)) {
-                let Some(rule) = &self.rule else {
-                    self.note(&request);
+                let Some(handler) = &self.handler else {
+                    self.record(&request);
                     return drop(self.calls.send(Call {
                         request,
                         peer,
@@ -142,7 +149,7 @@ impl Shared {
                     }));
                 };
                 let request = peer.finish();
-                let reply = rule(&request, self.note(&request));
+                let reply = handler(&request, self.record(&request));
                 peer.send(&reply);
                 let start = String::from_utf8_lossy(&reply[..reply.len().min(500)]);
                 if reply.is_empty() || start.contains("Connection: close") {
@@ -152,7 +159,8 @@ impl Shared {
         });
     }
 
-    fn note(&self, request: &Message) -> usize {
+    /// Records the request, and returns the number of earlier requests.
+    fn record(&self, request: &Message) -> usize {
         let mut seen = self.seen.lock().unwrap();
         seen.push(request.clone());
         seen.len() - 1
@@ -163,7 +171,7 @@ impl Call {
     /// Sends the reply, or the rest of it, and leaves the connection open for another request.
     pub fn answer(mut self, bytes: impl AsRef<[u8]>) {
         self.peer.send(bytes);
-        self.shared.attend(self.peer);
+        self.shared.serve_connection(self.peer);
     }
 
     pub fn abort(self) {
@@ -196,7 +204,7 @@ impl DeadPort {
         Self::bound("127.0.0.1:0".parse().unwrap())
     }
 
-    /// Its queue is full, so attempts to connect go unanswered.
+    /// A port whose accept queue is full, so that attempts to connect go unanswered.
     pub fn silent(address: SocketAddr) -> Self {
         let mut port = Self::bound(address);
         port._held[0].listen(0).unwrap();

@@ -26,7 +26,7 @@ pub struct Peer {
     pub(crate) socket: TcpStream,
     /// The message that is being received.
     current: Option<Message>,
-    /// What is left of the current chunk.
+    /// The unread bytes of the current chunk.
     in_chunk: usize,
 }
 
@@ -45,7 +45,7 @@ impl Peer {
         Self { stream, socket, current: None, in_chunk: 0 }
     }
 
-    /// The other side may have closed, which is for the test to find out by reading.
+    /// Ignores errors. A test finds out by reading whether the other side has closed.
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         let _ = self.try_send(bytes.as_ref());
         self
@@ -56,7 +56,8 @@ impl Peer {
         self.stream.get_mut().flush()
     }
 
-    /// Sends `piece` over and over, until it stalls or `most` bytes have gone. Gives their number.
+    /// Sends `piece` over and over, until a write stalls or `most` bytes are sent. Returns the
+    /// bytes sent.
     pub fn send_until_stalled(&mut self, piece: &[u8], most: usize) -> usize {
         self.socket.set_write_timeout(Some(Duration::from_millis(300))).unwrap();
         let sent = (0..most / piece.len()).take_while(|_| self.try_send(piece).is_ok()).count();
@@ -88,7 +89,8 @@ impl Peer {
         Some(message)
     }
 
-    /// Receives a head alone, of a message that has no body whatever it says.
+    /// Receives the head of a message that has no body whatever its headers say, such as a reply to
+    /// HEAD.
     #[track_caller]
     pub fn bare_head(&mut self) -> Message {
         let message = self.head();
@@ -102,7 +104,8 @@ impl Peer {
         let mut message = self.current.take();
         let mut tunnel = Message::default();
         let into = message.as_mut().unwrap_or(&mut tunnel);
-        let (before, wanted) = (into.body.len(), wanted.as_ref());
+        let before = into.body.len();
+        let wanted = wanted.as_ref();
         let result = self.read_body(into, wanted.len());
         assert!(into.body[before..] == *wanted, "{result:?} after {into:?}");
         self.current = message;
@@ -154,7 +157,8 @@ impl Peer {
         if !is_chunked(message) {
             return self.stream.by_ref().take(most as u64).read_to_end(&mut message.body);
         }
-        let (mut read, cut) = (0, || io::Error::from(ErrorKind::UnexpectedEof));
+        let mut read = 0;
+        let cut = || io::Error::from(ErrorKind::UnexpectedEof);
         while read < most {
             if self.in_chunk == 0 {
                 self.stream.fill_buf()?;
@@ -168,7 +172,8 @@ impl Peer {
             if self.stream.by_ref().take(wanted as u64).read_to_end(&mut message.body)? < wanted {
                 return Err(cut());
             }
-            (read, self.in_chunk) = (read + wanted, self.in_chunk - wanted);
+            read += wanted;
+            self.in_chunk -= wanted;
             if self.in_chunk == 0 {
                 assert_eq!(self.line().ok_or_else(cut)?, "");
             }

@@ -9,20 +9,20 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, Stream
 
 use crate::Peer;
 
-/// A TLS client's side: the one root that it trusts, and the name that it asks for.
+/// A TLS client's settings: the one root that the client trusts, and the server name that it asks for.
 #[derive(Clone)]
 pub struct Trust {
     roots: RootCertStore,
     pub(crate) name: String,
     version: &'static rustls::SupportedProtocolVersion,
-    sends_name: bool,
+    sends_sni: bool,
 }
 
 impl Trust {
     pub fn new(root_pem: &str, name: &str) -> Self {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(root_pem.as_bytes()).unwrap()).unwrap();
-        Self { roots, name: name.into(), version: &rustls::version::TLS13, sends_name: true }
+        Self { roots, name: name.into(), version: &rustls::version::TLS13, sends_sni: true }
     }
 
     #[must_use]
@@ -32,7 +32,7 @@ impl Trust {
 
     #[must_use]
     pub fn without_sni(self) -> Self {
-        Self { sends_name: false, ..self }
+        Self { sends_sni: false, ..self }
     }
 
     pub(crate) fn config(&self, protocols: &[&str]) -> Arc<ClientConfig> {
@@ -40,19 +40,21 @@ impl Trust {
         let builder = builder.with_protocol_versions(&[self.version]).unwrap();
         let mut config = builder.with_root_certificates(self.roots.clone()).with_no_client_auth();
         config.alpn_protocols = protocols.iter().map(|it| it.as_bytes().into()).collect();
-        config.enable_sni = self.sends_name;
+        config.enable_sni = self.sends_sni;
         config.into()
     }
 
-    /// Goes on in TLS, offering no protocol.
+    /// Starts TLS on the connection, and offers no protocol by ALPN.
     #[track_caller]
     pub fn secure(&self, peer: Peer) -> Peer {
         self.offer(peer, &[]).unwrap().0
     }
 
-    /// Gives the protocol that the server chose, or why the handshake failed.
+    /// Starts TLS, and offers `protocols` by ALPN. Returns the connection and the server's choice, or
+    /// why the handshake failed.
     pub fn offer(&self, peer: Peer, protocols: &[&str]) -> Result<(Peer, String), String> {
-        let (name, mut socket) = (self.name.clone().try_into().unwrap(), peer.socket);
+        let name = self.name.clone().try_into().unwrap();
+        let mut socket = peer.socket;
         let mut tls = ClientConnection::new(self.config(protocols), name).unwrap();
         while tls.is_handshaking() {
             tls.complete_io(&mut socket).map_err(|error| error.to_string())?;
@@ -70,7 +72,7 @@ pub struct Certificate {
 }
 
 impl Certificate {
-    /// For this name, from a new authority.
+    /// A certificate for `name`, issued by a new authority.
     pub fn new(name: &str) -> Self {
         Self::issued(CertificateParams::new([name.to_owned()]).unwrap())
     }
@@ -79,18 +81,17 @@ impl Certificate {
         Self::issued(expire(CertificateParams::new([name.to_owned()]).unwrap()))
     }
 
-    /// Its own root, as `openssl req -x509` makes it.
+    /// A certificate that is its own root, as `openssl req -x509` makes it.
     pub fn self_signed(name: &str, is_expired: bool) -> Self {
         let parameters = authority(vec![name.to_owned()]);
-        let (parameters, key) = (
-            if is_expired { expire(parameters) } else { parameters },
-            KeyPair::generate().unwrap(),
-        );
+        let parameters = if is_expired { expire(parameters) } else { parameters };
+        let key = KeyPair::generate().unwrap();
         let leaf = parameters.self_signed(&key).unwrap();
         Self::serving(leaf.pem(), &leaf, &key)
     }
 
-    /// Gives the files of the root, the certificate and its key.
+    /// Writes the root, the certificate and the key to `folder`, and returns their paths in that
+    /// order.
     pub fn write(&self, folder: &Path) -> [PathBuf; 3] {
         let [leaf, key] = &self.leaf_and_key;
         [("root.pem", &self.root_pem), ("leaf.pem", leaf), ("key.pem", key)].map(|(name, text)| {
@@ -102,7 +103,8 @@ impl Certificate {
     fn issued(parameters: CertificateParams) -> Self {
         let root =
             CertifiedIssuer::self_signed(authority(Vec::new()), KeyPair::generate().unwrap());
-        let (root, key) = (root.unwrap(), KeyPair::generate().unwrap());
+        let root = root.unwrap();
+        let key = KeyPair::generate().unwrap();
         Self::serving(root.pem(), &parameters.signed_by(&key, &root).unwrap(), &key)
     }
 

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 use larder_http::syntax::is_token;
 use larder_http::{HostPattern, Url};
-use larder_lab::Contender;
+use larder_lab::LabPolicy;
 pub(crate) use larder_lab::units::{duration, show_size, size};
 use larder_mirror::Kind;
 use larder_policy::PolicyKind;
@@ -157,15 +157,15 @@ pub(crate) fn credentials(text: &str) -> Result<String, String> {
 
 pub(crate) fn policy(text: &str) -> Result<PolicyKind, String> {
     match contender(text)? {
-        Contender::Real(policy) => Ok(policy),
-        Contender::Belady => {
+        LabPolicy::Real(policy) => Ok(policy),
+        LabPolicy::Belady => {
             Err("belady needs the future, so only `larder replay` and `larder lab` have it".into())
         }
     }
 }
 
-pub(crate) fn contender(text: &str) -> Result<Contender, String> {
-    let names = || Contender::all().map(Contender::name);
+pub(crate) fn contender(text: &str) -> Result<LabPolicy, String> {
+    let names = || LabPolicy::all().map(LabPolicy::name);
     text.parse().map_err(|_| {
         let list = names().collect::<Vec<_>>().join(", ");
         format!("{}the policies are {list}", suggestion(&text.to_lowercase(), names()))

@@ -6,11 +6,11 @@ mod plot;
 use std::fmt::Write;
 
 pub use cluster::of_cluster;
-pub use plot::Plot;
+pub use plot::{Plot, PlotFile};
 
 use crate::trace::Trace;
 use crate::units::{grouped, show_cache_size};
-use crate::{Cell, Metric, Model, StudyResults, Table, replay};
+use crate::{Cell, LatencyModel, Metric, StudyResults, Table, Timing, replay};
 
 /// Makes any text safe in HTML or SVG, in an element or in a quoted attribute.
 pub(crate) fn escape(text: &str) -> String {
@@ -19,7 +19,9 @@ pub(crate) fn escape(text: &str) -> String {
 }
 
 fn page(title: &str, body: &str) -> String {
-    let (title, page_style, plot_style) = (escape(title), include_str!("page.css"), plot::STYLE);
+    let title = escape(title);
+    let page_style = include_str!("page.css");
+    let plot_style = plot::STYLE;
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
@@ -34,9 +36,9 @@ fn grid(plots: impl Iterator<Item = Plot>) -> String {
     )
 }
 
-fn table_of(cells: &[Cell], is_measured: bool) -> Table {
+fn table_of(cells: &[Cell], timing: Timing) -> Table {
     let mut table = Table::default();
-    table.add(None, cells, is_measured);
+    table.add(None, cells, timing);
     table
 }
 
@@ -49,26 +51,30 @@ fn figures(table: &Table) -> String {
             _ = writeln!(
                 html,
                 "<tr>{}</tr>",
-                row.iter().map(|(name, _)| format!("<th>{name}</th>")).collect::<String>()
+                row.iter().map(|field| format!("<th>{}</th>", field.heading)).collect::<String>()
             );
         }
         _ = writeln!(
             html,
             "<tr>{}</tr>",
-            row.iter().map(|(_, value)| format!("<td>{value}</td>")).collect::<String>()
+            row.iter().map(|field| format!("<td>{}</td>", field.text)).collect::<String>()
         );
     }
     html + "</table></div></details>\n"
 }
 
-pub fn of_replay(name: &str, trace: &Trace, cells: &[Cell], model: Model) -> String {
+pub fn of_replay(name: &str, trace: &Trace, cells: &[Cell], model: LatencyModel) -> String {
     let notes: String = trace.notes().map(|note| format!("<li>{}</li>", escape(&note))).collect();
     let body = format!(
         "<p>{} {model}</p>\n<ul class=\"note\">{notes}</ul>\n<p class=\"advice\">{}</p>\n{}{}",
         escape(&replay::summary(trace)),
         escape(&replay::recommendation(trace, cells)).replace('\n', "<br>"),
-        grid(Metric::ALL.into_iter().map(|metric| Plot::against_size(cells, metric, false))),
-        figures(&table_of(cells, false)),
+        grid(Metric::ALL.into_iter().map(|metric| Plot::against_size(
+            cells,
+            metric,
+            Timing::Modelled
+        ))),
+        figures(&table_of(cells, Timing::Modelled)),
     );
     page(&format!("Replay of {name}"), &body)
 }
@@ -93,32 +99,35 @@ pub fn of_studies(studies: &[StudyResults]) -> String {
             escape(&results.method)
         );
         body += &findings(results);
-        study
-            .workloads
-            .iter()
-            .for_each(|workload| body += &workload_section(results, &workload.name()));
+        for workload in &study.workloads {
+            body += &workload_section(results, &workload.name());
+        }
     }
     page("larder lab", &body)
 }
 
 fn findings(results: &StudyResults) -> String {
     let rows = results.judgements.iter().map(|judgement| {
-        let (verdict, mark) = (judgement.verdict.name(), ["✓", "≈", "✗", "–"][judgement.verdict as usize]);
-        let (class, claim, evidence) = (verdict.replace(' ', "-"), escape(&judgement.claim), escape(&judgement.evidence));
+        let verdict = judgement.verdict.name();
+        let mark = ["✓", "≈", "✗", "–"][judgement.verdict as usize];
+        let class = verdict.replace(' ', "-");
+        let claim = escape(&judgement.claim);
+        let evidence = escape(&judgement.evidence);
         format!("<tr><td class=\"{class}\">{mark} {verdict}</td><td>{claim}<div class=\"note\">{evidence}</div></td></tr>\n")
     });
     format!("<table class=\"findings\">\n{}</table>\n", rows.collect::<String>())
 }
 
 fn workload_section(results: &StudyResults, name: &str) -> String {
-    let (last, is_live) = (results.last_cells(name), results.is_live);
+    let last = results.last_cells(name);
+    let timing = results.timing;
     let requests = last.first().map_or(0, |cell| cell.requests);
     let mut html = format!(
         "<h3>{} <span class=\"note\">after {} requests</span></h3>\n",
         escape(name),
         grouped(requests)
     );
-    html += &grid(Metric::ALL.into_iter().map(|metric| Plot::against_size(&last, metric, is_live)));
+    html += &grid(Metric::ALL.into_iter().map(|metric| Plot::against_size(&last, metric, timing)));
     for &size in &results.study.sizes {
         let cells: Vec<_> = results
             .cells
@@ -130,7 +139,7 @@ fn workload_section(results: &StudyResults, name: &str) -> String {
             let plots = grid(
                 Metric::ALL
                     .into_iter()
-                    .map(|metric| Plot::against_requests(&cells, metric, is_live)),
+                    .map(|metric| Plot::against_requests(&cells, metric, timing)),
             );
             _ = writeln!(
                 html,
@@ -139,7 +148,7 @@ fn workload_section(results: &StudyResults, name: &str) -> String {
             );
         }
     }
-    html + &figures(&table_of(&last, is_live))
+    html + &figures(&table_of(&last, timing))
 }
 
 impl StudyResults {
@@ -150,8 +159,8 @@ impl StudyResults {
         own().filter(|cell| Some(cell.requests) == end).cloned().collect()
     }
 
-    /// Each plot against size, with a name for its file.
-    pub fn plots(&self) -> Vec<(String, Plot)> {
+    /// A plot against cache size for each workload and metric.
+    pub fn plots(&self) -> Vec<PlotFile> {
         let safe = |name: &str| {
             name.chars()
                 .map(|c| if c.is_alphanumeric() { c } else { '-' })
@@ -159,11 +168,15 @@ impl StudyResults {
                 .collect::<String>()
         };
         let plots = self.study.workloads.iter().flat_map(|workload| {
-            let (name, cells) = (workload.name(), self.last_cells(&workload.name()));
+            let name = workload.name();
+            let cells = self.last_cells(&workload.name());
             Metric::ALL.map(|metric| {
                 let file =
-                    format!("{}_{}_{}.svg", safe(&self.study.name), safe(&name), metric.names().0);
-                (file, Plot::against_size(&cells, metric, self.is_live).on(&name))
+                    format!("{}_{}_{}.svg", safe(&self.study.name), safe(&name), metric.column());
+                PlotFile {
+                    name: file,
+                    plot: Plot::against_size(&cells, metric, self.timing).on(&name),
+                }
             })
         });
         plots.collect()

@@ -1,13 +1,14 @@
 //! Line plots as SVG. They are styled by classes, and so follow the reader's light or dark theme,
-//! which a plotting library's fixed colours cannot. A policy differs from the rest in colour, marker
-//! and dashes, so that none of the three is needed to tell it apart.
+//! which a plotting library's fixed colours cannot. Each line has its own colour, marker and
+//! dashes, so that a reader does not depend on any one of the three.
 
 use std::fmt::Write;
 
 use super::escape;
 use crate::estimate::Estimate;
+use crate::metrics::Unit;
 use crate::units::{grouped, show_cache_size};
-use crate::{Cell, Metric};
+use crate::{Cell, Metric, Timing};
 
 pub(super) const STYLE: &str = include_str!("plot.css");
 
@@ -33,82 +34,131 @@ const MARKERS: [&str; 7] = [
 
 pub struct Plot {
     title: String,
-    /// Values are written as this metric's are.
-    metric: Metric,
+    unit: Unit,
     x_name: &'static str,
     /// Evenly spaced, since sizes may include 0 and span decades.
     x_labels: Vec<String>,
-    /// For each policy, its points by their place on the x axis.
-    lines: Vec<(&'static str, Vec<(usize, Estimate)>)>,
+    lines: Vec<Series>,
+}
+
+/// A plot, and a name for its file.
+pub struct PlotFile {
+    pub name: String,
+    pub plot: Plot,
+}
+
+/// One line of a plot: a policy or a placement.
+pub(super) struct Series {
+    name: &'static str,
+    points: Vec<Point>,
+}
+
+struct Point {
+    /// An index into the plot's `x_labels`.
+    place: usize,
+    value: Estimate,
+}
+
+/// What the x axis shows.
+struct Axis {
+    name: &'static str,
+    value: fn(&Cell) -> u64,
+    label: fn(u64) -> String,
+}
+
+struct Legend {
+    svg: String,
+    /// The legend comes last, so its bottom edge is the height of the whole plot.
+    bottom: f64,
+}
+
+struct LineStyle {
+    colour: usize,
+    dashes: &'static str,
+    marker: &'static str,
+}
+
+impl Series {
+    /// A line with one value for each x label, and no confidence intervals.
+    pub(super) fn exact(name: &'static str, values: impl Iterator<Item = f64>) -> Self {
+        let points =
+            values.enumerate().map(|(place, value)| Point { place, value: Estimate::of([value]) });
+        Self { name, points: points.collect() }
+    }
+}
+
+impl LineStyle {
+    fn of_line(number: usize) -> Self {
+        Self {
+            colour: number % COLOURS,
+            dashes: DASHES[number % DASHES.len()],
+            marker: MARKERS[number % MARKERS.len()],
+        }
+    }
 }
 
 impl Plot {
-    pub(super) fn against_size(cells: &[Cell], metric: Metric, is_measured: bool) -> Self {
-        Self::new(
-            cells,
-            metric,
-            is_measured,
-            ("cache size", |cell| cell.cache_bytes, show_cache_size),
-        )
+    pub(super) fn against_size(cells: &[Cell], metric: Metric, timing: Timing) -> Self {
+        let axis =
+            Axis { name: "cache size", value: |cell| cell.cache_bytes, label: show_cache_size };
+        Self::new(cells, metric, timing, axis)
     }
 
-    pub(super) fn against_requests(cells: &[Cell], metric: Metric, is_measured: bool) -> Self {
-        Self::new(cells, metric, is_measured, ("requests", |cell| cell.requests, grouped))
+    pub(super) fn against_requests(cells: &[Cell], metric: Metric, timing: Timing) -> Self {
+        let axis = Axis { name: "requests", value: |cell| cell.requests, label: grouped };
+        Self::new(cells, metric, timing, axis)
     }
 
     pub(super) fn against_nodes(
         title: &str,
-        is_ratio: bool,
+        unit: Unit,
         x_labels: Vec<String>,
-        lines: Vec<(&'static str, Vec<f64>)>,
+        lines: Vec<Series>,
     ) -> Self {
-        let points = |values: Vec<f64>| {
-            values.into_iter().map(|value| Estimate::of([value])).enumerate().collect()
-        };
-        let lines = lines.into_iter().map(|(name, values)| (name, points(values))).collect();
-        let metric = if is_ratio { Metric::HitRatio } else { Metric::EvictionsPerRequest };
-        Self { title: title.into(), metric, x_name: "nodes", x_labels, lines }
+        Self { title: title.into(), unit, x_name: "nodes", x_labels, lines }
     }
 
     pub(super) fn on(self, workload: &str) -> Self {
         Self { title: format!("{} on {workload}", self.title), ..self }
     }
 
-    fn new(cells: &[Cell], metric: Metric, is_measured: bool, (x_name, x_of, label): Axis) -> Self {
+    fn new(cells: &[Cell], metric: Metric, timing: Timing, axis: Axis) -> Self {
+        let Axis { name: x_name, value: x_of, label } = axis;
         let mut xs: Vec<_> = cells.iter().map(x_of).collect();
         xs.sort_unstable();
         xs.dedup();
-        let mut lines: Vec<(&str, Vec<_>)> = Vec::new();
+        let mut lines: Vec<Series> = Vec::new();
         for cell in cells {
-            if lines.iter().all(|(policy, _)| *policy != cell.policy.name()) {
+            if lines.iter().all(|line| line.name != cell.policy.name()) {
                 let at = |x: &u64| {
                     cells.iter().find(|other| other.policy == cell.policy && x_of(other) == *x)
                 };
                 let points = xs
                     .iter()
                     .enumerate()
-                    .filter_map(|(place, x)| Some((place, at(x)?.estimate(metric))));
-                lines.push((cell.policy.name(), points.collect()));
+                    .filter_map(|(place, x)| Some(Point { place, value: at(x)?.estimate(metric) }));
+                lines.push(Series { name: cell.policy.name(), points: points.collect() });
             }
         }
-        let (first, rest) = metric.names().1.split_at(1);
-        let timing = if !metric.is_time() {
-            ""
-        } else if is_measured {
-            " (ms, measured)"
-        } else {
-            " (ms, modelled)"
-        };
+        let (first, rest) = metric.label().split_at(1);
+        let timing =
+            if metric.is_time() { format!(" (ms, {})", timing.name()) } else { String::new() };
         let title = format!("{}{rest}{timing}", first.to_uppercase());
-        Self { title, metric, x_name, x_labels: xs.into_iter().map(label).collect(), lines }
+        Self {
+            title,
+            unit: metric.unit(),
+            x_name,
+            x_labels: xs.into_iter().map(label).collect(),
+            lines,
+        }
     }
 
-    /// For a page that has the style sheet.
+    /// The SVG for a page that already has the style sheet.
     pub(super) fn inline(&self) -> String {
         self.svg("", "")
     }
 
-    /// A file of its own.
+    /// The SVG as a file of its own, with the style sheet.
     pub fn standalone(&self) -> String {
         self.svg(
             " xmlns=\"http://www.w3.org/2000/svg\" width=\"560\"",
@@ -117,7 +167,7 @@ impl Plot {
     }
 
     fn svg(&self, attributes: &str, style: &str) -> String {
-        let (legend, height) = self.legend();
+        let Legend { svg: legend, bottom: height } = self.legend();
         let title = escape(&self.title);
         let mut svg = format!(
             "<svg class=\"plot\"{attributes} viewBox=\"0 0 {WIDTH} {height}\" role=\"img\" aria-label=\"{title} against {}\">{style}\
@@ -125,11 +175,9 @@ impl Plot {
             self.x_name
         );
         let top = self.axes(&mut svg);
-        self.lines
-            .iter()
-            .enumerate()
-            .rev()
-            .for_each(|(number, line)| self.line(&mut svg, number, line, top));
+        for (number, line) in self.lines.iter().enumerate().rev() {
+            self.line(&mut svg, number, line, top);
+        }
         svg + &legend + "</svg>\n"
     }
 
@@ -137,14 +185,15 @@ impl Plot {
         LEFT + (place as f64 + 0.5) * (RIGHT - LEFT) / self.x_labels.len() as f64
     }
 
-    /// Draws them, and gives the value at the top.
+    /// Draws the axes, and returns the value at the top of the y axis.
     fn axes(&self, svg: &mut String) -> f64 {
-        let points = self.lines.iter().flat_map(|(_, points)| points);
-        let most =
-            points.map(|(_, value)| value.mean + value.margin.unwrap_or(0.0)).fold(0.0, f64::max);
+        let points = self.lines.iter().flat_map(|line| &line.points);
+        let most = points
+            .map(|Point { value, .. }| value.mean + value.margin.unwrap_or(0.0))
+            .fold(0.0, f64::max);
         let most = if most <= 0.0 {
             1.0
-        } else if self.metric.is_ratio() {
+        } else if self.unit == Unit::Ratio {
             most.min(1.0)
         } else {
             most
@@ -156,10 +205,11 @@ impl Plot {
             .find(|step| most / step <= 5.0 + 1e-9)
             .unwrap_or(10.0 * power);
         let steps = (most / step - 1e-9).ceil();
-        let (scale, unit) = if self.metric.is_ratio() { (100.0, "%") } else { (1.0, "") };
+        let (scale, unit) = if self.unit == Unit::Ratio { (100.0, "%") } else { (1.0, "") };
         let decimals = (-(step * scale).log10()).ceil().max(0.0) as usize;
         for tick in (0..=steps as u32).map(f64::from) {
-            let (y, value) = (BOTTOM - tick / steps * (BOTTOM - TOP), tick * step * scale);
+            let y = BOTTOM - tick / steps * (BOTTOM - TOP);
+            let value = tick * step * scale;
             _ = write!(
                 svg,
                 "<path class=\"grid\" d=\"M{LEFT} {y:.1}H{RIGHT}\"/><text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{value:.decimals$}{unit}</text>",
@@ -186,30 +236,26 @@ impl Plot {
         steps * step
     }
 
-    fn line(
-        &self,
-        svg: &mut String,
-        number: usize,
-        (policy, points): &(&str, Vec<(usize, Estimate)>),
-        top: f64,
-    ) {
-        // Side by side, so that equal points and their bars do not hide each other.
+    fn line(&self, svg: &mut String, number: usize, series: &Series, top: f64) {
+        let Series { name, points } = series;
+        // Each line is shifted sideways a little, so that equal points and their bars do not hide
+        // each other.
         let spread =
             ((RIGHT - LEFT) / self.x_labels.len() as f64 * 0.4).min(20.0) / self.lines.len() as f64;
         let x =
             |place| self.x(place) + spread * (number as f64 - (self.lines.len() - 1) as f64 / 2.0);
         let y = |value: f64| BOTTOM - (value / top).clamp(0.0, 1.0) * (BOTTOM - TOP);
-        let (colour, dashes, marker) = look(number);
+        let LineStyle { colour, dashes, marker } = LineStyle::of_line(number);
         let path: Vec<_> = points
             .iter()
-            .map(|(place, value)| format!("{:.1} {:.1}", x(*place), y(value.mean)))
+            .map(|Point { place, value }| format!("{:.1} {:.1}", x(*place), y(value.mean)))
             .collect();
         _ = write!(
             svg,
             "<g class=\"c{colour}\"><path class=\"line\" stroke-dasharray=\"{dashes}\" d=\"M{}\"/>",
             path.join("L")
         );
-        for ((place, value), at) in points.iter().zip(&path) {
+        for (Point { place, value }, at) in points.iter().zip(&path) {
             if value.margin.is_some_and(|margin| margin > top / 200.0) {
                 _ = write!(
                     svg,
@@ -219,41 +265,37 @@ impl Plot {
                     y(value.high())
                 );
             }
-            let (label, shown) = (&self.x_labels[*place], self.metric.show(value.mean));
+            let label = &self.x_labels[*place];
+            let shown = self.unit.show(value.mean);
             _ = write!(
                 svg,
-                "<path d=\"M{at}{marker}\"><title>{policy} at {label}: {shown}</title></path>"
+                "<path d=\"M{at}{marker}\"><title>{name} at {label}: {shown}</title></path>"
             );
         }
         *svg += "</g>";
     }
 
-    /// With the height of the whole plot.
-    fn legend(&self) -> (String, f64) {
-        let (mut svg, mut x, mut y) = (String::new(), 14.0, BOTTOM + 52.0);
-        for (number, (policy, _)) in self.lines.iter().enumerate() {
-            let ((colour, dashes, marker), width) =
-                (look(number), 44.0 + 7.0 * policy.len() as f64);
+    fn legend(&self) -> Legend {
+        let mut svg = String::new();
+        let mut x = 14.0;
+        let mut y = BOTTOM + 52.0;
+        for (number, Series { name, .. }) in self.lines.iter().enumerate() {
+            let LineStyle { colour, dashes, marker } = LineStyle::of_line(number);
+            let width = 44.0 + 7.0 * name.len() as f64;
             if x + width > WIDTH {
-                (x, y) = (14.0, y + LEGEND_ROW);
+                x = 14.0;
+                y += LEGEND_ROW;
             }
             _ = write!(
                 svg,
                 "<g class=\"c{colour}\"><path class=\"line\" stroke-dasharray=\"{dashes}\" d=\"M{x:.1} {y}h26\"/><path d=\"M{:.1} {y}{marker}\"/></g>\
-                 <text class=\"name\" x=\"{:.1}\" y=\"{}\">{policy}</text>",
+                 <text class=\"name\" x=\"{:.1}\" y=\"{}\">{name}</text>",
                 x + 13.0,
                 x + 31.0,
                 y + 4.0
             );
             x += width;
         }
-        (svg, y + 16.0)
+        Legend { svg, bottom: y + 16.0 }
     }
-}
-
-/// Its name, a cell's place on it, and that place's label.
-type Axis = (&'static str, fn(&Cell) -> u64, fn(u64) -> String);
-
-fn look(number: usize) -> (usize, &'static str, &'static str) {
-    (number % COLOURS, DASHES[number % DASHES.len()], MARKERS[number % MARKERS.len()])
 }

@@ -1,10 +1,10 @@
-//! Which columns of a table mean what. A wrong guess would give wrong results unseen, so in doubt
-//! there is no guess.
+//! Detects which columns of a table hold the key, size, method and status. A wrong guess would
+//! silently give wrong results, so detection fails when in doubt.
 
 use larder_http::syntax::number;
 
 use super::cells::{Splitter, whole_number};
-use super::lines;
+use super::lines::{self, Line};
 
 /// A space stands for any run of blanks.
 const DELIMITERS: [u8; 5] = [b',', b'\t', b';', b'|', b' '];
@@ -15,15 +15,32 @@ const LAST_RESORTS: &str = "name id";
 const SIZES: &str = "size sizebytes sizeinbytes objsize objectsize bytes scbytes bodybytessent bytessent contentlength responsesize";
 const METHODS: &str = "method requestmethod httpmethod csmethod verb";
 const STATUSES: &str = "status statuscode httpstatus scstatus responsecode responsestatus code";
-/// A title may come before the header.
+/// The header is looked for in this many lines, since a title may come before it.
 const HEADER_WITHIN: usize = 30;
 
-type Line = (u64, Vec<u8>);
+pub(super) struct Header {
+    pub(super) line_number: u64,
+    pub(super) text: Vec<u8>,
+    /// The number of cells.
+    pub(super) width: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SizeColumn {
+    Required,
+    Optional,
+}
+
+/// What one row of a table without a header looks like.
+#[derive(Clone, Copy)]
+struct Shape {
+    key_column: Option<usize>,
+    width: usize,
+}
 
 pub(crate) struct Columns {
     pub(super) delimiter: u8,
-    /// The header's line and text, and its number of cells.
-    pub(super) header: Option<(u64, Vec<u8>, usize)>,
+    pub(super) header: Option<Header>,
     /// One column, or a path with its host and query.
     pub(super) key: Vec<usize>,
     pub(super) size: Option<usize>,
@@ -36,8 +53,8 @@ impl Columns {
         let by_shape =
             || DELIMITERS.into_iter().find_map(|delimiter| Self::by_shape(sample, delimiter));
         let is_json =
-            sample.iter().take(2).any(|(_, line)| line.trim_ascii_start().starts_with(b"{"));
-        (!is_json).then(|| Self::by_header(sample, true).or_else(by_shape))?
+            sample.iter().take(2).any(|line| line.text.trim_ascii_start().starts_with(b"{"));
+        (!is_json).then(|| Self::by_header(sample, SizeColumn::Required).or_else(by_shape))?
     }
 
     /// For a file of URLs and sizes that begins with `start`.
@@ -48,9 +65,9 @@ impl Columns {
     /// For a file of URLs that begins with `start`, if it is a table.
     pub(crate) fn of_url_list(start: &[u8]) -> Option<Self> {
         let mut sample = lines::sample(start);
-        sample.retain(|(_, line)| !line.starts_with(b"#"));
+        sample.retain(|line| !line.text.starts_with(b"#"));
         sample.truncate(5);
-        Self::by_header(&sample, false).map(|columns| Self {
+        Self::by_header(&sample, SizeColumn::Optional).map(|columns| Self {
             size: None,
             method: None,
             status: None,
@@ -58,26 +75,26 @@ impl Columns {
         })
     }
 
-    fn by_header(sample: &[Line], needs_size: bool) -> Option<Self> {
+    fn by_header(sample: &[Line], size_column: SizeColumn) -> Option<Self> {
         let header_at = |at: usize| {
             DELIMITERS
                 .into_iter()
-                .find_map(|delimiter| Self::named_by(sample.get(at..)?, delimiter, needs_size))
+                .find_map(|delimiter| Self::named_by(sample.get(at..)?, delimiter, size_column))
         };
-        // A title can read like a header. The real one is the last before the rows.
+        // A title can look like a header. The real header is the last such line before the rows.
         (0..HEADER_WITHIN).find_map(|at| header_at(at).filter(|_| header_at(at + 1).is_none()))
     }
 
     /// The columns, if the first of `lines` names them.
-    fn named_by(lines: &[Line], delimiter: u8, needs_size: bool) -> Option<Self> {
-        let (((number, line), rows), mut splitter) =
-            (lines.split_first()?, Splitter::new(delimiter));
+    fn named_by(lines: &[Line], delimiter: u8, size_column: SizeColumn) -> Option<Self> {
+        let (Line { number, text: line }, rows) = lines.split_first()?;
+        let mut splitter = Splitter::new(delimiter);
         // A W3C log names its columns in a comment.
         let text = line.strip_prefix(b"#Fields:").or(line.strip_prefix(b"#")).unwrap_or(line);
-        (splitter.split(text)
-            && splitter.width() > 1
-            && memchr::memmem::find(text, b"://").is_none())
-        .then_some(())?;
+        splitter.split(text).ok()?;
+        if splitter.width() <= 1 || memchr::memmem::find(text, b"://").is_some() {
+            return None;
+        }
         let plain = |cell: &[u8]| {
             cell.iter()
                 .filter(|byte| byte.is_ascii_alphanumeric())
@@ -96,24 +113,26 @@ impl Columns {
         let key = find(WHOLE_KEYS)
             .map(|key| vec![key])
             .or(path.map(|parts| parts.into_iter().flatten().collect()));
-        // Beside a size in other units, a length is the length of something else.
+        // If there is a column such as `size_kb`, then `length` is the length of something else.
         let size = find(SIZES)
             .or(find("length").filter(|_| names.iter().all(|name| !name.starts_with(b"size"))));
         let key = key
             .or(find(LAST_RESORTS).map(|key| vec![key]))
-            .filter(|_| size.is_some() || !needs_size)?;
+            .filter(|_| size.is_some() || size_column == SizeColumn::Optional)?;
         let mut any_row = |test: &dyn Fn(&Splitter, &[u8]) -> bool| {
-            rows.iter().any(|(_, row)| splitter.split(row) && test(&splitter, row))
+            rows.iter().any(|row| splitter.split(&row.text).is_ok() && test(&splitter, &row.text))
         };
-        // Any sentence splits at spaces, so such a header must have rows that are like it.
-        (delimiter != b' ' || any_row(&|cells, _| cells.width() == names.len())).then_some(())?;
-        // A column of that name may hold HIT and MISS instead.
+        // Any sentence splits at spaces, so a header that is split at spaces needs a row of its width.
+        if delimiter == b' ' && !any_row(&|cells, _| cells.width() == names.len()) {
+            return None;
+        }
+        // A column called `status` may hold HIT and MISS rather than status codes.
         let status = find(STATUSES).filter(|&column| {
             any_row(&|cells, row| cells.cell(row, column).and_then(status_code).is_some())
         });
         Some(Self {
             delimiter,
-            header: Some((*number, line.clone(), names.len())),
+            header: Some(Header { line_number: *number, text: line.clone(), width: names.len() }),
             key,
             size,
             method: find(METHODS),
@@ -125,15 +144,18 @@ impl Columns {
     fn by_shape(sample: &[Line], delimiter: u8) -> Option<Self> {
         let mut splitter = Splitter::new(delimiter);
         let is_time_of_day = |cell: &[u8]| matches!(cell, [_, _, b':', _, _, b':', ..]);
-        // With two marks it may as well be an address or a date.
+        // A number with two separators could be an address or a date.
         let is_size = |cell: &[u8]| {
             number(cell).is_some()
                 || (whole_number(cell).is_ok()
                     && cell.iter().filter(|byte| !byte.is_ascii_digit()).count() == 1)
         };
-        let shape = |(_, line): &Line| {
-            let cells: Vec<_> =
-                if splitter.split(line) { splitter.cells(line).collect() } else { Vec::new() };
+        let shape = |Line { text: line, .. }: &Line| {
+            let cells: Vec<_> = if splitter.split(line).is_ok() {
+                splitter.cells(line).collect()
+            } else {
+                Vec::new()
+            };
             let key = match cells[..] {
                 [[b'0'..=b'9', ..], key, size, ..] if is_size(size) && !is_time_of_day(key) => {
                     Some(1)
@@ -141,16 +163,20 @@ impl Columns {
                 [_, size] if is_size(size) => Some(0),
                 _ => None,
             };
-            (key, cells.len())
+            Shape { key_column: key, width: cells.len() }
         };
         let shapes: Vec<_> =
-            sample.iter().filter(|(_, line)| !line.starts_with(b"#")).map(shape).collect();
-        let &(key, width) = shapes.iter().find(|(key, _)| key.is_some())?;
-        // A header that names other columns means that these are not the ones.
-        let has_header =
-            shapes.iter().take_while(|(key, _)| key.is_none()).any(|shape| shape.1 == width);
+            sample.iter().filter(|line| !line.text.starts_with(b"#")).map(shape).collect();
+        let &Shape { key_column: key, width } =
+            shapes.iter().find(|shape| shape.key_column.is_some())?;
+        // If the table has a header with unknown names, its columns may mean something else.
+        let has_header = shapes
+            .iter()
+            .take_while(|shape| shape.key_column.is_none())
+            .any(|shape| shape.width == width);
         let key = key.filter(|_| {
-            !has_header && 2 * shapes.iter().filter(|shape| shape.0 == key).count() > shapes.len()
+            !has_header
+                && 2 * shapes.iter().filter(|shape| shape.key_column == key).count() > shapes.len()
         })?;
         Some(Self {
             delimiter,

@@ -1,4 +1,4 @@
-//! A browser's HTTP Archive. Its entries are taken as they are read, and their bodies are not kept.
+//! A browser's HTTP Archive. Entries are parsed one at a time, and their bodies are not kept.
 
 use std::fmt;
 use std::io::{self, BufRead};
@@ -6,7 +6,7 @@ use std::io::{self, BufRead};
 use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::{Collector, Skip, logged};
+use super::{Collector, Skip, logged_request};
 
 pub(super) fn is_har(start: &[u8]) -> bool {
     let rest = start.trim_ascii_start().strip_prefix(b"{").map(<[u8]>::trim_ascii_start);
@@ -14,7 +14,7 @@ pub(super) fn is_har(start: &[u8]) -> bool {
         memchr::memmem::find(text, word)
             .map(|at| text[at + word.len()..].trim_ascii_start().to_vec())
     };
-    // A container's JSON log has a `log` too, but there it is a string.
+    // A container's JSON log also has a `log` key, but its value is a string.
     let value = rest.and_then(|rest| after(rest, b"\"log\"")).and_then(|rest| after(&rest, b":"));
     value.is_some_and(|value| value.starts_with(b"{"))
 }
@@ -35,6 +35,7 @@ pub(super) fn read(mut input: impl BufRead, collector: &mut Collector) -> io::Re
     Ok("HAR".into())
 }
 
+/// An entry, or its `request`, `response` or `content`.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Part {
@@ -48,7 +49,7 @@ struct Part {
     content: Option<Box<Part>>,
 }
 
-/// Goes down through these keys, to the list of entries.
+/// Descends through `keys` to the list of entries, and adds each entry to `collector`.
 struct Path<'a> {
     keys: &'static [&'static str],
     collector: &'a mut Collector,
@@ -85,25 +86,24 @@ impl<'de> Visitor<'de> for Path<'_> {
         let mut number = 0;
         while let Some(entry) = entries.next_element::<Part>()? {
             number += 1;
-            let (request, response) =
-                (entry.request.unwrap_or_default(), entry.response.unwrap_or_default());
-            // `bodySize` is 0 or -1 for what the browser had cached, and would make it a new object.
+            let request = entry.request.unwrap_or_default();
+            let response = entry.response.unwrap_or_default();
+            // Prefer `content.size`. `bodySize` is 0 or -1 when the browser had the reply cached, and
+            // a different size would count as a different object.
             let sizes = [response.content.and_then(|content| content.size), response.body_size];
             let size = sizes.into_iter().flatten().find(|&size| size > 0.0).unwrap_or(0.0) as u64;
-            let (method, url) =
-                (request.method.unwrap_or_default(), request.url.unwrap_or_default());
-            let (status, key) = (
-                response.status.unwrap_or(0.0).to_string(),
-                url.split('#').next().unwrap_or_default(),
-            );
+            let method = request.method.unwrap_or_default();
+            let url = request.url.unwrap_or_default();
+            let status = response.status.unwrap_or(0.0).to_string();
+            let key = url.split('#').next().unwrap_or_default();
             let is_http =
                 key.split_once(':').is_none_or(|(scheme, _)| matches!(scheme, "http" | "https"));
             let parsed = if is_http {
-                logged(method.as_bytes(), status.as_bytes(), key.as_bytes(), Ok(size))
+                logged_request(method.as_bytes(), status.as_bytes(), key.as_bytes(), Ok(size))
             } else {
                 Err(Skip::NotHttp)
             };
-            self.collector.take(number, parsed).map_err(A::Error::custom)?;
+            self.collector.add(number, parsed).map_err(A::Error::custom)?;
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Traces with a request on each line, and telling which kind one is.
+//! Reads traces that have one request on each line, and detects their format.
 
 use std::io::{self, BufRead};
 
@@ -13,42 +13,53 @@ pub(crate) fn each_line(
     mut input: impl BufRead,
     mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
-    let (mut number, mut begun, mut after_return) = (0, Vec::new(), false);
+    let mut number = 0;
+    let mut partial = Vec::new();
+    let mut after_cr = false;
     let mut finish = |line: &[u8]| {
         number += 1;
-        // Files that were joined have a mark in the middle, and DOS ends a file with Ctrl-Z.
+        // Files that were joined have a byte order mark in the middle, and DOS ends a file with
+        // Ctrl-Z.
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
         let line = &line[line.iter().take_while(|&&byte| matches!(byte, 0 | 0x1a)).count()..];
         if line.trim_ascii().is_empty() { Ok(()) } else { visit(number, line) }
     };
     loop {
-        let (buffer, mut start) = (input.fill_buf()?, 0);
+        let buffer = input.fill_buf()?;
+        let mut start = 0;
         if buffer.is_empty() {
-            return finish(&begun);
+            return finish(&partial);
         }
         for end in memchr::memchr2_iter(b'\n', b'\r', buffer) {
             let line = &buffer[std::mem::replace(&mut start, end + 1)..end];
-            let is_second_half =
-                after_return && line.is_empty() && begun.is_empty() && buffer[end] == b'\n';
-            after_return = buffer[end] == b'\r';
-            if !begun.is_empty() {
-                begun.extend_from_slice(line);
-                finish(&std::mem::take(&mut begun))?;
-            } else if !is_second_half {
+            let is_lf_of_crlf =
+                after_cr && line.is_empty() && partial.is_empty() && buffer[end] == b'\n';
+            after_cr = buffer[end] == b'\r';
+            if !partial.is_empty() {
+                partial.extend_from_slice(line);
+                finish(&std::mem::take(&mut partial))?;
+            } else if !is_lf_of_crlf {
                 finish(line)?;
             }
         }
-        let (rest, length) = (&buffer[start..], buffer.len());
-        begun.extend_from_slice(&rest[..rest.len().min(LONGEST_LINE.saturating_sub(begun.len()))]);
+        let rest = &buffer[start..];
+        let length = buffer.len();
+        partial
+            .extend_from_slice(&rest[..rest.len().min(LONGEST_LINE.saturating_sub(partial.len()))]);
         input.consume(length);
     }
 }
 
-/// The first lines, with their numbers.
-pub(super) fn sample(start: &[u8]) -> Vec<(u64, Vec<u8>)> {
+pub(super) struct Line {
+    pub(super) number: u64,
+    pub(super) text: Vec<u8>,
+}
+
+/// The first lines of a file, for detecting its format.
+pub(super) fn sample(start: &[u8]) -> Vec<Line> {
     let mut lines = Vec::new();
     let _ = each_line(start, |number, line| {
-        lines.extend((lines.len() < SAMPLE_LINES).then(|| (number, line.to_vec())));
+        lines.extend((lines.len() < SAMPLE_LINES).then(|| Line { number, text: line.to_vec() }));
         Ok(())
     });
     lines
@@ -59,28 +70,31 @@ pub(super) fn read(
     start: &[u8],
     collector: &mut Collector,
 ) -> io::Result<String> {
-    let (sample, mut key) = (sample(start), Vec::new());
+    let sample = sample(start);
+    let mut key = Vec::new();
     let mut score = |parse: logs::Parser| {
-        sample.iter().filter(|(_, line)| parse(line, &mut key) != Err(Skip::Unreadable)).count()
+        sample.iter().filter(|line| parse(&line.text, &mut key) != Err(Skip::Unreadable)).count()
     };
     let best = logs::FORMATS
         .into_iter()
-        .map(|(name, parse)| (score(parse), name, parse))
-        .max_by_key(|format| format.0);
-    let best = best.filter(|&(score, ..)| score > 0);
+        .map(|format| (score(format.parse), format))
+        .max_by_key(|&(score, _)| score);
+    let best = best.filter(|&(score, _)| score > 0);
     match (best, Columns::detect(&sample)) {
-        (Some((score, name, parse)), table) if table.is_none() || 2 * score >= sample.len() => {
-            each_line(input, |number, line| collector.take(number, parse(line, &mut key)))?;
+        (Some((score, logs::Format { name, parse })), table)
+            if table.is_none() || 2 * score >= sample.len() =>
+        {
+            each_line(input, |number, line| collector.add(number, parse(line, &mut key)))?;
             Ok(name.into())
         }
         (_, Some(columns)) => {
             let name = columns.describe();
-            Rows::new(columns).read(input, |number, parsed| collector.take(number, parsed))?;
+            Rows::new(columns).read(input, |number, parsed| collector.add(number, parsed))?;
             Ok(name)
         }
         _ => {
             let first =
-                sample.first().map(|(_, line)| String::from_utf8_lossy(line)).unwrap_or_default();
+                sample.first().map(|line| String::from_utf8_lossy(&line.text)).unwrap_or_default();
             Err(io::Error::other(format!(
                 "its format is unknown. It is not a Common, Combined or Squid log, nor JSON lines \
                  with method, url, status and bytes, and no row names both \

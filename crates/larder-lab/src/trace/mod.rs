@@ -1,4 +1,4 @@
-//! Reads a trace in whatever form it comes, and keeps it as numbered objects.
+//! Reads a trace in any supported format, and keeps it as a list of object numbers.
 
 mod cells;
 mod columns;
@@ -60,15 +60,34 @@ impl Skip {
     }
 }
 
-/// The key and size of a request.
-type Parsed<'a> = Result<(&'a [u8], u64), Skip>;
+/// The lines or records that were skipped for one reason.
+#[derive(Clone, Copy, Debug)]
+pub struct Skipped {
+    pub count: u64,
+    pub first_line: u64,
+}
 
-/// A request in a log: only a whole reply to GET is an object.
-fn logged<'a>(method: &[u8], status: &[u8], key: &'a [u8], size: Result<u64, Skip>) -> Parsed<'a> {
-    match (method.eq_ignore_ascii_case(b"GET"), status == b"200") {
-        (false, _) => Err(Skip::Method),
-        (_, false) => Err(Skip::Status),
-        _ => Ok((key, size?)),
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Request<'a> {
+    pub(crate) key: &'a [u8],
+    pub(crate) size: u64,
+}
+
+type Parsed<'a> = Result<Request<'a>, Skip>;
+
+/// Of the requests in a log, only a GET that was answered with a 200 is replayed.
+fn logged_request<'a>(
+    method: &[u8],
+    status: &[u8],
+    key: &'a [u8],
+    size: Result<u64, Skip>,
+) -> Parsed<'a> {
+    if !method.eq_ignore_ascii_case(b"GET") {
+        Err(Skip::Method)
+    } else if status != b"200" {
+        Err(Skip::Status)
+    } else {
+        Ok(Request { key, size: size? })
     }
 }
 
@@ -79,14 +98,13 @@ fn is_redacted(key: &[u8]) -> bool {
 }
 
 pub struct Trace {
-    /// What it was read as.
+    /// The name of the detected format, with any compression and encoding.
     pub format: String,
     pub requests: u64,
-    /// For each reason, how many lines or records, and the number of the first.
-    pub skipped: BTreeMap<Skip, (u64, u64)>,
-    /// Requests whose URL has lost a secret on its way into larder's log.
+    pub skipped: BTreeMap<Skip, Skipped>,
+    /// The number of requests in whose URL larder's log replaced a secret with `REDACTED`.
     redacted: u64,
-    /// Of objects 0, 1, 2 and so on.
+    /// Each object's size, indexed by the object's number.
     pub(crate) sizes: Vec<u64>,
     pub(crate) spool: Spool,
 }
@@ -127,11 +145,11 @@ impl Trace {
         self.sizes.iter().fold(0, |sum, &size| sum.saturating_add(size))
     }
 
-    /// What a reader of the results should know of the lines behind them.
+    /// Warnings about skipped and redacted lines, to be shown with the results.
     pub fn notes(&self) -> impl Iterator<Item = String> {
-        let skips = self.skipped.iter().map(|(why, &(count, first))| {
+        let skips = self.skipped.iter().map(|(why, &Skipped { count, first_line })| {
             format!(
-                "skipped {}: {} (first at line or record {first})",
+                "skipped {}: {} (first at line or record {first_line})",
                 grouped(count),
                 why.meaning()
             )
@@ -145,36 +163,46 @@ impl Trace {
     }
 }
 
-/// Numbers the objects. One is known by a 64-bit hash of its key and size, so its key need not be
-/// kept; with a hundred million objects, two collide once in four thousand runs.
+/// Gives each object a number. An object is identified by a 64-bit hash of its key and size, so keys
+/// need not be kept. With a hundred million objects, two hashes collide once in four thousand runs.
 #[derive(Default)]
 struct Collector {
     hasher: foldhash::quality::RandomState,
-    numbers: HashTable<(u64, u32)>,
-    /// Hashes and sizes. Looked up in a batch, their reads from memory overlap.
-    batch: Vec<(u64, u64)>,
+    numbers: HashTable<NumberedObject>,
+    /// Requests are looked up in batches, so that the processor overlaps their reads from memory.
+    batch: Vec<HashedRequest>,
     sizes: Vec<u64>,
     spool: Spool,
     requests: u64,
-    skipped: BTreeMap<Skip, (u64, u64)>,
+    skipped: BTreeMap<Skip, Skipped>,
     redacted: u64,
+}
+
+struct NumberedObject {
+    hash: u64,
+    number: u32,
+}
+
+struct HashedRequest {
+    hash: u64,
+    size: u64,
 }
 
 impl Collector {
     #[inline]
-    fn take(&mut self, line: u64, parsed: Parsed<'_>) -> io::Result<()> {
+    fn add(&mut self, line: u64, parsed: Parsed<'_>) -> io::Result<()> {
         let why = match parsed {
-            Ok(([], _)) => Skip::NoKey,
-            Ok((_, 0)) => Skip::NoSize,
-            Ok((_, LARGEST_OBJECT..)) => Skip::BadSize,
-            Ok((key, size)) => {
+            Ok(Request { key: [], .. }) => Skip::NoKey,
+            Ok(Request { size: 0, .. }) => Skip::NoSize,
+            Ok(Request { size: LARGEST_OBJECT.., .. }) => Skip::BadSize,
+            Ok(Request { key, size }) => {
                 self.redacted += u64::from(is_redacted(key));
-                self.batch.push((self.hasher.hash_one((key, size)), size));
+                self.batch.push(HashedRequest { hash: self.hasher.hash_one((key, size)), size });
                 return if self.batch.len() < BATCH { Ok(()) } else { self.flush() };
             }
             Err(why) => why,
         };
-        self.skipped.entry(why).or_insert((0, line)).0 += 1;
+        self.skipped.entry(why).or_insert(Skipped { count: 0, first_line: line }).count += 1;
         Ok(())
     }
 
@@ -184,14 +212,14 @@ impl Collector {
         }
         self.requests += self.batch.len() as u64;
         let Self { numbers, sizes, batch, spool, .. } = self;
-        spool.extend(batch.drain(..).map(|(hash, size)| {
+        spool.extend(batch.drain(..).map(|HashedRequest { hash, size }| {
             let entry = numbers
-                .entry(hash, |known| known.0 == hash, |known| known.0)
+                .entry(hash, |known| known.hash == hash, |known| known.hash)
                 .or_insert_with(|| {
                     sizes.push(size);
-                    (hash, sizes.len() as u32 - 1)
+                    NumberedObject { hash, number: sizes.len() as u32 - 1 }
                 });
-            entry.get().1
+            entry.get().number
         }))
     }
 }

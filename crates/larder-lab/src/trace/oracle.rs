@@ -3,11 +3,12 @@
 
 use std::io::{self, Read};
 
-use super::{Collector, Skip};
+use super::{Collector, Request, Skip};
 
 const RECORD: usize = 24;
 
-/// It has no mark of its own, but its last field is small, or one of two values for "never".
+/// The format has no magic number. It is recognised by the last field of each record, which is a
+/// small number or a value that means "never".
 pub(super) fn is_plausible(start: &[u8]) -> bool {
     let records = start.as_chunks::<RECORD>().0;
     let next =
@@ -17,16 +18,17 @@ pub(super) fn is_plausible(start: &[u8]) -> bool {
 }
 
 pub(super) fn read(mut input: impl Read, collector: &mut Collector) -> io::Result<String> {
-    let (mut block, mut number) = (Vec::new(), 0);
+    let mut block = Vec::new();
+    let mut number = 0;
     while input.by_ref().take(16_384 * RECORD as u64).read_to_end(&mut block)? > 0 {
         let (records, rest) = block.as_chunks::<RECORD>();
         for record in records {
             number += 1;
             let size = u32::from_le_bytes([record[12], record[13], record[14], record[15]]);
-            collector.take(number, Ok((&record[4..12], size.into())))?;
+            collector.add(number, Ok(Request { key: &record[4..12], size: size.into() }))?;
         }
         if !rest.is_empty() {
-            collector.take(number + 1, Err(Skip::Unreadable))?;
+            collector.add(number + 1, Err(Skip::Unreadable))?;
         }
         block.clear();
     }

@@ -1,5 +1,5 @@
-//! Takes off whatever a file is wrapped in: compression, UTF-16, a byte order mark. Every file that
-//! the lab reads, but an experiment, comes through here.
+//! Decodes an input file: decompresses it, converts UTF-16, and removes a byte order mark. Every
+//! file that the lab reads comes through here, except an experiment.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
@@ -12,16 +12,18 @@ const SAMPLE: u64 = 256 * 1024;
 const MAX_LAYERS: usize = 4;
 
 pub(crate) struct Source {
-    /// Text in any superset of ASCII, unless it `is_binary`.
+    /// Text in any superset of ASCII, unless `is_binary` is set.
     pub(crate) reader: Box<dyn BufRead>,
-    /// A copy of its beginning, to tell the format by.
+    /// A copy of the first decoded bytes, for detecting the format.
     pub(crate) start: Vec<u8>,
+    /// The names of the encodings that were removed, outermost first.
     pub(crate) layers: Vec<String>,
     pub(crate) is_binary: bool,
 }
 
 pub(crate) fn open(mut input: Box<dyn Read>) -> io::Result<Source> {
-    let (refuse, mut layers) = (|why: &str| Err(io::Error::other(why.to_owned())), Vec::new());
+    let refuse = |why: &str| Err(io::Error::other(why.to_owned()));
+    let mut layers = Vec::new();
     while layers.len() < MAX_LAYERS {
         let mut start = Vec::new();
         input.by_ref().take(SAMPLE).read_to_end(&mut start)?;
@@ -66,12 +68,12 @@ pub(crate) fn open(mut input: Box<dyn Read>) -> io::Result<Source> {
             _ => return Ok(Source { reader: buffered(whole), start, layers, is_binary }),
         };
         layers.push(name.to_owned());
-        input = Box::new(Naming(unwrapped, name));
+        input = Box::new(Layer { decoder: unwrapped, name });
     }
     refuse("it is compressed too many times over")
 }
 
-/// A log that was truncated while open begins with zeros, so those alone prove nothing.
+/// A log that was truncated while open begins with zeros, so leading zeros are ignored.
 fn is_gibberish(start: &[u8]) -> bool {
     let text = || start.iter().skip_while(|&&byte| byte == 0);
     text().filter(|byte| matches!(byte, 0..=8 | 0x0e..=0x19)).count() * 20 >= text().count().max(1)
@@ -89,14 +91,19 @@ fn transcode(
     Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(input))
 }
 
-/// Says which layer an error came from.
-struct Naming(Box<dyn Read>, &'static str);
+/// A decoder whose errors name its encoding.
+struct Layer {
+    decoder: Box<dyn Read>,
+    name: &'static str,
+}
 
-impl Read for Naming {
+impl Read for Layer {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match error.kind() {
+        self.decoder.read(buffer).map_err(|error| match error.kind() {
             io::ErrorKind::Interrupted => error,
-            _ => io::Error::other(format!("its {} data is damaged or cut short: {error}", self.1)),
+            _ => {
+                io::Error::other(format!("its {} data is damaged or cut short: {error}", self.name))
+            }
         })
     }
 }

@@ -9,7 +9,7 @@ const BLOCK: usize = 256 * 1024;
 
 #[derive(Default)]
 pub(crate) struct Spool {
-    /// Each block but the last is `BLOCK` numbers long.
+    /// Holds whole blocks of `BLOCK` numbers. The numbers after the last whole block are in `tail`.
     file: Option<Mutex<File>>,
     blocks: u64,
     tail: Vec<u32>,
@@ -30,13 +30,15 @@ impl Spool {
         let mut file = self.file.take().map_or_else(|| tempfile::tempfile().map(Mutex::new), Ok)?;
         let bytes: Vec<_> = self.tail.drain(..BLOCK).map(u32::to_ne_bytes).collect();
         file.get_mut().unwrap_or_else(PoisonError::into_inner).write_all(bytes.as_flattened())?;
-        (self.file, self.blocks) = (Some(file), self.blocks + 1);
+        self.file = Some(file);
+        self.blocks += 1;
         Ok(())
     }
 
-    /// Calls `visit` with every request, some at a time. Many threads may do so at once.
-    pub(crate) fn each(&self, mut visit: impl FnMut(&[u32])) -> io::Result<()> {
-        let (mut bytes, mut numbers) = (Vec::new(), Vec::new());
+    /// Calls `visit` with every request, a block at a time. Many threads may call this at once.
+    pub(crate) fn for_each_block(&self, mut visit: impl FnMut(&[u32])) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        let mut numbers = Vec::new();
         for (block, file) in (0..self.blocks).zip(self.file.iter().cycle()) {
             bytes.resize(BLOCK, [0; 4]);
             let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);

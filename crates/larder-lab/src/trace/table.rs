@@ -1,10 +1,11 @@
-//! The rows of CSV and its kin.
+//! Reads the rows of a CSV, TSV or other delimited table.
 
 use std::io::{self, BufRead};
 
 use super::cells::{Splitter, whole_number};
 use super::columns::{Columns, status_code};
-use super::{Parsed, Skip, each_line, logged};
+use super::lines::Line;
+use super::{Parsed, Skip, each_line, logged_request};
 
 /// A quoted cell may span this many lines. A quote that never closes must not swallow the file.
 const LONGEST_ROW: u64 = 16;
@@ -26,35 +27,36 @@ impl Rows {
         input: impl BufRead,
         mut visit: impl FnMut(u64, Parsed<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
-        // The lines so far of a row that is inside quotes.
-        let mut open: Vec<(u64, Vec<u8>)> = Vec::new();
+        // The lines read so far of a row that has an unclosed quote.
+        let mut open: Vec<Line> = Vec::new();
         each_line(input, |number, line| {
-            // A line that is a good row in itself shows that the quote before it was a stray.
+            // If this line is a valid row by itself, the unclosed quote before it was a mistake.
             let is_row = |rows: &mut Self| {
-                rows.splitter.split(line) && matches!(rows.parse(number, line), Some(Ok(_)))
+                rows.splitter.split(line).is_ok() && matches!(rows.parse(number, line), Some(Ok(_)))
             };
             if open
                 .first()
-                .is_some_and(|(first, _)| number - first > LONGEST_ROW || is_row(&mut self))
+                .is_some_and(|first| number - first.number > LONGEST_ROW || is_row(&mut self))
             {
-                open.drain(..).try_for_each(|(number, _)| visit(number, Err(Skip::Unreadable)))?;
+                open.drain(..).try_for_each(|line| visit(line.number, Err(Skip::Unreadable)))?;
             }
-            if open.is_empty() && self.splitter.split(line) {
+            if open.is_empty() && self.splitter.split(line).is_ok() {
                 return self.parse(number, line).map_or(Ok(()), |parsed| visit(number, parsed));
             }
-            open.push((number, line.to_vec()));
-            let (first, row) =
-                (open[0].0, open.iter().map(|(_, line)| &line[..]).collect::<Vec<_>>().join(&b' '));
-            if !self.splitter.split(&row) {
+            open.push(Line { number, text: line.to_vec() });
+            let first = open[0].number;
+            let row = open.iter().map(|line| &line.text[..]).collect::<Vec<_>>().join(&b' ');
+            if self.splitter.split(&row).is_err() {
                 return Ok(());
             }
             open.clear();
             self.parse(first, &row).map_or(Ok(()), |parsed| visit(first, parsed))
         })?;
-        open.into_iter().try_for_each(|(number, _)| visit(number, Err(Skip::Unreadable)))
+        open.into_iter().try_for_each(|line| visit(line.number, Err(Skip::Unreadable)))
     }
 
-    /// The row that was just split. `None` for a title, a header, a comment, a total or empty cells.
+    /// Parses the row that was just split. `None` for a title, a header, a comment, a total or
+    /// empty cells.
     #[inline]
     fn parse<'a>(&'a mut self, number: u64, row: &'a [u8]) -> Option<Parsed<'a>> {
         let Self {
@@ -62,8 +64,10 @@ impl Rows {
             splitter,
             joined_key,
         } = self;
-        let (splitter, (header_line, header_text, width)) =
-            (&*splitter, header.as_ref().map_or((0, &[][..], usize::MAX), |h| (h.0, &h.1, h.2)));
+        let splitter = &*splitter;
+        let header_line = header.as_ref().map_or(0, |header| header.line_number);
+        let header_text = header.as_ref().map_or(&[][..], |header| &header.text);
+        let width = header.as_ref().map_or(usize::MAX, |header| header.width);
         let cell = |column| splitter.cell(row, column);
         let key = match key[..] {
             [only] => cell(only),
@@ -94,12 +98,12 @@ impl Rows {
             {
                 Err(Skip::ExtraCells)
             }
-            Some(key) => logged(method, status, key, size),
+            Some(key) => logged_request(method, status, key, size),
             None => Err(Skip::Unreadable),
         };
         let is_filler = || {
             row.starts_with(b"#") || row == header_text || splitter.cells(row).all(<[u8]>::is_empty)
         };
-        (parsed.is_ok_and(|(key, _)| !key.is_empty()) || !is_filler()).then_some(parsed)
+        (parsed.is_ok_and(|request| !request.key.is_empty()) || !is_filler()).then_some(parsed)
     }
 }

@@ -5,10 +5,10 @@ use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 use tokio_rustls::TlsConnector;
 
-use super::{CONNECTION_WINDOW, Http2Stream, RUNTIME, to_map, wait};
+use super::{CONNECTION_WINDOW, EndStream, Http2Stream, RUNTIME, to_map, wait};
 use crate::{Message, Peer, Trust};
 
-/// One connection. A target is a whole URL, or a path on the site that it was made for.
+/// One connection. A target is a whole URL, or a path on the site that the connection is for.
 pub struct Http2Client {
     site: String,
     sender: SendRequest<Bytes>,
@@ -22,7 +22,7 @@ fn socket_of(peer: Peer) -> TcpStream {
 }
 
 impl Http2Client {
-    /// Without TLS, to `site.test`.
+    /// Speaks HTTP/2 without TLS, to `site.test`.
     pub fn plain(peer: Peer) -> Self {
         Self::over(socket_of(peer), "http://site.test".into())
     }
@@ -46,13 +46,13 @@ impl Http2Client {
     /// Sends a request that has no body.
     #[track_caller]
     pub fn start(&self, method: &str, target: &str, headers: &str) -> Http2Stream {
-        self.request(method, target, headers, true)
+        self.request(method, target, headers, EndStream::Yes)
     }
 
     /// Sends a head, and leaves the body to the test.
     #[track_caller]
     pub fn open(&self, method: &str, target: &str, headers: &str) -> Http2Stream {
-        self.request(method, target, headers, false)
+        self.request(method, target, headers, EndStream::No)
     }
 
     #[track_caller]
@@ -61,12 +61,13 @@ impl Http2Client {
     }
 
     #[track_caller]
-    fn request(&self, method: &str, target: &str, headers: &str, is_whole: bool) -> Http2Stream {
+    fn request(&self, method: &str, target: &str, headers: &str, end: EndStream) -> Http2Stream {
         let site = if target.starts_with('/') { &self.site } else { "" };
         let request = http::Request::builder().method(method).uri([site, target].concat());
         let mut request = request.body(()).unwrap();
         *request.headers_mut() = to_map(headers);
-        let (reply, sending) = self.sender.clone().send_request(request, is_whole).unwrap();
+        let (reply, sending) =
+            self.sender.clone().send_request(request, end == EndStream::Yes).unwrap();
         Http2Stream { reply: Some(reply), sending: Some(sending), ..Http2Stream::default() }
     }
 

@@ -15,8 +15,16 @@ pub use stream::Http2Stream;
 
 use crate::peer::PATIENCE;
 
-/// A stream's window is HTTP/2's default. This leaves room for any number of stalled ones.
+/// Each stream has HTTP/2's default window. The connection's window is large, so that stalled streams
+/// cannot use it up.
 const CONNECTION_WINDOW: u32 = 1 << 30;
+
+/// Whether a frame carries HTTP/2's END_STREAM flag.
+#[derive(Clone, Copy, PartialEq)]
+enum EndStream {
+    Yes,
+    No,
+}
 
 static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap());
@@ -33,6 +41,7 @@ fn to_map(headers: &str) -> HeaderMap {
         .collect()
 }
 
+/// The names and values, as [`crate::Message`] holds them.
 fn to_fields(map: &HeaderMap) -> Vec<(String, String)> {
     let text = |value: &[u8]| String::from_utf8_lossy(value).into_owned();
     map.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect()

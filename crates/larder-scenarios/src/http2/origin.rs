@@ -13,10 +13,10 @@ use super::{CONNECTION_WINDOW, Http2Stream, RUNTIME, to_fields, wait};
 use crate::peer::PATIENCE;
 use crate::{Certificate, Message, Origin};
 
-/// A server on loopback that does nothing but what the test does with each [`Http2Origin::call`].
+/// A server on loopback that answers nothing itself. The test answers each [`Http2Origin::call`].
 pub struct Http2Origin {
     pub address: SocketAddr,
-    /// It gets the TLS connections that do not choose HTTP/2.
+    /// The origin that gets the TLS connections that do not choose HTTP/2.
     pub http1: Origin,
     shared: Arc<Shared>,
     calls: mpsc::Receiver<Http2Stream>,
@@ -26,35 +26,37 @@ pub struct Http2Origin {
 struct Shared {
     tls: Option<TlsAcceptor>,
     http1: SocketAddr,
-    most_streams: u32,
+    max_streams: u32,
     calls: mpsc::Sender<Http2Stream>,
     connections: AtomicUsize,
-    /// The code for a GOAWAY on each open connection, or `None` to cut them.
-    endings: watch::Sender<Option<Reason>>,
+    /// The code for a GOAWAY on each open connection, or `None` to cut the connections.
+    shutdown: watch::Sender<Option<Reason>>,
 }
 
 impl Http2Origin {
-    /// With no certificate, it speaks HTTP/2 without TLS.
-    pub fn new(certificate: Option<&Certificate>, most_streams: u32) -> Self {
+    /// With no certificate, the origin speaks HTTP/2 without TLS.
+    pub fn new(certificate: Option<&Certificate>, max_streams: u32) -> Self {
         let tls = certificate.map(|certificate| {
             let mut config = (*certificate.server).clone();
             config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
             Arc::new(config).into()
         });
-        let (http1, (sender, calls)) = (Origin::scripted(), mpsc::channel());
+        let http1 = Origin::scripted();
+        let (sender, calls) = mpsc::channel();
         let shared = Arc::new(Shared {
             tls,
             http1: http1.address,
-            most_streams,
+            max_streams,
             calls: sender,
             connections: AtomicUsize::new(0),
-            endings: watch::Sender::new(None),
+            shutdown: watch::Sender::new(None),
         });
         let listener = wait(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (address, theirs) = (listener.local_addr().unwrap(), Arc::clone(&shared));
+        let address = listener.local_addr().unwrap();
+        let server = Arc::clone(&shared);
         let acceptor = RUNTIME.spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
-                tokio::spawn(Arc::clone(&theirs).attend(socket));
+                tokio::spawn(Arc::clone(&server).accept(socket));
             }
         });
         Self { address, http1, shared, calls, acceptor }
@@ -71,36 +73,36 @@ impl Http2Origin {
         self.calls.recv_timeout(PATIENCE).expect("no request reached the origin")
     }
 
-    /// How many have spoken HTTP/2.
+    /// The number of connections that have spoken HTTP/2.
     pub fn connections(&self) -> usize {
         self.shared.connections.load(SeqCst)
     }
 
     pub fn open_connections(&self) -> usize {
-        self.shared.endings.receiver_count()
+        self.shared.shutdown.receiver_count()
     }
 
-    /// Only with `NO_ERROR` may the open streams finish.
+    /// Sends GOAWAY on each open connection. Open streams may finish only if `code` is `NO_ERROR`.
     pub fn go_away(&self, code: Reason) {
-        self.shared.endings.send_replace(Some(code));
+        self.shared.shutdown.send_replace(Some(code));
     }
 
-    /// Cuts every connection without a word.
+    /// Cuts every connection without a GOAWAY.
     pub fn restart(&self) {
-        self.shared.endings.send_replace(None);
-        wait(self.shared.endings.closed());
+        self.shared.shutdown.send_replace(None);
+        wait(self.shared.shutdown.closed());
     }
 }
 
 impl Drop for Http2Origin {
     fn drop(&mut self) {
         self.acceptor.abort();
-        self.shared.endings.send_replace(None);
+        self.shared.shutdown.send_replace(None);
     }
 }
 
 impl Shared {
-    async fn attend(self: Arc<Self>, socket: TcpStream) -> Option<()> {
+    async fn accept(self: Arc<Self>, socket: TcpStream) -> Option<()> {
         socket.set_nodelay(true).ok()?;
         let Some(tls) = &self.tls else { return self.serve(socket).await };
         let mut stream = tls.accept(socket).await.ok()?;
@@ -113,13 +115,14 @@ impl Shared {
 
     async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> Option<()> {
         self.connections.fetch_add(1, SeqCst);
-        let (mut builder, mut endings) = (h2::server::Builder::new(), self.endings.subscribe());
-        builder.max_concurrent_streams(self.most_streams);
+        let mut builder = h2::server::Builder::new();
+        let mut shutdown = self.shutdown.subscribe();
+        builder.max_concurrent_streams(self.max_streams);
         builder.initial_connection_window_size(CONNECTION_WINDOW);
         let mut connection = builder.handshake(stream).await.ok()?;
         loop {
             tokio::select! {
-                _ = endings.changed() => match (*endings.borrow())? {
+                _ = shutdown.changed() => match (*shutdown.borrow())? {
                     Reason::NO_ERROR => connection.graceful_shutdown(),
                     code => connection.abrupt_shutdown(code),
                 },

@@ -1,14 +1,15 @@
 use std::future::poll_fn;
+use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use h2::client::ResponseFuture;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 
-use super::{to_fields, to_map, wait};
+use super::{EndStream, to_fields, to_map, wait};
 use crate::Message;
 
-/// A test's end of one stream, as a client or as an origin. Dropping it early cancels it.
+/// A test's end of one stream, as a client or as an origin. Dropping this early cancels the stream.
 #[derive(Default)]
 pub struct Http2Stream {
     /// What has been received of the other side's message.
@@ -35,7 +36,8 @@ fn message<T>(response: &http::Response<T>) -> Message {
 impl Http2Stream {
     /// Sends an origin's head, interim or final.
     pub fn respond(&mut self, status: u16, headers: &str) -> &mut Self {
-        let (respond, head) = (self.respond.as_mut().unwrap(), response(status, headers));
+        let respond = self.respond.as_mut().unwrap();
+        let head = response(status, headers);
         match status {
             ..200 => respond.send_informational(head).unwrap(),
             _ => self.sending = respond.send_response(head, false).ok(),
@@ -45,28 +47,32 @@ impl Http2Stream {
 
     /// Sends a whole reply. With no body, its head ends the stream.
     pub fn answer(&mut self, status: u16, headers: &str, body: impl AsRef<[u8]>) {
-        let (respond, body) = (self.respond.as_mut().unwrap(), body.as_ref());
+        let respond = self.respond.as_mut().unwrap();
+        let body = body.as_ref();
         self.sending = respond.send_response(response(status, headers), body.is_empty()).ok();
         if !body.is_empty() {
-            self.queue(body, true);
+            self.queue(body, EndStream::Yes);
         }
     }
 
-    /// Queues it, however much it is. The other side may have gone, which reading finds out.
+    /// Queues all of `data`, and ignores errors. A test finds out by reading whether the other side
+    /// has gone.
     pub fn send(&mut self, data: impl AsRef<[u8]>) -> &mut Self {
-        self.queue(data.as_ref(), false)
+        self.queue(data.as_ref(), EndStream::No)
     }
 
     pub fn end(&mut self, trailers: &str) -> &mut Self {
         if trailers.is_empty() {
-            return self.queue(&[], true);
+            return self.queue(&[], EndStream::Yes);
         }
         let _ = self.sending.as_mut().unwrap().send_trailers(to_map(trailers));
         self
     }
 
-    fn queue(&mut self, data: &[u8], is_last: bool) -> &mut Self {
-        let _ = self.sending.as_mut().map(|it| it.send_data(Bytes::copy_from_slice(data), is_last));
+    fn queue(&mut self, data: &[u8], end: EndStream) -> &mut Self {
+        if let Some(sending) = &mut self.sending {
+            let _ = sending.send_data(Bytes::copy_from_slice(data), end == EndStream::Yes);
+        }
         self
     }
 
@@ -99,7 +105,8 @@ impl Http2Stream {
         if let Some(reply) = self.reply.take() {
             match wait(reply) {
                 Ok(reply) => {
-                    (self.message, self.receiving) = (message(&reply), Some(reply.into_body()));
+                    self.message = message(&reply);
+                    self.receiving = Some(reply.into_body());
                 }
                 Err(error) => self.reset = error.reason(),
             }
@@ -115,8 +122,9 @@ impl Http2Stream {
     /// Receives exactly these bytes of the body.
     #[track_caller]
     pub fn expect(&mut self, wanted: impl AsRef<[u8]>) -> &mut Self {
-        let (before, wanted) = (self.head().body.len(), wanted.as_ref());
-        while self.message.body.len() < before + wanted.len() && self.receive() {}
+        let before = self.head().body.len();
+        let wanted = wanted.as_ref();
+        while self.message.body.len() < before + wanted.len() && self.receive().is_continue() {}
         assert!(
             self.message.body[before..] == *wanted,
             "{:?} after {:?}",
@@ -130,19 +138,19 @@ impl Http2Stream {
     #[track_caller]
     pub fn finish(&mut self) -> Message {
         self.head();
-        while self.receive() {}
+        while self.receive().is_continue() {}
         self.message.clone()
     }
 
-    /// False at the end.
+    /// Receives the next piece of the body. Breaks at the message's end.
     #[track_caller]
-    fn receive(&mut self) -> bool {
-        let Some(body) = &mut self.receiving else { return false };
+    fn receive(&mut self) -> ControlFlow<()> {
+        let Some(body) = &mut self.receiving else { return ControlFlow::Break(()) };
         let ending = match wait(body.data()) {
             Some(Ok(data)) => {
                 self.message.body.extend_from_slice(&data);
                 body.flow_control().release_capacity(data.len()).unwrap();
-                return true;
+                return ControlFlow::Continue(());
             }
             Some(Err(error)) => Err(error),
             None => wait(body.trailers()),
@@ -153,6 +161,6 @@ impl Http2Stream {
             Err(error) => self.reset = error.reason(),
         }
         self.receiving = None;
-        false
+        ControlFlow::Break(())
     }
 }

@@ -8,7 +8,7 @@ use clap::Args;
 use clap::builder::RangedU64ValueParser;
 use larder_lab::page_sizes::{self, PageSizes};
 use larder_lab::{
-    BUILT_IN, Experiment, Format, Live, Mistake, Study, StudyResults, Table, report, units,
+    BUILT_IN, Experiment, Format, Live, ParseError, Study, StudyResults, Table, report, units,
 };
 use larder_rpc::Protocol;
 
@@ -86,10 +86,10 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Problem> {
 
 fn load(path: Option<&Path>) -> Result<Experiment, Problem> {
     let Some(path) = path else {
-        return Experiment::parse(BUILT_IN).map_err(|mistake| Problem::Failure(mistake.1));
+        return Experiment::parse(BUILT_IN).map_err(|mistake| Problem::Failure(mistake.message));
     };
     let file = ConfigFile::read(path)?;
-    Experiment::parse(file.text()).map_err(|Mistake(span, why)| {
+    Experiment::parse(file.text()).map_err(|ParseError { span, message: why }| {
         // serde quotes the wrong name and then the right ones.
         let mut quoted = why.split('`').skip(1).step_by(2);
         let hint = quoted
@@ -168,11 +168,10 @@ fn pages(
 fn save(finished: &[StudyResults], out: &Path) -> Result<(), Problem> {
     let (mut table, mut verdicts) = (Table::default(), String::new());
     for results in finished {
-        table.add(Some(&results.study.name), &results.cells, results.is_live);
-        results
-            .plots()
-            .into_iter()
-            .try_for_each(|(file, plot)| write(&out.join("plots").join(file), plot.standalone()))?;
+        table.add(Some(&results.study.name), &results.cells, results.timing);
+        results.plots().into_iter().try_for_each(|file| {
+            write(&out.join("plots").join(file.name), file.plot.standalone())
+        })?;
         verdicts.extend(results.judgements.iter().map(|judged| {
             format!("{:<14}{}: {}\n", judged.verdict.name(), results.study.name, judged.claim)
         }));

@@ -7,7 +7,7 @@ use clap::Args;
 use larder_lab::cluster::{self, Comparison};
 use larder_lab::replay::{self, CacheSize, Replay};
 use larder_lab::trace::Trace;
-use larder_lab::{Contender, Model, Table, report, units};
+use larder_lab::{LabPolicy, LatencyModel, Table, Timing, report, units};
 use larder_policy::PolicyKind;
 
 use super::{Output, name, print, progress, read, write};
@@ -20,7 +20,7 @@ pub(crate) struct Flags {
     trace: PathBuf,
     /// Policies to compare [default: all that the proxy can run; on nodes, adaptive]
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = values::contender)]
-    policy: Vec<Contender>,
+    policy: Vec<LabPolicy>,
     /// Cache sizes. A percentage is of the trace's unique bytes
     #[arg(long, value_name = "1MiB,10%", value_delimiter = ',', default_value = "1%,3%,10%,30%")]
     size: Vec<CacheSize>,
@@ -63,14 +63,14 @@ pub(crate) fn run(flags: Flags) -> Result<(), Problem> {
     } else if !flags.nodes.is_empty() {
         return on_nodes(&flags);
     }
-    let usual = Model::default();
-    let model = Model {
+    let usual = LatencyModel::default();
+    let model = LatencyModel {
         proxy_round_trip: flags.proxy_round_trip.unwrap_or(usual.proxy_round_trip),
         origin_round_trip: flags.origin_round_trip.unwrap_or(usual.origin_round_trip),
         bandwidth: flags.bandwidth.unwrap_or(usual.bandwidth),
     };
     let runnable =
-        || Contender::all().filter(|policy| !matches!(policy.name(), "none" | "belady")).collect();
+        || LabPolicy::all().filter(|policy| !matches!(policy.name(), "none" | "belady")).collect();
     let policies = if flags.policy.is_empty() { runnable() } else { flags.policy.clone() };
     let (sizes, seed, transfer_rate) = (flags.size.clone(), flags.seed, flags.transfer_rate);
     let replay = Replay { policies, sizes, seed, transfer_rate, model };
@@ -85,7 +85,7 @@ pub(crate) fn run(flags: Flags) -> Result<(), Problem> {
 
     let (mut table, closing) =
         (Table::default(), format!("{model}\n\n{}", replay::recommendation(&trace, &cells)));
-    table.add(None, &cells, false);
+    table.add(None, &cells, Timing::Modelled);
     print(&table.render(flags.output.into()))?;
     if flags.output == Output::Table {
         print(&format!("\n{closing}\n"))?
@@ -96,9 +96,9 @@ pub(crate) fn run(flags: Flags) -> Result<(), Problem> {
 }
 
 fn on_nodes(flags: &Flags) -> Result<(), Problem> {
-    let real = |contender: &Contender| match contender {
-        Contender::Real(policy) => Ok(*policy),
-        Contender::Belady => {
+    let real = |contender: &LabPolicy| match contender {
+        LabPolicy::Real(policy) => Ok(*policy),
+        LabPolicy::Belady => {
             Err(Problem::Call("belady is for one cache, and cannot go with --nodes".into()))
         }
     };

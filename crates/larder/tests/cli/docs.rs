@@ -62,7 +62,7 @@ fn every_flag_of_the_other_commands_and_every_policy_is_documented() {
         });
     }
     let page = include_str!("../../../../docs/policies.md");
-    larder_lab::Contender::all()
+    larder_lab::LabPolicy::all()
         .for_each(|policy| assert!(page.contains(&format!("`{policy}`")), "{policy}"));
     let example = lab.split("```toml").nth(1).and_then(|rest| rest.split("```").next());
     assert!(larder_lab::Experiment::parse(example.unwrap()).is_ok());
