@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use larder_admin::Admin;
+use larder_admin::{Admin, Advice};
 use larder_http::{Headers, ResponseHead, StatusCode};
 use larder_policy::{Config, PolicyKind};
 use larder_proxy::{Purge, Settings};
@@ -115,7 +115,7 @@ fn during(name: &str, larder: &Larder, origin: &Origin, work: impl FnOnce()) {
 fn advice_cost(origin: &Origin, memory: u64) -> f64 {
     let larder =
         Larder::with(|setup| setup.store = Store::new(Config::new(PolicyKind::default(), memory)));
-    let _admin = Admin::start(Arc::clone(&larder.proxy), None, true).unwrap();
+    let _admin = Admin::start(Arc::clone(&larder.proxy), None, Advice::On).unwrap();
     let (mut clients, heads) = (
         [(); 16].map(|()| larder.connect()),
         (0..1000).map(|n| Client::head_of("GET", &origin.url(&format!("/{n}")), "")),

@@ -10,82 +10,98 @@ use larder_rules::{Audience, Reason};
 use larder_store::Object;
 use serde_json::{Value, json};
 
-use crate::{show_size, spelling};
+use crate::{show_size, urls};
 
 const GONE: &str = "Its last reply could be stored. Either it is still arriving or broke off, or it \
     has since been evicted, purged, changed by a write, or left behind by a reload. The next request \
     should store it.";
 
-/// This larder's own account, for another member of its cluster.
+/// The report on this process's own cache, which another member of the cluster has asked for.
 pub fn explain_here(proxy: &Arc<Proxy>, url: &str) -> Value {
-    spelling::urls(proxy, url).map_or(Value::Null, |spellings| explain(proxy, &spellings))
+    urls::locate(proxy, url).map_or(Value::Null, |forms| explain(proxy, &forms))
 }
 
-/// In a cluster, the accounts of the members that store it, or else of one that has fetched it.
+/// The report for `/api/explain`, which covers the whole cluster if there is one.
 pub(crate) fn explain_anywhere(proxy: &Proxy, url: &str) -> Result<Value, String> {
-    let spellings = spelling::urls(proxy, url)?;
-    let rule = spellings.iter().find_map(|located| located.rule.as_deref());
-    let respelt = rule.and(spellings.first()).map(|located| located.url.as_str());
-    let mut answer = gather(proxy, respelt.unwrap_or(url), explain(proxy, &spellings));
-    answer["rule"] = rule.into();
+    let forms = urls::locate(proxy, url)?;
+    let rule = forms.iter().find_map(|located| located.rule.as_deref());
+    let stored_url = rule.and(forms.first()).map(|located| located.url.as_str());
+    let mut merged =
+        merge_cluster_reports(proxy, stored_url.unwrap_or(url), explain(proxy, &forms));
+    merged["rule"] = rule.into();
     Ok(with_lines(
-        answer,
+        merged,
         rule.map(|name| format!("The rule that applies is: {name}.")).into_iter().collect(),
     ))
 }
 
-fn gather(proxy: &Proxy, url: &str, own: Value) -> Value {
+/// Merges the reports of the members that store the URL. If none does, takes the report of a member
+/// that has fetched the URL.
+fn merge_cluster_reports(proxy: &Proxy, url: &str, own: Value) -> Value {
     let Some(cluster) = proxy.cluster() else { return own };
     let others = tokio::runtime::Handle::current().block_on(cluster.explain(url));
-    let silent = others.iter().filter(|(_, account)| account.is_none());
+    let silent = others.iter().filter(|(_, report)| report.is_none());
     let silent: Vec<_> =
         silent.map(|(address, _)| format!("The member {address} did not answer.")).collect();
     let others =
-        others.into_iter().filter_map(|(address, account)| Some((address.to_string(), account?)));
-    let accounts: Vec<_> = others.chain([("this member".into(), own.clone())]).collect();
-    let mut told: Vec<_> =
-        accounts.iter().filter(|(_, account)| account["stored"] == true).collect();
-    if told.is_empty() {
-        told.extend(accounts.iter().find(|(_, account)| account["reason"].is_string()));
+        others.into_iter().filter_map(|(address, report)| Some((address.to_string(), report?)));
+    let reports: Vec<_> = others.chain([("this member".into(), own.clone())]).collect();
+    let mut relevant: Vec<_> =
+        reports.iter().filter(|(_, report)| report["stored"] == true).collect();
+    if relevant.is_empty() {
+        relevant.extend(reports.iter().find(|(_, report)| report["reason"].is_string()));
     }
-    let Some((_, first)) = told.first() else { return with_lines(own, silent) };
-    let mut answer = first.clone();
-    answer["members"] =
-        told.iter().filter(|_| first["stored"] == true).map(|(name, _)| name.as_str()).collect();
-    answer["explanation"] = json!([]);
-    let lines = told.iter().flat_map(|(name, account)| {
+    let Some((_, first)) = relevant.first() else { return with_lines(own, silent) };
+    let mut merged = first.clone();
+    merged["members"] = relevant
+        .iter()
+        .filter(|_| first["stored"] == true)
+        .map(|(name, _)| name.as_str())
+        .collect();
+    merged["explanation"] = json!([]);
+    let lines = relevant.iter().flat_map(|(name, report)| {
         let lines =
-            account["explanation"].as_array().into_iter().flatten().filter_map(Value::as_str);
+            report["explanation"].as_array().into_iter().flatten().filter_map(Value::as_str);
         lines
             .enumerate()
             .map(move |(at, line)| if at == 0 { format!("On {name}, {line}") } else { line.into() })
     });
-    with_lines(answer, lines.chain(silent).collect())
+    with_lines(merged, lines.chain(silent).collect())
 }
 
-fn with_lines(mut answer: Value, lines: Vec<String>) -> Value {
-    if let Some(explanation) = answer["explanation"].as_array_mut() {
+fn with_lines(mut merged: Value, lines: Vec<String>) -> Value {
+    if let Some(explanation) = merged["explanation"].as_array_mut() {
         explanation.extend(lines.into_iter().map(Value::from));
     }
-    answer
+    merged
 }
 
-/// `spellings` are one URL under each scheme. It is told from what larder has seen, and fetches nothing.
+/// `located` is one URL under each scheme. The report draws on what larder has seen, and fetches nothing.
 fn explain(proxy: &Proxy, located: &[Located]) -> Value {
-    let spellings: Vec<_> = located.iter().map(|located| located.url.clone()).collect();
-    let is_ruled =
-        located.iter().any(|located| located.rule.is_some()) || proxy.settings.force_ttl.is_none();
-    let objects: Vec<_> = spellings
+    let forms: Vec<_> = located.iter().map(|located| located.url.clone()).collect();
+    let has_rule = located.iter().any(|located| located.rule.is_some());
+    let forced_by = if has_rule || proxy.settings.force_ttl.is_none() {
+        ForcedBy::Rule
+    } else {
+        ForcedBy::Flag
+    };
+    let objects: Vec<_> = forms
         .iter()
         .flat_map(|url| proxy.store.objects(url.as_str()))
         .filter(|(object, _)| proxy.can_reach(object))
         .collect();
-    let fate =
-        spellings.iter().find_map(|url| proxy.observer.fate(proxy.store.key(0, url.as_str()).hash));
-    let url = spellings.first().map(|url| redact(url.as_str())).unwrap_or_default();
+    let last_fetch = forms
+        .iter()
+        .find_map(|url| proxy.observer.last_fetch(proxy.store.key(0, url.as_str()).hash));
+    let url = forms.first().map(|url| redact(url.as_str())).unwrap_or_default();
     let (variants, descriptions): (Vec<_>, Vec<_>) = objects
         .iter()
-        .map(|(object, is_on_disk)| variant(proxy, object, *is_on_disk, is_ruled))
+        .map(|(object, is_on_disk)| {
+            let tiers = Tiers { memory: object.is_for_memory(), disk: *is_on_disk };
+            let VariantReport { json, sentence } =
+                describe_variant(proxy, object, tiers, forced_by);
+            (json, sentence)
+        })
         .unzip();
     let mut lines = vec![match objects.len() {
         0 => format!("{url} is not stored."),
@@ -93,11 +109,12 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
         count => format!("{url} is stored in {count} variants."),
     }];
     lines.extend(descriptions);
-    let refusal =
-        fate.and_then(|fate| fate.refusal).or(proxy.store.is_off().then_some(Reason::CacheOff));
-    match (refusal, fate) {
+    let refusal = last_fetch
+        .and_then(|last_fetch| last_fetch.refusal)
+        .or(proxy.store.is_off().then_some(Reason::CacheOff));
+    match (refusal, last_fetch) {
         (Some(reason), _) => {
-            let status = fate.map(|LastFetch { status, .. }| status.as_u16());
+            let status = last_fetch.map(|LastFetch { status, .. }| status.as_u16());
             let last = status
                 .map(|status| format!("Its last request got a {status}, which was not stored. "));
             lines.push(format!("{}{}", last.unwrap_or_default(), reason.meaning()));
@@ -105,7 +122,7 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
         }
         _ if !objects.is_empty() => {}
         (None, Some(_)) => lines.push(GONE.into()),
-        (None, None) => lines.push(unseen(proxy, &spellings)),
+        (None, None) => lines.push(never_requested(proxy, &forms)),
     }
     json!({
         "url": url,
@@ -116,9 +133,36 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
     })
 }
 
-fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> (Value, String) {
-    let (stored, now) = (&object.stored, proxy.clock.time());
-    let (ttl, age, length) = (stored.ttl(now), stored.age(now), object.body.length().unwrap_or(0));
+/// What set the lifetime of an object whose lifetime did not come from its headers.
+#[derive(Clone, Copy, PartialEq)]
+enum ForcedBy {
+    Rule,
+    /// `--force-ttl`.
+    Flag,
+}
+
+/// The tiers that hold an object.
+struct Tiers {
+    memory: bool,
+    disk: bool,
+}
+
+struct VariantReport {
+    json: Value,
+    sentence: String,
+}
+
+fn describe_variant(
+    proxy: &Proxy,
+    object: &Object,
+    tiers: Tiers,
+    forced_by: ForcedBy,
+) -> VariantReport {
+    let stored = &object.stored;
+    let now = proxy.clock.time();
+    let ttl = stored.ttl(now);
+    let age = stored.age(now);
+    let length = object.body.length().unwrap_or(0);
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let shown = |name: &str, value: &[u8]| {
         if is_secret(name) || is_credential(name.as_bytes()) {
@@ -134,18 +178,18 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
         .collect();
     let tags: Vec<_> = stored.tags().map(text).collect();
 
-    let asked = vary.iter().map(|(name, value)| {
+    let selectors = vary.iter().map(|(name, value)| {
         value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}"))
     });
-    let mut line = match asked.collect::<Vec<_>>().join(" and ") {
+    let mut line = match selectors.collect::<Vec<_>>().join(" and ") {
         anyone if anyone.is_empty() => "A ".into(),
-        asked => format!("For {asked}, a "),
+        selectors => format!("For {selectors}, a "),
     };
     line += &format!("{} of {}", stored.head.status.as_u16(), show_size(length));
     line.extend(stored.fragment.map(|held| format!(" (only {held})")));
     let held = object.body.extent().filter(|it| !it.is_whole()).map(|extent| extent.held());
     line.extend(held.map(|held| format!(" (only {} of it, in slices)", show_size(held))));
-    let tiers = [("memory", object.is_for_memory()), ("disk", is_on_disk)];
+    let tiers = [("memory", tiers.memory), ("disk", tiers.disk)];
     let tiers: Vec<_> =
         tiers.into_iter().filter_map(|(name, has_it)| has_it.then_some(name)).collect();
     line += match tiers[..] {
@@ -158,16 +202,19 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
         _ if stored.is_permanent() => ", kept for good by a rule.".into(),
         1.. => format!(
             ", fresh for another {}, by {}.",
-            span(ttl as u64),
-            lifetime_source(object, is_ruled)
+            show_duration(ttl as u64),
+            lifetime_source(object, forced_by)
         ),
-        _ if stored.forced && is_ruled && !stored.must_revalidate() => {
+        _ if stored.forced && forced_by == ForcedBy::Rule && !stored.must_revalidate() => {
             format!(". The next request {next}, and it stands in if that fails.")
         }
         _ if stored.usable_for() == 0 => format!(
             ", which is never fresh, so each request {next}. A max-age, or --force-ttl, would change that."
         ),
-        _ => format!(", stale for {}, so the next request {next}.", span(ttl.unsigned_abs())),
+        _ => format!(
+            ", stale for {}, so the next request {next}.",
+            show_duration(ttl.unsigned_abs())
+        ),
     };
     line += match &stored.audience {
         Audience::Anyone => "",
@@ -181,14 +228,21 @@ fn variant(proxy: &Proxy, object: &Object, is_on_disk: bool, is_ruled: bool) -> 
     line.extend((!tags.is_empty()).then(|| format!(" Tags: {}.", tags.join(", "))));
     let vary =
         serde_json::Map::from_iter(vary.into_iter().map(|(name, value)| (name, value.into())));
-    (
-        json!({ "status": stored.head.status.as_u16(), "bytes": length, "ttl": ttl, "age": age, "vary": vary, "tags": tags, "tiers": tiers, "stored_bytes": held.unwrap_or(length) }),
-        line,
-    )
+    let json = json!({
+        "status": stored.head.status.as_u16(),
+        "bytes": length,
+        "ttl": ttl,
+        "age": age,
+        "vary": vary,
+        "tags": tags,
+        "tiers": tiers,
+        "stored_bytes": held.unwrap_or(length),
+    });
+    VariantReport { json, sentence: line }
 }
 
-/// In its two largest units, which is as much as a reader takes in.
-fn span(seconds: u64) -> String {
+/// A duration in its two largest units, such as `1h 5m`.
+fn show_duration(seconds: u64) -> String {
     let units = [
         (seconds / 86_400, 'd'),
         (seconds / 3600 % 24, 'h'),
@@ -201,7 +255,7 @@ fn span(seconds: u64) -> String {
     if seconds == 0 { "0s".into() } else { parts.collect::<Vec<_>>().join(" ") }
 }
 
-fn lifetime_source(object: &Object, is_ruled: bool) -> String {
+fn lifetime_source(object: &Object, forced_by: ForcedBy) -> String {
     let headers = &object.stored.head.headers;
     let named = ["CDN-Cache-Control", "Cache-Control", "Expires"].into_iter().find_map(|name| {
         let values: Vec<_> = headers.named(name.as_bytes()).map(String::from_utf8_lossy).collect();
@@ -210,14 +264,14 @@ fn lifetime_source(object: &Object, is_ruled: bool) -> String {
             .then(|| format!("`{name}: {value}`"))
     });
     if object.stored.forced {
-        if is_ruled { "a rule" } else { "--force-ttl" }.into()
+        if forced_by == ForcedBy::Rule { "a rule" } else { "--force-ttl" }.into()
     } else {
         named.unwrap_or("a guess from its `Last-Modified`".into())
     }
 }
 
-fn unseen(proxy: &Proxy, spellings: &[Url]) -> String {
-    let is_https = spellings.first().is_some_and(|url| url.scheme() == larder_http::Scheme::Https);
+fn never_requested(proxy: &Proxy, forms: &[Url]) -> String {
+    let is_https = forms.first().is_some_and(|url| url.scheme() == larder_http::Scheme::Https);
     let hint = match (proxy.is_forward(), is_https) {
         (true, true) => {
             "HTTPS through a CONNECT tunnel is cached only for the hosts in --intercept; `larder fetch` and RPC can cache any."
@@ -233,7 +287,7 @@ fn unseen(proxy: &Proxy, spellings: &[Url]) -> String {
     format!("larder remembers no request for it. {hint}")
 }
 
-/// Every reason has one, so a new reason cannot be added without.
+/// What would get the reply stored. The `match` is exhaustive, so that a new reason needs a remedy.
 fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
     let memory = show_size(proxy.store.capacity());
     match reason {
@@ -276,8 +330,8 @@ fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn span_has_two_units_at_most() {
-        let spans = [0, 59, 3601, 3661, 30 * 86_400 - 1].map(super::span);
+    fn duration_has_two_units_at_most() {
+        let spans = [0, 59, 3601, 3661, 30 * 86_400 - 1].map(super::show_duration);
         assert_eq!(spans, ["0s", "59s", "1h", "1h 1m", "29d 23h"]);
     }
 }

@@ -1,4 +1,4 @@
-//! The last half hour, so that the dashboard has a past as soon as it opens.
+//! The last half hour, so that the dashboard has charts to show as soon as it opens.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -6,32 +6,37 @@ use std::time::{Duration, Instant};
 use larder_proxy::{Proxy, Totals};
 use serde_json::{Value, json};
 
-use crate::metrics::{latencies, percentile};
+use crate::stats::{latencies, percentile};
 
 const STEP: Duration = Duration::from_secs(2);
 const POINTS: usize = 900;
 
 pub(crate) struct History {
-    /// As JSON, which is all that they are used for.
+    /// Each point is kept as JSON text, since it is only ever served.
     points: VecDeque<Box<str>>,
-    last: (Instant, Totals),
+    /// The totals at the latest point, and when they were read.
+    totals: Totals,
+    read_at: Instant,
 }
 
 impl History {
     pub(crate) fn new(totals: Totals) -> Self {
-        Self { points: VecDeque::new(), last: (Instant::now(), totals) }
+        Self { points: VecDeque::new(), totals, read_at: Instant::now() }
     }
 
     pub(crate) fn advance(&mut self, proxy: &Proxy) {
-        if self.last.0.elapsed() < STEP {
+        if self.read_at.elapsed() < STEP {
             return;
         }
-        let (then, before) = std::mem::replace(&mut self.last, (Instant::now(), proxy.totals()));
-        let (seconds, now) = (then.elapsed().as_secs_f64(), &self.last.1);
+        let then = std::mem::replace(&mut self.read_at, Instant::now());
+        let before = std::mem::replace(&mut self.totals, proxy.totals());
+        let seconds = then.elapsed().as_secs_f64();
+        let now = &self.totals;
         let gain = |counter: fn(&Totals) -> u64| (counter(now) - counter(&before)) as f64;
-        let (all, earlier) = (latencies(&now.detail), latencies(&before.detail));
+        let all = latencies(&now.counts);
+        let earlier = latencies(&before.counts);
         let recent = std::array::from_fn(|bucket| all[bucket] - earlier[bucket]);
-        // A ratio of nothing is not a number, which JSON writes as null.
+        // Without requests a ratio is NaN, which is written as null.
         let point = json!({
             "time": proxy.clock.time().0,
             "requests_per_second": gain(|t| t.requests) / seconds,

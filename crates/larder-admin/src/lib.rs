@@ -2,14 +2,15 @@
 //!
 //! This crate is internal to larder, and may change in any release. The routes are the contract.
 
+mod access;
 pub mod advice;
 mod api;
 mod explain;
-mod guard;
 mod history;
-mod metrics;
+mod prometheus;
 mod server;
-mod spelling;
+mod stats;
+mod urls;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Weak};
@@ -24,8 +25,15 @@ pub use server::serve;
 use advice::Advisor;
 use history::History;
 
-pub const USUAL_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3129);
+pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3129);
 const TICK: Duration = Duration::from_millis(100);
+
+/// Whether to estimate what other sizes and policies would do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Advice {
+    On,
+    Off,
+}
 
 pub struct Admin {
     proxy: Arc<Proxy>,
@@ -36,13 +44,14 @@ pub struct Admin {
 }
 
 impl Admin {
-    /// Starts a thread that keeps the history and the advice, for as long as this lives.
+    /// Starts a thread that updates the history and the advice until the `Admin` is dropped.
     pub fn start(
         proxy: Arc<Proxy>,
         token: Option<String>,
-        advises: bool,
+        advice: Advice,
     ) -> std::io::Result<Arc<Self>> {
-        let advisor = advises.then(|| Mutex::new(Advisor::new(proxy.store.config())));
+        let advisor =
+            (advice == Advice::On).then(|| Mutex::new(Advisor::new(proxy.store.config())));
         let history = Mutex::new(History::new(proxy.totals()));
         let admin = Arc::new(Self {
             proxy,
@@ -53,7 +62,9 @@ impl Admin {
         });
         admin.update_advice();
         let weak = Arc::downgrade(&admin);
-        std::thread::Builder::new().name("larder-admin".into()).spawn(move || keep_up(&weak))?;
+        std::thread::Builder::new()
+            .name("larder-admin".into())
+            .spawn(move || update_loop(&weak))?;
         Ok(admin)
     }
 
@@ -63,7 +74,8 @@ impl Admin {
 
     fn update_advice(&self) {
         let Some(mut advisor) = self.advisor.as_ref().map(Mutex::lock) else { return };
-        let (config, totals) = (self.proxy.store.config(), self.proxy.totals());
+        let config = self.proxy.store.config();
+        let totals = self.proxy.totals();
         if !advisor.is_for(config) {
             *advisor = Advisor::new(config).after(totals.requests, totals.sent_bytes);
         }
@@ -72,7 +84,7 @@ impl Admin {
     }
 }
 
-fn keep_up(admin: &Weak<Admin>) {
+fn update_loop(admin: &Weak<Admin>) {
     while let Some(admin) = admin.upgrade() {
         admin.update_advice();
         admin.history.lock().advance(&admin.proxy);

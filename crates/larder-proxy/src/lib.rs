@@ -34,8 +34,9 @@ pub use plan::request::Request;
 pub use proxy::{Proxy, Shared};
 pub use telemetry::access_log::{AccessLog, Entry, LogFormat};
 pub use telemetry::counters::{
-    Completion, Detail, FrontEnd, LATENCY_BOUNDS, Totals, UpstreamError,
+    Completion, Counter, Counts, FrontEnd, Histogram, LATENCY_BOUNDS, Totals, UpstreamError,
 };
-pub use telemetry::observer::{LastFetch, Observer, Sample, Samples, Storable};
+pub use telemetry::metric::{Label, Metric, Series};
+pub use telemetry::observer::{HostCounts, LastFetch, Observer, Sample, Samples, Storable};
 pub use tls::{CertificateAuthority, Identity, Interception, KeyedCertificate};
 pub use upstream::{ExtraRoots, is_local, reaches};

@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use larder_admin::Admin;
+use larder_admin::{Admin, Advice};
 use larder_http::h1::parse_request;
 use larder_http::{FieldSet, Headers, ResponseHead, StatusCode};
 use larder_policy::{Config, PolicyKind};
@@ -89,7 +89,7 @@ impl Cache {
             fill.append(&[0; 100]).unwrap();
             fill.finish(request, |_| true);
         }
-        Self { _admin: Admin::start(Arc::clone(&proxy), None, true).unwrap(), proxy, objects }
+        Self { _admin: Admin::start(Arc::clone(&proxy), None, Advice::On).unwrap(), proxy, objects }
     }
 
     /// Hits a second on this thread, for keys that are spread over the cache, in random order.

@@ -20,16 +20,17 @@ use shadow::{Shadow, Tally};
 /// The sizes, in quarters of `--memory`.
 const QUARTERS: [u64; 6] = [1, 2, 4, 8, 16, 32];
 const ALTERNATIVES: [&str; 3] = ["adaptive", "lru", "s3fifo"];
-/// In all shadows together, at up to 175 bytes each: a twentieth of `--memory`, within these.
+/// Bounds on the entries of all shadows together. An entry takes up to 175 bytes, and within these
+/// bounds the shadows get a twentieth of `--memory`.
 const ENTRIES: std::ops::RangeInclusive<u64> = 75_000..=160_000;
-/// A request through every shadow costs about a quarter of a hit. They may take this share of all
-/// requests, and a few more each second, with some in hand for a burst.
+/// A request through every shadow costs about a quarter of a hit. So a token bucket limits the
+/// simulated requests to this share of all requests, plus a few each second, plus a burst.
 const SHARE_SIMULATED: f64 = 0.06;
 const SIMULATED_A_SECOND: f64 = 500.0;
 const BURST: f64 = 300_000.0;
-/// Past this many requests, older ones count half, so that the advice follows the traffic.
-const MEMORY: f64 = 10_000_000.0;
-const FEWEST_SAMPLES: u64 = 1000;
+/// Past this many requests, all tallies are halved, so that the advice follows the traffic.
+const DECAY_AFTER: f64 = 10_000_000.0;
+const MIN_SAMPLES: u64 = 1000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Point {
@@ -41,27 +42,35 @@ pub struct Point {
 
 pub struct Advisor {
     config: Config,
-    /// Keys below this are sampled, for some shadow.
+    /// The highest threshold of any shadow. Keys below it are sampled.
     threshold: u64,
     shadows: Vec<Shadow>,
-    /// Until the smallest shadow would be full, all would do the same, so this stands for them.
+    /// Until the smallest shadow would be full, all shadows would behave alike, so one table does
+    /// their work.
     early: Option<Early>,
-    /// Requests and bytes: all, and those for objects that could be stored.
     all: Tally,
+    /// The part of `all` that was for cacheable objects.
     storable: Tally,
-    /// The proxy's totals as last told.
-    seen: (u64, u64),
+    /// The proxy's totals at the last call of `feed`.
+    seen_requests: u64,
+    seen_bytes: u64,
     samples: u64,
+    /// The token bucket: how many more requests may be simulated.
     allowance: f64,
     fed: Instant,
 }
 
 #[derive(Default)]
 struct Early {
-    /// Each object's latest request, their number, and when it expires.
-    objects: HashMap<u64, (Sample, u32, u32)>,
+    objects: HashMap<u64, EarlyObject>,
     bytes: u64,
     missed: Tally,
+}
+
+struct EarlyObject {
+    latest: Sample,
+    requests: u32,
+    expires: u32,
 }
 
 impl Advisor {
@@ -72,11 +81,11 @@ impl Advisor {
             .filter(|policy| *policy != config.policy());
         let policies = [config.policy()].into_iter().chain(others);
         let shadows = policies
-            .flat_map(|policy| {
-                QUARTERS.map(|quarters| Shadow::new(policy, config.bounds(), quarters))
-            })
+            .flat_map(|policy| QUARTERS.map(|quarters| Shadow::new(policy, config, quarters)))
             .collect();
-        let (all, storable, early) = (Tally::default(), Tally::default(), Some(Early::default()));
+        let all = Tally::default();
+        let storable = Tally::default();
+        let early = Some(Early::default());
         Self {
             config,
             threshold: u64::MAX,
@@ -84,7 +93,8 @@ impl Advisor {
             early,
             all,
             storable,
-            seen: (0, 0),
+            seen_requests: 0,
+            seen_bytes: 0,
             samples: 0,
             allowance: BURST,
             fed: Instant::now(),
@@ -94,7 +104,7 @@ impl Advisor {
     /// For a proxy that has already answered this many requests, with this many bytes.
     #[must_use]
     pub fn after(self, requests: u64, bytes: u64) -> Self {
-        Self { seen: (requests, bytes), ..self }
+        Self { seen_requests: requests, seen_bytes: bytes, ..self }
     }
 
     pub(crate) fn is_for(&self, config: Config) -> bool {
@@ -110,7 +120,7 @@ impl Advisor {
         self.shadows.iter().map(Shadow::share).fold(1.0, f64::min)
     }
 
-    /// How many objects it keeps track of, in all shadows.
+    /// The number of objects in all shadows together.
     pub fn entries(&self) -> usize {
         self.early.as_ref().map_or(0, |early| early.objects.len())
             + self.shadows.iter().map(Shadow::len).sum::<usize>()
@@ -122,19 +132,18 @@ impl Advisor {
 
     /// `requests` and `bytes` are the proxy's totals so far, storable or not.
     pub fn feed(&mut self, samples: &Samples, requests: u64, bytes: u64) {
-        let (before, then) = (
-            std::mem::replace(&mut self.seen, (requests, bytes)),
-            std::mem::replace(&mut self.fed, Instant::now()),
-        );
-        self.all
-            .add(requests.saturating_sub(before.0) as f64, bytes.saturating_sub(before.1) as f64);
+        let new_requests =
+            requests.saturating_sub(std::mem::replace(&mut self.seen_requests, requests));
+        let new_bytes = bytes.saturating_sub(std::mem::replace(&mut self.seen_bytes, bytes));
+        let then = std::mem::replace(&mut self.fed, Instant::now());
+        self.all.add(new_requests as f64, new_bytes as f64);
         self.storable.add(samples.requests as f64, samples.bytes as f64);
         let earned = SHARE_SIMULATED * samples.requests as f64
             + SIMULATED_A_SECOND * then.elapsed().as_secs_f64();
         self.allowance = (self.allowance + earned).min(BURST);
-        for some in samples.sampled.chunks(256) {
-            some.iter().for_each(|sample| self.take(sample));
-            while self.entries() > self.max_entries() && self.sample_fewer_for_the_fullest() {}
+        for batch in samples.sampled.chunks(256) {
+            batch.iter().for_each(|sample| self.simulate(sample));
+            self.shrink_to_fit();
             if self.allowance < 0.0 {
                 self.allowance = BURST / 30.0;
                 let threshold = self.threshold / 4 * 3;
@@ -142,7 +151,7 @@ impl Advisor {
             }
             self.threshold = self.shadows.iter().map(|it| it.threshold).max().unwrap_or(0);
         }
-        if self.all.requests > MEMORY {
+        if self.all.requests > DECAY_AFTER {
             let shadows = self.shadows.iter_mut().map(|shadow| &mut shadow.missed);
             shadows
                 .chain(self.early.as_mut().map(|early| &mut early.missed))
@@ -151,27 +160,31 @@ impl Advisor {
         }
     }
 
-    fn take(&mut self, sample: &Sample) {
+    fn simulate(&mut self, sample: &Sample) {
         if sample.key >= self.threshold {
             return;
         }
         self.samples += 1;
         let max_entries = self.max_entries();
         if let Some(early) = &mut self.early {
-            if let Some((latest, requests, expires)) = early
+            if let Some(EarlyObject { latest, requests, expires }) = early
                 .objects
                 .get_mut(&sample.key)
-                .filter(|known| known.0.object.size == sample.object.size)
+                .filter(|known| known.latest.object.size == sample.object.size)
             {
-                (*latest, *requests) = (*sample, requests.saturating_add(1));
-                return early.missed.judge_resident(sample, expires, 1.0);
+                *latest = *sample;
+                *requests = requests.saturating_add(1);
+                return early.missed.count_revalidation(sample, expires, 1.0);
             }
-            let (bytes, entries) =
-                (early.bytes.saturating_add(sample.object.size), early.objects.len() + 1);
+            let bytes = early.bytes.saturating_add(sample.object.size);
+            let entries = early.objects.len() + 1;
             if self.shadows.iter().all(|shadow| shadow.could_hold(bytes, entries))
                 && entries * self.shadows.len() <= max_entries
             {
-                early.objects.insert(sample.key, (*sample, 1, shadow::expiry(sample)));
+                early.objects.insert(
+                    sample.key,
+                    EarlyObject { latest: *sample, requests: 1, expires: shadow::expiry(sample) },
+                );
                 early.bytes = bytes;
                 return early.missed.add(1.0, sample.bytes as f64);
             }
@@ -184,25 +197,27 @@ impl Advisor {
     fn start_shadows(&mut self) {
         let Early { objects, missed, .. } = self.early.take().unwrap_or_default();
         let mut objects: Vec<_> = objects.into_values().collect();
-        objects.sort_by_key(|(sample, ..)| (sample.at, sample.key));
+        objects.sort_by_key(|object| (object.latest.at, object.latest.key));
         for shadow in &mut self.shadows {
-            objects
-                .iter()
-                .for_each(|(sample, requests, expires)| shadow.seed(sample, *requests, *expires));
+            for object in &objects {
+                shadow.seed(&object.latest, object.requests, object.expires);
+            }
             shadow.missed = missed;
         }
     }
 
-    /// A small shadow needs a larger share to be right, and has room for it. The policies at one
-    /// size keep the same sample, so that they can be compared.
-    fn sample_fewer_for_the_fullest(&mut self) -> bool {
-        let fullest = self.shadows.iter().max_by_key(|shadow| shadow.len());
-        let Some(&Shadow { full_size, threshold: threshold @ 1.., .. }) = fullest else {
-            return false;
-        };
-        let alike = self.shadows.iter_mut().filter(|shadow| shadow.full_size == full_size);
-        alike.for_each(|shadow| shadow.shrink(threshold / 4 * 3));
-        true
+    /// Lowers the sampled share of the fullest shadows until all fit in `max_entries`. A small shadow
+    /// keeps a larger share, which it needs to be accurate. The policies at one size keep the same
+    /// sample, so that they can be compared.
+    fn shrink_to_fit(&mut self) {
+        while self.entries() > self.max_entries() {
+            let fullest = self.shadows.iter().max_by_key(|shadow| shadow.len());
+            let Some(&Shadow { full_size, threshold: threshold @ 1.., .. }) = fullest else {
+                return;
+            };
+            let alike = self.shadows.iter_mut().filter(|shadow| shadow.full_size == full_size);
+            alike.for_each(|shadow| shadow.shrink(threshold / 4 * 3));
+        }
     }
 
     /// Each policy's points in order of size, the policy in use first.
@@ -214,7 +229,7 @@ impl Advisor {
             let missed = self.early.as_ref().map_or(shadow.missed, |early| early.missed);
             Point {
                 policy: shadow.policy,
-                cache_bytes: shadow.full_size.0,
+                cache_bytes: shadow.full_size.bytes,
                 hit_ratio: ratio(self.storable.requests, missed.requests, self.all.requests),
                 byte_hit_ratio: ratio(self.storable.bytes, missed.bytes, self.all.bytes),
             }
@@ -223,7 +238,8 @@ impl Advisor {
     }
 
     pub(crate) fn json(&self) -> Value {
-        let (points, is_enough) = (self.points(), self.samples >= FEWEST_SAMPLES);
+        let points = self.points();
+        let is_enough = self.samples >= MIN_SAMPLES;
         let advice = if self.config.bounds().0 == 0 || self.config.policy().name() == "none" {
             vec![
                 "The cache is off, so there is nothing to learn from. Set --memory and --policy."
@@ -233,7 +249,7 @@ impl Advisor {
             sentences::advise(&points, self.early.as_ref().map(|early| early.bytes))
         } else {
             vec![format!(
-                "There is too little traffic to tell: {} cacheable requests so far, and it takes {FEWEST_SAMPLES}.",
+                "There is too little traffic to tell: {} cacheable requests so far, and it takes {MIN_SAMPLES}.",
                 self.samples
             )]
         };

@@ -1,7 +1,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use larder_admin::Admin;
+use larder_admin::{Admin, Advice};
 use larder_scenarios::{Client, Larder, Message, Origin};
 use serde_json::Value;
 
@@ -24,7 +24,7 @@ impl Rig {
         let listener = larder_proxy::listen("127.0.0.1:0".parse().unwrap()).unwrap();
         let (address, admin) = (
             listener.local_addr().unwrap(),
-            Admin::start(Arc::clone(&larder.proxy), token.map(String::from), true),
+            Admin::start(Arc::clone(&larder.proxy), token.map(String::from), Advice::On),
         );
         larder.proxy.note_listener(address);
         tokio::spawn(larder_admin::serve(admin.unwrap(), listener, std::future::pending()));

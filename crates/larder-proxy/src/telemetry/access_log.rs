@@ -19,8 +19,8 @@ use crate::Outcome;
 
 const MAX_BUFFERED: usize = 4 << 20;
 /// Lines gather for this long, so that a busy proxy makes few writes.
-const GATHER: Duration = Duration::from_millis(10);
-const LONGEST_FLUSH: Duration = Duration::from_secs(2);
+const BATCH_INTERVAL: Duration = Duration::from_millis(10);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
@@ -57,9 +57,16 @@ pub struct Entry {
     pub user: Option<String>,
     /// The full URL, once it is known.
     pub(crate) url: Option<String>,
-    line: Option<(String, String, &'static str)>,
+    line: Option<RequestLine>,
     referer: Option<Vec<u8>>,
     user_agent: Option<Vec<u8>>,
+}
+
+struct RequestLine {
+    method: String,
+    /// With secrets redacted.
+    target: String,
+    protocol: &'static str,
 }
 
 impl Entry {
@@ -72,28 +79,31 @@ impl Entry {
             began: Instant::now(),
             user: None,
             url: None,
-            line: head
-                .map(|h| (h.method.to_string(), redact(&h.target).into_owned(), h.version.name())),
+            line: head.map(|head| RequestLine {
+                method: head.method.to_string(),
+                target: redact(&head.target).into_owned(),
+                protocol: head.version.name(),
+            }),
             referer: field(Field::Referer)
                 .map(|link| redact(&String::from_utf8_lossy(&link)).into_owned().into()),
             user_agent: field(Field::UserAgent),
         })
     }
 
-    /// A GET that came by another `protocol` than HTTP.
+    /// The entry for an RPC call, which is logged as a GET.
     pub fn of_call(client: IpAddr, time: Time, url: &str, protocol: &'static str) -> Box<Self> {
         let mut entry = Self::new(client, time, None);
-        entry.line = Some(("GET".into(), redact(url).into_owned(), protocol));
+        entry.line =
+            Some(RequestLine { method: "GET".into(), target: redact(url).into_owned(), protocol });
         entry
     }
 
     fn combined(&self, status: StatusCode, bytes: u64, outcome: &Outcome) -> String {
         let date = format_date(self.time.seconds());
         let part = |range| date.get(range).unwrap_or_default();
-        let request = self
-            .line
-            .as_ref()
-            .map(|(method, target, protocol)| format!("{method} {target} {protocol}"));
+        let request = self.line.as_ref().map(|RequestLine { method, target, protocol }| {
+            format!("{method} {target} {protocol}")
+        });
         format!(
             "{} - {} [{}/{}/{}:{} +0000] \"{}\" {} {bytes} \"{}\" \"{}\" {} \"{}\"\n",
             self.client,
@@ -115,14 +125,14 @@ impl Entry {
         let time =
             humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(self.time.0));
         let line = self.line.as_ref();
-        let url = self.url.as_ref().or(line.map(|(_, target, _)| target));
+        let url = self.url.as_ref().or(line.map(|line| &line.target));
         let object = serde_json::json!({
             "time": time.to_string(),
             "client": self.client.to_string(),
             "user": self.user,
-            "method": line.map(|(method, ..)| method),
+            "method": line.map(|line| &line.method),
             "url": url.map(|url| raw_bytes::percent_encoded(url)),
-            "protocol": line.map(|(.., protocol)| protocol),
+            "protocol": line.map(|line| line.protocol),
             "status": status.as_u16(),
             "bytes": bytes,
             "duration_ms": self.began.elapsed().as_micros() as f64 / 1000.0,
@@ -135,7 +145,7 @@ impl Entry {
     }
 }
 
-/// Escapes as nginx does, so that no client can end a field or a line, or address a terminal.
+/// Escapes as nginx does, so that no client can end a field or a line, or send escape codes to a terminal.
 fn escape(text: Option<&[u8]>) -> String {
     let mut escaped = String::new();
     for &byte in text.unwrap_or(b"-") {
@@ -151,10 +161,12 @@ impl AccessLog {
     /// Appends to the file at `path`; `-` is standard output.
     pub fn open(path: &Path, format: LogFormat) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
-        let (file, path, theirs) = (open(path)?, path.to_owned(), Arc::clone(&shared));
+        let file = open(path)?;
+        let path = path.to_owned();
+        let writer = Arc::clone(&shared);
         std::thread::Builder::new()
             .name("access-log".into())
-            .spawn(move || theirs.write_out(file, path))?;
+            .spawn(move || writer.write_loop(file, path))?;
         Ok(Self { format, shared })
     }
 
@@ -177,7 +189,7 @@ impl AccessLog {
     /// Waits a short while for the lines so far to be written.
     pub fn flush(&self) {
         let busy = |state: &mut State| state.writing || state.reopen || !state.lines.is_empty();
-        self.shared.written.wait_while_for(&mut self.shared.state.lock(), busy, LONGEST_FLUSH);
+        self.shared.written.wait_while_for(&mut self.shared.state.lock(), busy, FLUSH_TIMEOUT);
     }
 
     fn change(&self, change: impl FnOnce(&mut State)) {
@@ -200,8 +212,10 @@ fn open(path: &Path) -> io::Result<Box<dyn Write + Send>> {
 }
 
 impl Shared {
-    fn write_out(&self, mut file: Box<dyn Write + Send>, path: PathBuf) {
-        let (mut lines, mut failing, name) = (Vec::new(), false, path.display());
+    fn write_loop(&self, mut file: Box<dyn Write + Send>, path: PathBuf) {
+        let mut lines = Vec::new();
+        let mut failing = false;
+        let name = path.display();
         loop {
             let mut state = self.state.lock();
             state.writing = false;
@@ -211,8 +225,8 @@ impl Shared {
                 return;
             }
             std::mem::swap(&mut state.lines, &mut lines);
-            let (dropped, reopen) =
-                (std::mem::take(&mut state.dropped), std::mem::take(&mut state.reopen));
+            let dropped = std::mem::take(&mut state.dropped);
+            let reopen = std::mem::take(&mut state.reopen);
             state.writing = true;
             drop(state);
 
@@ -224,7 +238,9 @@ impl Shared {
                 None => {}
             }
             let result = file.write_all(&lines).and_then(|()| file.flush());
-            if let (Err(error), false) = (&result, failing) {
+            if let Err(error) = &result
+                && !failing
+            {
                 tracing::warn!(
                     "cannot write to the access log {name}, and lines are lost: {error}"
                 );
@@ -235,7 +251,7 @@ impl Shared {
             }
             failing = result.is_err();
             lines.clear();
-            std::thread::sleep(GATHER);
+            std::thread::sleep(BATCH_INTERVAL);
         }
     }
 }

@@ -1,5 +1,5 @@
-//! What the request path notes for the operator: busy hosts, what last became of a URL, and samples
-//! for the sizing advice. All of it is bounded, and a request takes one lock of its own thread.
+//! What the request path records for the operator: the top hosts, each URL's last fetch, and samples
+//! for the sizing advice. All of it is bounded, and a request takes only its own thread's lock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
@@ -14,7 +14,7 @@ use crate::{Reply, Request, Source};
 
 const MAX_HOSTS: usize = 256;
 const MAX_SAMPLES: usize = 32 * 1024;
-const FATES: usize = 64 * 1024;
+const LAST_FETCH_SLOTS: usize = 64 * 1024;
 
 /// A request for something that a cache of some size could have stored.
 #[derive(Clone, Copy, Debug)]
@@ -24,22 +24,23 @@ pub struct Sample {
     pub at: Instant,
     /// The cache's clock, in seconds.
     pub time: u64,
-    /// Body bytes sent for it.
+    /// Body bytes sent to the client.
     pub bytes: u64,
-    /// The client wanted the origin asked, whatever is stored.
+    /// The client demanded a fetch, even if a fresh object was stored.
     pub asks_origin: bool,
     pub object: Storable,
 }
 
+/// What the sizing advice needs to know of a cacheable object.
 #[derive(Clone, Copy, Debug)]
 pub struct Storable {
-    /// What it counts for against `--memory`.
+    /// The bytes that the object counts for against `--memory`.
     pub size: u64,
-    /// For how many seconds it can be served unchecked.
+    /// For how many seconds the object can be served without revalidation.
     pub lifetime: u32,
-    /// Whether a check can spare its body.
+    /// Whether a revalidation can end in a 304, and so save the body.
     pub has_validator: bool,
-    /// A hash that tells it from other variants and fragments of its URL.
+    /// A hash that tells the object from other variants and fragments of its URL.
     pub variant: u64,
 }
 
@@ -62,43 +63,75 @@ pub struct Samples {
     pub bytes: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HostCounts {
+    pub requests: u64,
+    pub hits: u64,
+}
+
+/// An approximate count of the heavy hitters among hosts. It keeps the busiest hosts, where an LRU
+/// map would keep the latest, and a flood of new names would push the busy ones out.
 #[derive(Default)]
-struct Notes {
-    /// Requests and hits.
-    hosts: HashMap<String, (u64, u64), foldhash::fast::RandomState>,
+struct TopHosts(HashMap<String, HostCounts, foldhash::fast::RandomState>);
+
+impl TopHosts {
+    fn count(&mut self, host: &str, source: Source) {
+        if self.0.len() >= MAX_HOSTS {
+            self.drop_quieter_half();
+        }
+        let counts = self.0.entry_ref(host).or_default();
+        counts.requests += 1;
+        counts.hits += u64::from(source == Source::Hit);
+    }
+
+    /// A dropped host starts again from zero, so its counts can be too low.
+    #[cold]
+    fn drop_quieter_half(&mut self) {
+        let mut requests: Vec<_> = self.0.values().map(|counts| counts.requests).collect();
+        let median = *requests.select_nth_unstable(MAX_HOSTS / 2).1;
+        self.0.retain(|_, counts| counts.requests > median);
+    }
+}
+
+/// One thread's records.
+#[derive(Default)]
+struct Stripe {
+    hosts: TopHosts,
     samples: Samples,
 }
 
-/// What last became of a URL that went upstream.
+/// How the latest fetch of a URL ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LastFetch {
     pub status: StatusCode,
-    /// Why it was not stored, if it was not.
+    /// Why the reply was not stored. `None` if it was.
     pub refusal: Option<Reason>,
 }
 
 pub struct Observer {
-    notes: Stripes<Mutex<Notes>>,
+    stripes: Stripes<Mutex<Stripe>>,
     /// Keys below this are sampled.
     threshold: AtomicU64,
-    /// The top of a URL's hash, a status and a reason. A newer one may overwrite an older.
-    fates: Box<[AtomicU64]>,
+    /// A lock-free, direct-mapped table. Each slot packs the top 40 bits of a URL's hash, a status
+    /// (16 bits) and a reason (8 bits). A URL overwrites any other that has the same slot.
+    last_fetches: Box<[AtomicU64]>,
 }
 
 impl Observer {
     pub(crate) fn new() -> Self {
         Self {
-            notes: Stripes::default(),
+            stripes: Stripes::default(),
             threshold: AtomicU64::new(0),
-            fates: (0..FATES).map(|_| AtomicU64::new(0)).collect(),
+            last_fetches: (0..LAST_FETCH_SLOTS).map(|_| AtomicU64::new(0)).collect(),
         }
     }
 
     pub(crate) fn observe(&self, request: &Request, reply: &Reply) {
-        let (outcome, status) = (&reply.outcome, reply.head().status);
+        let outcome = &reply.outcome;
+        let status = reply.head().status;
         let is_about_the_url =
             request.method == larder_http::Method::GET && status != StatusCode::NOT_MODIFIED;
-        // A fill notes its own fate, which may be known before its head gets here.
+        // A fill records its own result, and may already have done so. Do not overwrite that.
         if is_about_the_url
             && !(outcome.stored && outcome.source == Source::Miss)
             && matches!(outcome.source, Source::Miss | Source::Revalidated | Source::Local)
@@ -111,34 +144,28 @@ impl Observer {
                 },
             );
         }
-        let (mut notes, host) = (self.notes.mine().lock(), request.url.host_and_port());
-        if notes.hosts.len() >= MAX_HOSTS {
-            // The quieter half makes room, so a host's count may be short of the truth.
-            let mut counts: Vec<_> = notes.hosts.values().map(|counts| counts.0).collect();
-            let middle = *counts.select_nth_unstable(MAX_HOSTS / 2).1;
-            notes.hosts.retain(|_, counts| counts.0 > middle);
-        }
-        let counts = notes.hosts.entry_ref(host).or_default();
-        *counts = (counts.0 + 1, counts.1 + u64::from(outcome.source == Source::Hit));
+        let mut stripe = self.stripes.mine().lock();
+        stripe.hosts.count(request.url.host_and_port(), outcome.source);
         if let Some(object) = reply.storable {
             let bytes =
                 reply.content.length().filter(|_| request.method != larder_http::Method::HEAD);
-            self.add_sample(&mut notes.samples, request, object, bytes.unwrap_or(0));
+            self.add_sample(&mut stripe.samples, request, object, bytes.unwrap_or(0));
         }
     }
 
-    /// For a body whose size is known only at its end.
+    /// Samples a request whose body had no known size until it ended.
     pub(crate) fn observe_late(&self, request: &Request, object: Storable, bytes: u64) {
-        self.add_sample(&mut self.notes.mine().lock().samples, request, object, bytes);
+        self.add_sample(&mut self.stripes.mine().lock().samples, request, object, bytes);
     }
 
     fn add_sample(&self, samples: &mut Samples, request: &Request, object: Storable, bytes: u64) {
         let key = request.key().hash ^ object.variant.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         if samples.sampled.len() < MAX_SAMPLES {
-            (samples.requests, samples.bytes) =
-                (samples.requests + 1, samples.bytes.saturating_add(bytes));
+            samples.requests += 1;
+            samples.bytes = samples.bytes.saturating_add(bytes);
             if key < self.threshold.load(Relaxed) {
-                let (at, time) = (request.arrived.instant, request.arrived.time.seconds());
+                let at = request.arrived.instant;
+                let time = request.arrived.time.seconds();
                 samples.sampled.push(Sample {
                     key,
                     at,
@@ -156,50 +183,50 @@ impl Observer {
         self.threshold.store(threshold, Relaxed);
     }
 
-    /// In the order of their requests.
+    /// Takes the samples of all threads, in the order in which their requests arrived.
     pub fn take_samples(&self) -> Samples {
         let mut all = Samples::default();
-        for notes in self.notes.all() {
-            let Samples { sampled, requests, bytes } = std::mem::take(&mut notes.lock().samples);
-            (all.requests, all.bytes) = (all.requests + requests, all.bytes.saturating_add(bytes));
+        for stripe in self.stripes.all() {
+            let Samples { sampled, requests, bytes } = std::mem::take(&mut stripe.lock().samples);
+            all.requests += requests;
+            all.bytes = all.bytes.saturating_add(bytes);
             if all.sampled.is_empty() { all.sampled = sampled } else { all.sampled.extend(sampled) }
         }
         all.sampled.sort_by_key(|sample| sample.at);
         all
     }
 
-    /// Each with its requests and hits, the busiest first.
-    pub fn top_hosts(&self, count: usize) -> Vec<(String, u64, u64)> {
-        let mut all = std::collections::BTreeMap::<String, (u64, u64)>::new();
-        for notes in self.notes.all() {
-            for (host, (requests, hits)) in &notes.lock().hosts {
+    /// Up to `count` hosts, the busiest first.
+    pub fn top_hosts(&self, count: usize) -> impl ExactSizeIterator<Item = (String, HostCounts)> {
+        let mut all = std::collections::BTreeMap::<String, HostCounts>::new();
+        for stripe in self.stripes.all() {
+            for (host, counts) in &stripe.lock().hosts.0 {
                 let sums = all.entry(host.clone()).or_default();
-                *sums = (sums.0 + requests, sums.1 + hits);
+                sums.requests += counts.requests;
+                sums.hits += counts.hits;
             }
         }
-        let mut hosts: Vec<_> =
-            all.into_iter().map(|(host, (requests, hits))| (host, requests, hits)).collect();
-        hosts.sort_by_key(|host| std::cmp::Reverse(host.1));
-        hosts.truncate(count);
-        hosts
+        let mut hosts = Vec::from_iter(all);
+        hosts.sort_by_key(|(_, counts)| std::cmp::Reverse(counts.requests));
+        hosts.into_iter().take(count)
     }
 
-    pub(crate) fn note_fate(&self, request: &Request, fate: LastFetch) {
-        self.set_fate(request.key().hash, fate);
+    pub(crate) fn note_fate(&self, request: &Request, last_fetch: LastFetch) {
+        self.set_last_fetch(request.key().hash, last_fetch);
     }
 
-    fn set_fate(&self, hash: u64, LastFetch { status, refusal }: LastFetch) {
+    fn set_last_fetch(&self, hash: u64, LastFetch { status, refusal }: LastFetch) {
         let reason = refusal.map_or(0xff, |reason| reason as u64);
-        self.fates[hash as usize % FATES]
+        self.last_fetches[hash as usize % LAST_FETCH_SLOTS]
             .store(hash >> 24 << 24 | u64::from(status.as_u16()) << 8 | reason, Relaxed);
     }
 
-    /// `hash` is that of the URL's key.
-    pub fn fate(&self, hash: u64) -> Option<LastFetch> {
-        let note = Some(self.fates[hash as usize % FATES].load(Relaxed))
-            .filter(|note| note >> 24 == hash >> 24)?;
-        let refusal = Reason::ALL.get(usize::from(note as u8)).copied();
-        Some(LastFetch { status: StatusCode::from_u16((note >> 8) as u16).ok()?, refusal })
+    /// `hash` is the hash of the URL's cache key.
+    pub fn last_fetch(&self, hash: u64) -> Option<LastFetch> {
+        let slot = Some(self.last_fetches[hash as usize % LAST_FETCH_SLOTS].load(Relaxed))
+            .filter(|slot| slot >> 24 == hash >> 24)?;
+        let refusal = Reason::ALL.get(usize::from(slot as u8)).copied();
+        Some(LastFetch { status: StatusCode::from_u16((slot >> 8) as u16).ok()?, refusal })
     }
 }
 
@@ -208,18 +235,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_fate_may_be_displaced_and_is_never_taken_for_another() {
+    fn a_last_fetch_may_be_displaced_and_is_never_taken_for_another() {
         let hash = |number: u64| number << 24 | number & 0xffff;
-        let fate = |number: u64| LastFetch {
+        let last_fetch = |number: u64| LastFetch {
             status: StatusCode::from_u16(200 + (number % 399) as u16).unwrap(),
             refusal: None,
         };
         for count in [65_536, 65_537, 1_000_000] {
             let observer = Observer::new();
-            (0..count).for_each(|number| observer.set_fate(hash(number), fate(number)));
+            (0..count).for_each(|number| observer.set_last_fetch(hash(number), last_fetch(number)));
             for number in 0..count {
                 let is_kept = number >= count - 65_536;
-                assert_eq!(observer.fate(hash(number)), is_kept.then(|| fate(number)));
+                assert_eq!(observer.last_fetch(hash(number)), is_kept.then(|| last_fetch(number)));
             }
         }
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use larder_admin::{Admin, USUAL_ADDRESS};
+use larder_admin::{Admin, Advice, DEFAULT_ADDRESS};
 use larder_cluster::Membership;
 use larder_proxy::{Proxy, serve_http, serve_https};
 use larder_rpc::sunrpc::{self, Registration};
@@ -90,8 +90,8 @@ impl Listeners {
     fn start_admin(&mut self, proxy: &Arc<Proxy>, flags: &AdminFlags) -> Result<(), Problem> {
         let (listener, address) = match flags.admin.map(|chosen| chosen.0) {
             Some(None) => return Ok(()),
-            Some(Some(address)) if address != USUAL_ADDRESS => bind(address, "--admin")?,
-            _ => match bind(USUAL_ADDRESS, "--admin") {
+            Some(Some(address)) if address != DEFAULT_ADDRESS => bind(address, "--admin")?,
+            _ => match bind(DEFAULT_ADDRESS, "--admin") {
                 Ok(bound) => bound,
                 Err(Problem::Call(why) | Problem::Failure(why)) => {
                     tell(&format!("warning: running without the dashboard: {why}"));
@@ -100,7 +100,8 @@ impl Listeners {
             },
         };
         proxy.note_listener(address);
-        let admin = Admin::start(Arc::clone(proxy), flags.admin_token.clone(), !flags.no_advice);
+        let advice = if flags.no_advice { Advice::Off } else { Advice::On };
+        let admin = Admin::start(Arc::clone(proxy), flags.admin_token.clone(), advice);
         let admin =
             admin.map_err(|error| Problem::Failure(format!("cannot start a thread: {error}")))?;
         self.others.push(("admin", format!("http://{address}/")));

@@ -4,8 +4,14 @@ use larder_http::syntax::without_credentials;
 use larder_http::{Scheme, Url};
 use larder_proxy::{Located, Proxy, Purge};
 
-/// Under both schemes, unless a forward proxy is given one. A reverse proxy has one site whether or
-/// not its visitors came by HTTPS.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum UrlMatch {
+    Exact,
+    Prefix,
+}
+
+/// The URL under both schemes, unless this is a forward proxy and `text` names a scheme. A reverse
+/// proxy serves one site whether or not its visitors came by HTTPS.
 fn typed_urls(proxy: &Proxy, text: &str) -> Result<Vec<Url>, String> {
     let text = text.trim().replace(' ', "%20");
     let has_scheme = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '?']));
@@ -17,22 +23,25 @@ fn typed_urls(proxy: &Proxy, text: &str) -> Result<Vec<Url>, String> {
     Ok([typed].into_iter().chain(other.filter(|_| !has_scheme || !proxy.is_forward())).collect())
 }
 
-/// As the cache knows them: a mirror's are its upstream's, and a rule may leave out parameters.
-pub(crate) fn urls(proxy: &Proxy, text: &str) -> Result<Vec<Located>, String> {
+/// The URLs under which the cache would store `text`. A mirror stores under its upstream's URL, and a
+/// rule may leave query parameters out.
+pub(crate) fn locate(proxy: &Proxy, text: &str) -> Result<Vec<Located>, String> {
     let mut all: Vec<_> =
         typed_urls(proxy, text)?.iter().flat_map(|url| proxy.locate(url)).collect();
     all.dedup_by(|one, other| one.url == other.url);
     Ok(all)
 }
 
-pub(crate) fn purges(proxy: &Proxy, text: &str, is_prefix: bool) -> Result<Vec<Purge>, String> {
+/// The purges that `text` stands for. A path alone means that path on any host.
+pub(crate) fn purges(proxy: &Proxy, text: &str, how: UrlMatch) -> Result<Vec<Purge>, String> {
+    let is_prefix = how == UrlMatch::Prefix;
     let whole = if is_prefix { Purge::Prefix } else { Purge::Url };
     if is_prefix && text.contains('#') {
         Err("clients never send what follows #, so it cannot narrow a prefix".into())
     } else if text.starts_with('/') {
         const ANY_HOST: &str = "any.invalid";
         let urls =
-            urls(proxy, &format!("{ANY_HOST}{text}"))?.into_iter().map(|located| located.url);
+            locate(proxy, &format!("{ANY_HOST}{text}"))?.into_iter().map(|located| located.url);
         let purges = urls.filter_map(|url| match url.host() {
             ANY_HOST if url.scheme() == Scheme::Https => None,
             ANY_HOST => Some(if is_prefix { Purge::PathPrefix(url) } else { Purge::Path(url) }),
@@ -40,6 +49,6 @@ pub(crate) fn purges(proxy: &Proxy, text: &str, is_prefix: bool) -> Result<Vec<P
         });
         Ok(purges.collect())
     } else {
-        Ok(urls(proxy, text)?.into_iter().map(|located| whole(located.url)).collect())
+        Ok(locate(proxy, text)?.into_iter().map(|located| whole(located.url)).collect())
     }
 }

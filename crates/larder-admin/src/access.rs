@@ -1,5 +1,5 @@
-//! Who may use the admin listener. On loopback that is any program on this machine, but not a web
-//! page in a browser there, nor a request that a proxy there has marked as passed on.
+//! Who may use the admin listener. On loopback, any program on this machine may. A web page in a
+//! local browser may not, and neither may a request that a local proxy has marked as forwarded.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use larder_http::syntax::{split_once, without_parameters};
@@ -19,10 +19,10 @@ pub(crate) fn check(request: &RequestHead, token: Option<&str>) -> Result<(), Re
         Some(token) if !has_token(request, token) => {
             let why = "this listener needs its --admin-token, as a bearer token or as the password of any user";
             return Err(Response::error(StatusCode::UNAUTHORIZED, "Authorization", why)
-                .with("WWW-Authenticate", "Basic realm=\"larder admin\""));
+                .with_header("WWW-Authenticate", "Basic realm=\"larder admin\""));
         }
         Some(_) => {}
-        // A page's own name can be made to resolve to this machine.
+        // DNS rebinding: a web page's host name can be made to resolve to this machine.
         None if !is_local(host) => {
             return refuse(
                 "Host",
@@ -48,7 +48,7 @@ pub(crate) fn check(request: &RequestHead, token: Option<&str>) -> Result<(), Re
     if !headers.named(b"Origin").all(is_own) || (is_foreign && request.target != "/") {
         return refuse("Origin", "the request comes from a page of another Origin");
     }
-    // No form can send this type, and a script of another origin must ask first.
+    // No HTML form can send this type, and a cross-origin script would need a CORS preflight.
     let is_json = without_parameters(headers.get(Field::ContentType).unwrap_or_default())
         .eq_ignore_ascii_case(b"application/json");
     if request.method == Method::POST && !is_json {
