@@ -120,6 +120,16 @@ fn is_plain_name(host: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
 }
 
+/// Whether the byte cannot stand in a path or query.
+fn is_odd(byte: u8) -> bool {
+    (byte <= b' ') | (byte == 0x7f) | (byte == b'#')
+}
+
+fn has_odd_byte(target: &str) -> bool {
+    // With no early exit, this is done many bytes at a time.
+    target.bytes().fold(false, |any, byte| any | is_odd(byte))
+}
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Url {
     text: String,
@@ -132,9 +142,7 @@ pub struct Url {
 impl Url {
     /// `target` is a path and query, or empty, and may hold [`raw_bytes`]. A fragment is dropped.
     pub fn new(scheme: Scheme, authority: &str, target: &str) -> Result<Self, UrlError> {
-        let is_odd = |byte: u8| (byte <= b' ') | (byte == 0x7f) | (byte == b'#');
-        // With no early exit, this is done many bytes at a time.
-        if target.bytes().fold(false, |any, byte| any | is_odd(byte)) {
+        if has_odd_byte(target) {
             if let Some((target, _)) = target.split_once('#') {
                 return Self::new(scheme, authority, target);
             } else if raw_bytes::to_wire(target).iter().any(|&byte| is_odd(byte)) {
@@ -207,6 +215,14 @@ impl Url {
     /// The same server, with another path and query.
     pub fn with_target(&self, target: &str) -> Result<Self, UrlError> {
         Self::new(self.scheme, self.host_and_port(), target)
+    }
+
+    /// The same URL with more text at its end. The host is not parsed again.
+    pub fn with_suffix(&self, suffix: &str) -> Result<Self, UrlError> {
+        if has_odd_byte(suffix) {
+            return self.with_target(&[self.path_and_query(), suffix].concat());
+        }
+        Ok(Self { text: [&self.text, suffix].concat(), ..*self })
     }
 
     /// Whether some origin would read a `..` segment in the path.

@@ -1,22 +1,32 @@
 //! Rules by host and path, and the kinds of package mirror that are built on them. Nothing here does
-//! I/O: URLs and bytes go in, and treatments, other URLs and other bytes come out.
+//! I/O: URLs and bytes go in, and actions, other URLs and other bytes come out.
 //!
 //! This crate is internal to larder, and may change in any release.
 
-pub mod cargo;
+pub mod bearer;
+mod description;
 mod digest;
+mod download;
 mod kinds;
 mod links;
 mod mirror;
-pub mod oci;
+mod mount;
+mod namespace;
 mod plausible;
+mod preset;
+mod request;
 mod rule;
 mod rules;
 
+pub use description::{Description, Login};
 pub use digest::{Digest, Verifier};
+pub use download::{Download, DownloadConfig};
 pub use kinds::Kind;
-pub use links::Rewriter;
-pub use mirror::{Mirror, MirrorRequest, Target};
+pub use links::{Rewriter, Rewritten};
+pub use mirror::Mirror;
+pub use namespace::named_registry;
 pub use plausible::{Expected, Opening};
+pub use preset::Preset;
+pub use request::{MirrorRequest, Target};
 pub use rule::{Actions, LinkClaim, PathPattern, ResourceType, Rule};
-pub use rules::Rules;
+pub use rules::{MergedActions, Rules};

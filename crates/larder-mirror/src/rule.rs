@@ -1,5 +1,7 @@
 //! One rule: which URLs it is for, and how they are treated.
 
+use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,17 +20,52 @@ pub struct Rule {
 
 impl Rule {
     /// `other_hosts` are further names for the URL's host.
-    pub(crate) fn covers(&self, url: &Url, other_hosts: &[&str]) -> bool {
+    pub(crate) fn covers<'a>(
+        &self,
+        url: &Url,
+        other_hosts: &(impl Iterator<Item = &'a str> + Clone),
+        path: &LoosePath<'_>,
+    ) -> bool {
         let is_host = |pattern: &HostPattern| {
-            pattern.matches(url.host()) || other_hosts.iter().any(|host| pattern.matches(host))
+            pattern.matches(url.host()) || other_hosts.clone().any(|host| pattern.matches(host))
         };
         (self.hosts.is_empty() || self.hosts.iter().any(is_host))
-            && (self.paths.is_empty() || {
-                let loose = loose_form(url.without_query());
-                let loose = String::from_utf8_lossy(&loose);
-                let path = loose.match_indices('/').nth(2).map_or("/", |(at, _)| &loose[at..]);
-                self.paths.iter().any(|pattern| pattern.0.is_match(path))
-            })
+            && (self.paths.is_empty() || path.matches_any(&self.paths))
+    }
+}
+
+/// A URL's path as patterns see it: in [`loose_form`], which is worked out at most once.
+pub(crate) struct LoosePath<'a> {
+    url: &'a Url,
+    /// The start of the URL that patterns do not see.
+    base: &'a str,
+    text: OnceCell<Cow<'a, str>>,
+}
+
+impl<'a> LoosePath<'a> {
+    pub(crate) fn of(url: &'a Url) -> Self {
+        Self { url, base: url.origin(), text: OnceCell::new() }
+    }
+
+    /// The path from the final `/` of `base` on. `url` must begin with `base`.
+    pub(crate) fn below(base: &'a Url, url: &'a Url) -> Self {
+        let base = base.as_str();
+        Self { url, base: base.strip_suffix('/').unwrap_or(base), text: OnceCell::new() }
+    }
+
+    pub(crate) fn matches_any(&self, patterns: &[PathPattern]) -> bool {
+        patterns.iter().any(|pattern| pattern.0.is_match(self.text()))
+    }
+
+    fn text(&self) -> &str {
+        self.text.get_or_init(|| {
+            let url = self.url.without_query();
+            let Cow::Owned(loose) = loose_form(url) else { return url[self.base.len()..].into() };
+            // The loose form has the same slashes, since `%2F` stays escaped.
+            let loose = String::from_utf8_lossy(&loose);
+            let start = loose.match_indices('/').nth(self.base.matches('/').count());
+            start.map_or("/", |(at, _)| &loose[at..]).to_owned().into()
+        })
     }
 }
 

@@ -1,12 +1,16 @@
 //! All of an operator's rules and mirrors, and which of them a URL comes under.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use larder_http::{HostPattern, Url};
 
-use crate::{Actions, Kind, Mirror, MirrorRequest, Rule, oci};
+use crate::namespace::{self, is_served_at, named_registry};
+use crate::rule::LoosePath;
+use crate::{Actions, Kind, Mirror, Preset, Rule};
 
+/// No field may change once [`Rules::actions`] has been called.
 pub struct Rules {
     /// The first that matches applies, over any kind's.
     pub written: Vec<Rule>,
@@ -17,7 +21,16 @@ pub struct Rules {
     pub private: Vec<String>,
     /// For rules that need one and state none.
     pub recheck: Duration,
+    /// Start with the default.
+    pub merged: MergedActions,
 }
+
+/// The actions for each pair of a preset and a written rule, by preset and then by rule. Slot 0 stands for
+/// no preset, or no rule. Each pair is merged once, on its first use.
+#[derive(Default)]
+pub struct MergedActions(OnceLock<Slots<Slots<Arc<Actions>>>>);
+
+type Slots<T> = Box<[OnceLock<T>]>;
 
 impl Default for Rules {
     fn default() -> Self {
@@ -28,6 +41,7 @@ impl Default for Rules {
             hosts: Vec::new(),
             private: Vec::new(),
             recheck,
+            merged: MergedActions::default(),
         }
     }
 }
@@ -60,101 +74,69 @@ impl Rules {
     /// The mirror that would fetch this URL, if any might.
     pub fn mirror_that_fetches(&self, url: &Url) -> Option<&Arc<Mirror>> {
         let own = self.mirrors.iter().find(|mirror| mirror.path_to(url).is_some());
-        let linking = || self.mirrors.iter().find(|mirror| mirror.kind.links_to(url));
+        let linking = || self.mirrors.iter().find(|mirror| mirror.kind.may_link_to(url));
         own.or_else(linking)
     }
 
-    /// `preset` is the kind's. A reverse proxy's origins are `other_hosts`.
-    pub fn treatment(
+    /// The actions of the kind that the URL's host is said to be.
+    pub fn host_preset(&self, url: &Url) -> Option<&'static Preset> {
+        self.kind_of(url)?.row(&LoosePath::of(url)).map(|row| &row.for_host)
+    }
+
+    /// The first matching written rule, merged over `preset`. `other_hosts` are further names for the URL's
+    /// host: a reverse proxy's origins. The result is borrowed, unless the URL's query changes it.
+    pub fn actions<'a>(
         &self,
         url: &Url,
-        other_hosts: &[&str],
-        preset: Option<&Actions>,
-    ) -> Option<Actions> {
-        let written = self.written.iter().find(|rule| rule.covers(url, other_hosts));
-        let mut treatment = match (written, preset) {
-            (Some(rule), Some(preset)) => rule.treatment.over(preset.clone()),
-            (Some(rule), None) => rule.treatment.clone(),
-            (None, preset) => preset?.clone(),
-        };
+        other_hosts: impl IntoIterator<Item = &'a str, IntoIter: Clone>,
+        preset: Option<&Preset>,
+    ) -> Option<Cow<'_, Arc<Actions>>> {
+        let other_hosts = other_hosts.into_iter();
+        let path = LoosePath::of(url);
+        let rule = self.written.iter().position(|rule| rule.covers(url, &other_hosts, &path));
+        let mut actions = Cow::Borrowed(self.merged(rule, preset)?);
         // An `ns` that names the server itself chooses nothing, so such tags are shared with clients that send none.
-        if treatment.gets_tokens
-            && oci::named_registry(url).is_some_and(|name| oci::is_at(&name, url))
+        if actions.gets_tokens
+            && actions.nature.is_some()
+            && named_registry(url).is_some_and(|name| is_served_at(&name, url))
         {
-            let ignored = treatment.ignore_query.iter().flat_map(|names| names.iter().cloned());
-            treatment.ignore_query = Some(ignored.chain(["ns".into()]).collect());
+            let actions = Arc::make_mut(actions.to_mut());
+            let ignored = actions.ignore_query.iter().flat_map(|names| names.iter().cloned());
+            actions.ignore_query = Some(ignored.chain([namespace::PARAMETER.into()]).collect());
         }
-        // These store a reply under a URL that does not show the credentials that it took.
-        if preset.is_some()
-            || treatment.follow_redirects == Some(true)
-            || !treatment.signature(url).is_empty()
-        {
-            treatment.recheck.get_or_insert(self.recheck);
+        // The key leaves a signature out, so it does not show the credentials that the reply took.
+        if actions.recheck.is_none() && !actions.signature(url).is_empty() {
+            Arc::make_mut(actions.to_mut()).recheck = Some(self.recheck);
         }
-        Some(treatment)
+        Some(actions)
     }
 
-    /// What a URL on larder's own address asks of a mirror. An error is the client's.
-    pub fn visit(&self, url: &Url) -> Option<Result<MirrorRequest, String>> {
-        let target = url.path_and_query();
-        let under = |mirror, prefix: String| {
-            let rest = target.strip_prefix(&prefix)?;
-            (rest.is_empty() || rest.starts_with(['/', '?'])).then_some((mirror, prefix, rest))
-        };
-        let wanted = || oci::named_registry(url);
-        let by_name = self.mirrors.iter().find_map(|mirror| match mirror.kind {
-            Kind::Oci => under(mirror, format!("/{}/v2", mirror.name)).or_else(|| {
-                // An image of another registry may begin with this one's name.
-                let is_meant = || {
-                    wanted()
-                        .and_then(|it| self.registry(&it))
-                        .is_none_or(|it| Arc::ptr_eq(it, mirror))
-                };
-                under(mirror, format!("/v2/{}", mirror.name))
-                    .filter(|_| mirror.is_named && is_meant())
-            }),
-            _ => under(mirror, format!("/{}", mirror.name)),
-        });
-        if let Some((mirror, prefix, rest)) = by_name {
-            return Some(MirrorRequest::new(mirror, url, prefix, rest));
+    /// `rule` is a position in `written`.
+    fn merged(&self, rule: Option<usize>, preset: Option<&Preset>) -> Option<&Arc<Actions>> {
+        fn slots<T>(count: usize) -> Slots<T> {
+            (0..=count).map(|_| OnceLock::new()).collect()
         }
-        let (default, prefix, rest) = under(self.default_registry()?, "/v2".into())?;
-        // Another registry may have someone else's image under the same name, so none stands in. But
-        // an address says nothing of which registry is there.
-        let is_nameless = || {
-            default.upstream.authority().ip().is_some() || default.upstream.host() == "localhost"
+        if rule.is_none() && preset.is_none() {
+            return None;
+        }
+        let by_preset = self.merged.0.get_or_init(|| slots(Preset::count()));
+        let by_rule = by_preset[preset.map_or(0, |preset| preset.id + 1)]
+            .get_or_init(|| slots(self.written.len()));
+        let slot = &by_rule[rule.map_or(0, |at| at + 1)];
+        Some(slot.get_or_init(|| Arc::new(self.merge(rule.map(|at| &self.written[at]), preset))))
+    }
+
+    fn merge(&self, rule: Option<&Rule>, preset: Option<&Preset>) -> Actions {
+        let base = preset.map(|preset| preset.actions.clone());
+        let mut actions = match (rule, base) {
+            (Some(rule), Some(base)) => rule.treatment.over(base),
+            (Some(rule), None) => rule.treatment.clone(),
+            (None, base) => base.unwrap_or_default(),
         };
-        let mirror = wanted().map_or(Ok(default), |name| {
-            self.registry(&name).or(is_nameless().then_some(default)).ok_or_else(|| {
-                format!(
-                    "there is no mirror for the registry {name}; add one with that name or host"
-                )
-            })
-        });
-        Some(mirror.and_then(|mirror| MirrorRequest::new(mirror, url, prefix, rest)))
-    }
-
-    /// The same for a URL that nothing else takes. npm forgets its registry's path when it asks for
-    /// attestations, or for a tarball by its URL. With two mirrors, its token could go to the wrong one.
-    pub fn stray_visit(&self, url: &Url) -> Option<Result<MirrorRequest, String>> {
-        let (mut mirrors, path) =
-            (self.mirrors.iter().filter(|it| it.kind == Kind::Npm), url.path());
-        let mirror = mirrors.next().filter(|_| mirrors.next().is_none())?;
-        (path.starts_with("/-/npm/") || (path.contains("/-/") && path.ends_with(".tgz"))).then(
-            || MirrorRequest::new(mirror, url, format!("/{}", mirror.name), url.path_and_query()),
-        )
-    }
-
-    fn registry(&self, wanted: &str) -> Option<&Arc<Mirror>> {
-        let is_it = |it: &&Arc<Mirror>| {
-            it.kind == Kind::Oci && (it.name == wanted || oci::is_at(wanted, &it.upstream))
-        };
-        self.default_registry().into_iter().chain(&self.mirrors).find(is_it)
-    }
-
-    /// The one that is at `/v2/` itself.
-    pub fn default_registry(&self) -> Option<&Arc<Mirror>> {
-        let registries = self.mirrors.iter().filter(|mirror| mirror.kind == Kind::Oci);
-        registries.min_by_key(|mirror| mirror.is_named)
+        // These store a reply under a URL that does not show the credentials that the reply took.
+        if preset.is_some() || actions.follow_redirects == Some(true) {
+            actions.recheck.get_or_insert(self.recheck);
+        }
+        actions
     }
 }

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use larder_http::{Field, Headers};
-use larder_mirror::oci;
+use larder_mirror::bearer::{self, Token};
 
 use crate::url;
 
 fn token_url(path: &str, challenge: &str) -> Option<String> {
     let mut headers = Headers::default();
     challenge.lines().for_each(|line| headers.add(Field::WwwAuthenticate, line));
-    let found = oci::token_url(&url(&format!("https://r.example{path}")), &headers)?;
+    let found = bearer::token_url(&url(&format!("https://r.example{path}")), &headers)?;
     Some(found.as_str().replace("%3A", ":").replace("%2F", "/").replace("%2C", ","))
 }
 
@@ -50,8 +50,10 @@ fn a_challenge_without_a_web_address_is_left_to_the_client() {
 
 #[test]
 fn a_token_is_used_for_less_than_its_life() {
-    let read = |text: &str| oci::read_token(text.as_bytes());
-    let good = |seconds| Some(("Bearer t".to_owned(), Duration::from_secs(seconds)));
+    let read = |text: &str| bearer::read_token(text.as_bytes());
+    let good = |seconds| {
+        Some(Token { authorization: "Bearer t".into(), ttl: Duration::from_secs(seconds) })
+    };
     assert_eq!(read(r#"{"token":"t"}"#), good(45));
     assert_eq!(read(r#"{"token":"","access_token":"t","expires_in":400}"#), good(300));
     assert_eq!(read(r#"{"token":"t","expires_in":18446744073709551615}"#), good(2700));

@@ -7,8 +7,8 @@ fn check(mirror: &str, rows: &[(&str, &str)]) {
     let mirror: Mirror = mirror.parse().unwrap();
     for (rule, paths) in rows {
         for path in paths.split_whitespace() {
-            let treatment = mirror.treatment(&mirror.url_of(path).unwrap()).unwrap();
-            assert_eq!(*treatment.name, format!("{} {rule}", mirror.kind), "{path}");
+            let preset = mirror.preset(&mirror.url_of(path).unwrap()).unwrap();
+            assert_eq!(*preset.actions.name, format!("{} {rule}", mirror.kind), "{path}");
         }
     }
 }

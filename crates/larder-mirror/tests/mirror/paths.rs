@@ -6,15 +6,18 @@ use larder_mirror::{MirrorRequest, Rules, Target};
 
 use crate::url;
 
-fn visit(mirrors: &str, path: &str) -> Option<Result<MirrorRequest, String>> {
+fn request(mirrors: &str, path: &str) -> Option<Result<MirrorRequest, String>> {
     let mirrors = mirrors.split(' ').map(|text| Arc::new(text.parse().unwrap())).collect();
-    Rules { mirrors, ..Rules::default() }.visit(&url(&format!("http://cache.example{path}")))
+    Rules { mirrors, ..Rules::default() }
+        .mirror_request(&url(&format!("http://cache.example{path}")))
 }
 
 #[track_caller]
 fn leads(mirrors: &str, paths: &str, wanted: &str) {
     for path in paths.split(' ') {
-        let Target::Upstream(url) = visit(mirrors, path).unwrap().unwrap().place else { panic!() };
+        let Target::Upstream(url) = request(mirrors, path).unwrap().unwrap().target else {
+            panic!()
+        };
         assert_eq!(url.as_str(), wanted, "{path}");
     }
 }
@@ -24,7 +27,7 @@ fn a_mirror_is_under_its_name_or_its_kind() {
     let mirrors = "apt=http://a.example/debian/ safe:apt=http://b.example";
     leads(mirrors, "/apt/x?y", "http://a.example/debian/x?y");
     leads(mirrors, "/safe /safe/", "http://b.example/");
-    assert!(["/aptitude/x", "/", "/v2/"].iter().all(|path| visit(mirrors, path).is_none()));
+    assert!(["/aptitude/x", "/", "/v2/"].iter().all(|path| request(mirrors, path).is_none()));
 }
 
 #[test]
@@ -58,7 +61,7 @@ fn containerd_gets_the_registry_that_it_names_and_no_other() {
     ] {
         leads(all, &format!("/v2/a?ns={name}"), &format!("https://{host}/v2/a?ns={name}"));
     }
-    let refusal = visit(all, "/v2/a?ns=e.example").unwrap().err().unwrap();
+    let refusal = request(all, "/v2/a?ns=e.example").unwrap().err().unwrap();
     assert!(refusal.contains("no mirror for the registry e.example"), "{refusal}");
     leads(all, "/v2/b/a?ns=1.example", "https://1.example/v2/b/a?ns=1.example");
     leads(all, "/v2/e/a?ns=e.example", "https://eu.e.example/v2/a?ns=e.example");
@@ -72,7 +75,7 @@ fn containerd_gets_the_registry_that_it_names_and_no_other() {
 #[test]
 fn no_path_climbs_out_of_its_mirror() {
     for path in ["/npm/../x", "/npm/%2e%2E/x", "/npm/a%2f..%2f..%2fx", "/npm/..\\x", "/npm/..;/x"] {
-        assert!(visit("npm=https://n.example/team", path).unwrap().is_err(), "{path}");
+        assert!(request("npm=https://n.example/team", path).unwrap().is_err(), "{path}");
     }
 }
 
@@ -80,12 +83,12 @@ fn no_path_climbs_out_of_its_mirror() {
 fn a_link_names_its_index_and_its_file_and_is_for_packages_alone() {
     let mirror = "pypi=https://p.example/simple";
     let (index, file) = (url("https://p.example/simple/a/"), url("http://[::1]:81/a%2b1.whl?x=1"));
-    let at_index = visit(mirror, "/pypi/simple/a/").unwrap().unwrap();
+    let at_index = request(mirror, "/pypi/simple/a/").unwrap().unwrap();
     let link = url(&at_index.link_url(&index, &file).unwrap());
-    let place = visit(mirror, link.path_and_query()).unwrap().unwrap().place;
-    assert!(matches!(place, Target::Linked { index: i, file: f } if (&i, &f) == (&index, &file)));
+    let target = request(mirror, link.path_and_query()).unwrap().unwrap().target;
+    assert!(matches!(target, Target::Linked { index: i, file: f } if (&i, &f) == (&index, &file)));
     assert_eq!(at_index.link_url(&index, &url("https://f.example/secrets")), None);
-    assert!(visit(mirror, &link.path().replace(".whl", "")).unwrap().is_err());
+    assert!(request(mirror, &link.path().replace(".whl", "")).unwrap().is_err());
 }
 
 #[test]
@@ -97,12 +100,13 @@ fn a_crate_is_where_the_template_says() {
         ("Abc", "/{prefix}/{lowerprefix}", "/3/A/3/a"),
         ("Abcde", "/{lowerprefix}/{sha256-checksum}", &format!("/ab/cd/{sum}")),
     ] {
-        let visit = visit(mirror, &format!("/cargo/_dl/{name}/1.0.0%2Bx/{sum}")).unwrap().unwrap();
-        let Target::Crate(found) = visit.place else { panic!() };
+        let request =
+            request(mirror, &format!("/cargo/_dl/{name}/1.0.0%2Bx/{sum}")).unwrap().unwrap();
+        let Target::Download(found) = request.target else { panic!() };
         assert_eq!(found.url(&format!("https://d.example{template}")).unwrap().path(), wanted);
     }
     for path in [format!("../1/{sum}"), format!("a/../{sum}"), format!("é/1/{sum}"), "a/1/0".into()]
     {
-        assert!(visit(mirror, &format!("/cargo/_dl/{path}")).unwrap().is_err(), "{path}");
+        assert!(request(mirror, &format!("/cargo/_dl/{path}")).unwrap().is_err(), "{path}");
     }
 }

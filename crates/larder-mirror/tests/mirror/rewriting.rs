@@ -4,13 +4,13 @@ use std::io::Write;
 
 use flate2::{Compression, write::GzEncoder};
 use larder_http::{Field, Headers, ResponseHead, StatusCode, Url};
-use larder_mirror::{Kind, Rewriter};
+use larder_mirror::{Rewriter, Rewritten};
 
 use crate::url;
 
 /// Leads links to `files.example` to `/via`. `cut` gives the length of each piece.
 fn rewrite_as(
-    kind: Kind,
+    kind: &str,
     coding: &str,
     mut input: &[u8],
     mut cut: impl FnMut() -> usize,
@@ -18,16 +18,18 @@ fn rewrite_as(
     let mut headers = Headers::default();
     headers.add(Field::ContentEncoding, coding);
     let head = ResponseHead::new(StatusCode::OK, headers);
-    let mut rewriter = Rewriter::new(kind, &url("https://index.example/simple/a/"), &head)?;
+    let mut rewriter =
+        Rewriter::new(kind.parse()?, &url("https://index.example/simple/a/"), &head)?;
     let replace = &mut |url: &Url| {
         (url.host() == "files.example").then(|| format!("/via{}", url.path_and_query()))
     };
     let mut out = Vec::new();
     while !input.is_empty() {
-        let (taken, text) = rewriter.push(&input[..cut().min(input.len())], replace)?;
+        let Rewritten { consumed, text } =
+            rewriter.push(&input[..cut().min(input.len())], replace)?;
         assert!(text.len() < 2 << 20, "it holds too much at once");
         out.extend(text);
-        input = &input[taken..];
+        input = &input[consumed..];
     }
     Ok(String::from_utf8([out, rewriter.finish(replace)?].concat()).unwrap())
 }
@@ -69,8 +71,7 @@ const NPM_JSON: Cases = &[
     (r#"{"dependencies":{"tarball":"^1.0.0"},"scripts":{"tarball":"npm pack"}},"#, ""),
     (r#"{"bin":{"tarball":"./bin/tarball.js"}},"#, ""),
 ];
-const ALL: [(Kind, Cases); 3] =
-    [(Kind::Pypi, HTML), (Kind::Pypi, PYPI_JSON), (Kind::Npm, NPM_JSON)];
+const ALL: [(&str, Cases); 3] = [("pypi", HTML), ("pypi", PYPI_JSON), ("npm", NPM_JSON)];
 
 fn result_of((input, output): (&'static str, &'static str)) -> &'static str {
     if output.is_empty() { input } else { output }
@@ -88,7 +89,7 @@ fn links_are_replaced_and_nothing_else_is() {
 #[test]
 fn links_are_relative_to_a_base_element() {
     let page = r#"<base href="https://files.example/p/"><a href="a.whl">"#;
-    let text = rewrite_as(Kind::Pypi, "", page.as_bytes(), || 1000).unwrap();
+    let text = rewrite_as("pypi", "", page.as_bytes(), || 1000).unwrap();
     assert!(text.ends_with(r#"<a href="/via/p/a.whl">"#), "{text}");
 }
 
@@ -113,12 +114,12 @@ fn any_way_of_cutting_an_index_gives_the_same_text() {
 #[test]
 fn an_index_that_unpacks_to_far_more_is_never_held_whole() {
     let text = "x".repeat(5 << 20);
-    assert!(rewrite_as(Kind::Npm, "gzip", &gzip(&text), || usize::MAX) == Ok(text));
+    assert!(rewrite_as("npm", "gzip", &gzip(&text), || usize::MAX) == Ok(text));
 }
 
 #[test]
 fn a_damaged_or_unknown_coding_is_an_error() {
-    let (whole, read) = (gzip("{}"), |coding, bytes| rewrite_as(Kind::Npm, coding, bytes, || 5));
+    let (whole, read) = (gzip("{}"), |coding, bytes| rewrite_as("npm", coding, bytes, || 5));
     assert!(read("gzip", &whole[..whole.len() - 1]).unwrap_err().contains("damaged"));
     assert!(read("gzip", b"not gzip at all").unwrap_err().contains("damaged"));
     assert!(read("br", b"").unwrap_err().contains("coded as br"));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use ipnet::IpNet;
-use larder_mirror::{Actions, Digest, Kind};
+use larder_mirror::{Actions, Digest, ResourceType};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
@@ -60,7 +60,7 @@ impl Mandates {
         }
         let mut written: Written = serde_json::from_slice(&BASE64.decode(text).ok()?).ok()?;
         if let Some(treatment) = written.treatment.as_mut().filter(|_| !written.states_nature) {
-            treatment.nature = Kind::nature_by_name(&treatment.name);
+            treatment.nature = ResourceType::by_rule_name(&treatment.name);
         }
         let origins = written.origins.iter().map(|url| url.parse().ok());
         let mut route = Route::new(origins.collect::<Option<_>>()?);

@@ -42,7 +42,7 @@ impl Route {
         }
     }
 
-    pub fn origins(&self) -> impl Iterator<Item = &Url> {
+    pub fn origins(&self) -> impl Iterator<Item = &Url> + Clone {
         self.origins.iter().map(|origin| &origin.url)
     }
 

@@ -133,7 +133,7 @@ fn visit_of(
     let is_local =
         || ends.local.is_some_and(|local| local.to_string() == url.authority().to_string());
     let visit = (head.target.starts_with('/') || is_local())
-        .then(|| rules.visit(&url).or_else(|| rules.stray_visit(&url)))??;
+        .then(|| rules.mirror_request(&url).or_else(|| rules.stray_mirror_request(&url)))??;
     Some((url, visit))
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use larder_http::{Field, FieldSet, Headers, StatusCode, Url};
-use larder_mirror::{LinkClaim, MirrorRequest, Opening, Rewriter};
+use larder_mirror::{LinkClaim, MirrorRequest, Opening, Rewriter, Rewritten};
 use larder_rules::{Fingerprint, Reason};
 use percent_encoding::percent_decode_str;
 
@@ -105,8 +105,8 @@ impl Rewriting {
         if self.has_ended {
             return self.rewriter.finish(replace);
         }
-        let (taken, text) = self.rewriter.push(&self.unread, replace)?;
-        self.unread.advance(taken);
+        let Rewritten { consumed, text } = self.rewriter.push(&self.unread, replace)?;
+        self.unread.advance(consumed);
         Ok(text)
     }
 }
@@ -187,11 +187,11 @@ impl Proxy {
         index: &Url,
         name: Fingerprint,
     ) -> Result<Option<Reply>, Failure> {
-        request.headers.set(Field::Accept, visit.mirror.kind.index_types());
+        request.headers.set(Field::Accept, visit.mirror.kind.index_accept);
         let mut reply = self.own_copy(&Subrequest::new(visit, index), request).await?;
         if matches!(reply.head().status.as_u16(), 401 | 429 | 500..) {
             return Ok(Some(reply));
-        } else if reply.head().status == StatusCode::OK && visit.mirror.rewrites(index) {
+        } else if reply.head().status == StatusCode::OK && visit.mirror.rewrites_links_in(index) {
             let mut reading =
                 Rewriting { sought: Some(name), ..Rewriting::new(self, visit, index, &mut reply)? };
             while reading.sought.is_some() && matches!(reading.next().await?, Piece::Data(_)) {}

@@ -1,21 +1,23 @@
 //! Package mirrors. A request to one becomes ordinary requests for its upstream's URLs, under the
 //! rules of its kind. So the cache holds the upstream's own replies, and links are changed on the way out.
+//!
+//! This one driver serves every kind, by the capabilities in its [`larder_mirror::Description`].
 
-mod cargo;
-mod containers;
+mod bearer_login;
 mod credentials;
+mod download_config;
 mod headers;
 mod links;
-mod locating;
+mod locate;
 
 use std::sync::Arc;
 
 use larder_http::{Field, Method, StatusCode, Url};
-use larder_mirror::{Digest, Kind, LinkClaim, MirrorRequest, Target};
+use larder_mirror::{Actions, Digest, LinkClaim, Login, MirrorRequest, Target};
 use larder_rules::Reason;
 
 pub(crate) use links::Rewriting;
-pub use locating::Located;
+pub use locate::Located;
 
 use crate::plan::request::Heading;
 use crate::upstream::Upload;
@@ -73,10 +75,10 @@ impl Proxy {
         request: Request,
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
-        let (kind, is_read) = (visit.mirror.kind, request.is_read() && upload.is_none());
-        let mut reply = match &visit.place {
-            // npm posts to audit, and logs in and publishes at the URL that it installs from.
-            Target::Upstream(url) if kind == Kind::Npm && !is_read => {
+        let kind = visit.mirror.kind;
+        let is_read = request.is_read() && upload.is_none();
+        let mut reply = match &visit.target {
+            Target::Upstream(url) if kind.passes_writes && !is_read => {
                 self.ask_upstream(&Subrequest::new(visit, url), request, upload).await?
             }
             _ if !is_read => {
@@ -91,19 +93,21 @@ impl Proxy {
             }
             Target::Token => self.issue_token(&request),
             Target::Linked { index, file } => self.follow_link(visit, request, index, file).await?,
-            Target::Crate(wanted) => self.download_crate(visit, request, wanted).await?,
-            Target::Upstream(url) => match kind {
-                Kind::Oci => self.pull(visit, request, url).await?,
-                Kind::Cargo
-                    if visit.mirror.path_to(url) == Some(larder_mirror::cargo::CONFIG_PATH) =>
-                {
-                    self.cargo_config(visit, request, url).await?
-                }
-                _ if visit.mirror.rewrites(url) => self.index(visit, request, url).await?,
-                _ => self.ask_upstream(&Subrequest::new(visit, url), request, None).await?,
-            },
+            Target::Download(download) => self.download(visit, request, download).await?,
+            Target::Upstream(url) if kind.login == Login::BearerToken => {
+                self.pull(visit, request, url).await?
+            }
+            Target::Upstream(url) if let Some(config) = visit.mirror.download_config_at(url) => {
+                self.rewritten_config(visit, request, url, config).await?
+            }
+            Target::Upstream(url) if visit.mirror.rewrites_links_in(url) => {
+                self.index(visit, request, url).await?
+            }
+            Target::Upstream(url) => {
+                self.ask_upstream(&Subrequest::new(visit, url), request, None).await?
+            }
         };
-        if let Target::Upstream(url) | Target::Linked { file: url, .. } = &visit.place {
+        if let Target::Upstream(url) | Target::Linked { file: url, .. } = &visit.target {
             headers::lead_back(&mut reply, visit, url);
         }
         headers::disown(&mut reply);
@@ -122,11 +126,11 @@ impl Proxy {
         request.heading =
             if url.origin() == mirror.upstream.origin() { Heading::Own } else { Heading::Usual };
         let preset = match subrequest.checksum {
-            Some(_) => mirror.kind.package_treatment(),
-            None => mirror.treatment(url),
+            Some(_) => mirror.kind.package_preset(),
+            None => mirror.preset(url),
         };
-        let mut treatment = self.settings.rules.treatment(url, &[], preset).unwrap_or_default();
-        treatment.gets_tokens = mirror.kind == Kind::Oci;
+        let actions = self.settings.rules.actions(url, [], preset);
+        let mut treatment = actions.map(|it| Actions::clone(&it)).unwrap_or_default();
         treatment.link = subrequest.link.clone();
         self.apply_rule(&mut request, treatment, subrequest.checksum.clone());
         let mut request = self.judge_request(request, upload.is_some())?;
@@ -155,7 +159,7 @@ impl Proxy {
 
     /// For a request that no route matches.
     pub(crate) fn mention_mirrors(&self, failure: Failure) -> Failure {
-        let paths = self.settings.rules.mirrors.iter().map(|mirror| mirror.path(false));
+        let paths = self.settings.rules.mirrors.iter().map(|mirror| mirror.path());
         match paths.collect::<Vec<_>>().join(", ") {
             paths if paths.is_empty() || failure.reason != Reason::NoRoute => failure,
             paths => {

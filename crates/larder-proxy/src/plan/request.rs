@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use larder_http::{Field, Headers, Method, StatusCode, Url, Version};
-use larder_mirror::{Kind, MirrorRequest};
+use larder_mirror::{Login, MirrorRequest};
 use larder_rules::{Overrides, Reason, RequestDirectives};
 use larder_store::{Key, Object};
 
@@ -72,13 +72,13 @@ impl Proxy {
         has_body: bool,
     ) -> Result<Request, Failure> {
         if !self.is_forward()
-            && let Some(visit) = self.settings.rules.visit(&url)
+            && let Some(visit) = self.settings.rules.mirror_request(&url)
         {
             return self.admit_visit(client, (method, url, headers), visit);
         }
         let route = match (!self.is_forward()).then(|| routes::choose(&self.settings.routes, &url))
         {
-            Some(Err(_)) if let Some(visit) = self.settings.rules.stray_visit(&url) => {
+            Some(Err(_)) if let Some(visit) = self.settings.rules.stray_mirror_request(&url) => {
                 return self.admit_visit(client, (method, url, headers), visit);
             }
             route => route.transpose().map_err(|failure| self.mention_mirrors(failure))?,
@@ -86,7 +86,13 @@ impl Proxy {
         let mut request = self.clients_request(client, method, url, headers);
         (request.route, request.scope) = (route, route.map_or(0, |route| self.scopes[route]));
         if self.settings.rules.apply_to_hosts() {
-            if self.settings.rules.kind_of(&request.url) == Some(Kind::Oci) && request.is_read() {
+            if self
+                .settings
+                .rules
+                .kind_of(&request.url)
+                .is_some_and(|kind| kind.login == Login::BearerToken)
+                && request.is_read()
+            {
                 request.service = Some(Box::new(Service::Registry));
             } else if let Some(treatment) = self.treatment_of(&request.url, request.route(self)) {
                 self.apply_rule(&mut request, treatment, None);

@@ -143,8 +143,8 @@ impl Proxy {
     /// Under the operator's rules, and those of the kind that its host is said to be.
     pub(crate) fn treatment_of(&self, url: &Url, route: Option<&Route>) -> Option<Actions> {
         let rules = &self.settings.rules;
-        let origins: Vec<_> = route.into_iter().flat_map(Route::origins).map(Url::host).collect();
-        rules.treatment(url, &origins, rules.kind_of(url).and_then(|kind| kind.treatment(url)))
+        let origins = route.into_iter().flat_map(Route::origins).map(Url::host);
+        rules.actions(url, origins, rules.host_preset(url)).map(|it| Actions::clone(&it))
     }
 
     /// `claimed_digest` is one that the client gave, and that the URL does not show.

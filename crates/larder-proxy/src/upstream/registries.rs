@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_http::syntax::starts_with_ignoring_case;
 use larder_http::{Field, Headers, Method, Scheme, StatusCode, Url};
-use larder_mirror::oci;
+use larder_mirror::bearer;
 use larder_rules::Fingerprint;
 
 use super::{Conditions, FetchError, UpstreamResponse};
@@ -48,7 +48,8 @@ impl Proxy {
         if own.is_some_and(|value| starts_with_ignoring_case(value, "bearer ")) {
             return self.ask_origin(request, conditions, None).await;
         }
-        let name = Fingerprint::of(&[&oci::repository_id(&request.url).0, own.unwrap_or_default()]);
+        let name =
+            Fingerprint::of(&[&bearer::repository_id(&request.url).0, own.unwrap_or_default()]);
         let mut bearer = request.clone();
         if let Some(token) = self.memos.tokens.get(name, self.clock.time()) {
             bearer.headers.set(Field::Authorization, &*token);
@@ -56,7 +57,7 @@ impl Proxy {
         let mut answer = self.ask_origin(&bearer, conditions, None).await?;
         let is_challenge = answer.head.status == StatusCode::UNAUTHORIZED;
         let Some(service) =
-            oci::token_url(&request.url, &answer.head.headers).filter(|_| is_challenge)
+            bearer::token_url(&request.url, &answer.head.headers).filter(|_| is_challenge)
         else {
             return Ok(answer);
         };
@@ -96,7 +97,8 @@ impl Proxy {
             _ => return Err(failed(&format!("gave {}", answer.head.status))),
         }
         let body = answer.body.gather(LONGEST_TOKEN_REPLY).await?;
-        let (token, life) = oci::read_token(&body).ok_or_else(|| failed("gave no token"))?;
+        let bearer::Token { authorization: token, ttl: life } =
+            bearer::read_token(&body).ok_or_else(|| failed("gave no token"))?;
         self.memos.tokens.put(name, token.as_str().into(), self.clock.time(), life);
         Ok(Some(token))
     }

@@ -133,11 +133,21 @@ pub(super) struct ReverseFlags {
     pub(super) trusted_proxy: Vec<IpNet>,
 }
 
+fn mirrors_heading() -> &'static str {
+    static HEADING: std::sync::OnceLock<String> = std::sync::OnceLock::new();
+    HEADING.get_or_init(|| format!("Package mirrors (KIND is {})", Kind::names()))
+}
+
+fn mirror_help() -> String {
+    let exception = |kind: Kind| Some(format!(", or for {kind} {}/", kind.root?));
+    let exceptions: String = Kind::all().filter_map(exception).collect();
+    format!("Serve the registry at URL under /NAME/, by default /KIND/{exceptions} (repeatable)")
+}
+
 #[derive(Args)]
-#[command(next_help_heading = "Package mirrors (KIND is apt, pypi, npm, cargo or oci)")]
+#[command(next_help_heading = mirrors_heading())]
 pub(super) struct MirrorFlags {
-    /// Serve the registry at URL under /NAME/, by default /KIND/, or for oci /v2/ (repeatable)
-    #[arg(long, alias = "mirrors", value_name = "[NAME:]KIND=URL")]
+    #[arg(long, alias = "mirrors", value_name = "[NAME:]KIND=URL", help = mirror_help())]
     pub(super) mirror: Vec<Mirror>,
     /// Cache this host as a registry of this kind, for clients that name it. For HTTPS, intercept it too (repeatable)
     #[arg(long, value_name = "KIND=HOST", value_parser = values::mirror_host)]

@@ -28,14 +28,13 @@ pub(super) fn greeting(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> S
     );
     let mut lines = vec![format!("larder is listening on {address} as a {kind}")];
     for mirror in &rules.mirrors {
-        let is_default = rules.default_registry().is_some_and(|it| it.name == mirror.name);
         let private = if rules.private.contains(&mirror.name) { " (private)" } else { "" };
         lines.push(format!(
             "  mirror  {} -> {}{private}",
-            mirror.path(is_default),
+            rules.shortest_path(mirror),
             mirror.upstream
         ));
-        lines.push(format!("          {}", mirror.client_line(&site, is_default)));
+        lines.push(format!("          {}", rules.client_line(mirror, &site)));
     }
     lines.extend(rules.hosts.iter().map(|(kind, host)| format!("  mirror  {host}, as {kind}")));
     if let Some(interception) = &settings.interception {
@@ -56,10 +55,7 @@ pub(super) fn greeting(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> S
         lines.push(format!("  or      export http_proxy={site} https_proxy={site}"));
     } else {
         let first = rules.mirrors.first().filter(|_| settings.routes.is_empty());
-        lines.push(format!(
-            "  try     curl -i {site}{}",
-            first.map_or("/".into(), |it| it.path(false))
-        ));
+        lines.push(format!("  try     curl -i {site}{}", first.map_or("/".into(), |it| it.path())));
     }
     lines.extend(credentials_warning(rules).map(String::from));
     if flags.offline && proxy.store.disk().is_none() {

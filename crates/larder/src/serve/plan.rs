@@ -138,6 +138,7 @@ fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
         hosts: flags.mirror_host.clone(),
         private: flags.mirror_private.clone(),
         recheck: flags.mirror_recheck,
+        ..Rules::default()
     })
 }
 

@@ -1,12 +1,17 @@
 //! Finds and replaces the links to packages in an index, as it streams by. An index can have a
 //! hundred megabytes, so it is never parsed whole.
 
+mod html;
+mod json;
+
 use std::io::Write;
-use std::sync::LazyLock;
 
 use flate2::write::MultiGzDecoder;
 use larder_http::{Field, ResponseHead, StatusCode, Url};
 use regex::bytes::{Captures, Regex};
+
+pub(crate) use html::Html;
+pub(crate) use json::{Json, JsonValues};
 
 use crate::plausible::{is_labelled, without_padding};
 use crate::{Kind, Opening};
@@ -16,54 +21,51 @@ const LONGEST_LINK: usize = 16 * 1024;
 /// This much gzip becomes a megabyte at most.
 const GZIP_STEP: usize = 1024;
 
-type Pattern = LazyLock<Option<Regex>>;
+/// One way of writing links in an index.
+pub(crate) trait Syntax: Sync {
+    /// A word that marks this syntax in a `Content-Type`.
+    fn media_type(&self) -> Option<&'static str> {
+        None
+    }
 
-/// In each, the last group is a link with its quotes. The opening of a JSON key cannot be within a string.
-static HTML: Pattern = LazyLock::new(|| {
-    Regex::new(r#"(?i-u)<(?:a|(base))\s(?:(?:[^"'>]|"[^"]*"|'[^']*')*?\s)?href\s*=\s*("[^"]*"|'[^']*'|[^\s"'>]+)"#).ok()
-});
-static SIGN_IN: Pattern = LazyLock::new(|| {
-    Regex::new(
-        r#"(?i-u)<form[\s>]|type\s*=\s*["']?password|<title>[^<]*(?:sign|log)[ -]?(?:in|on)\b"#,
-    )
-    .ok()
-});
-static PACKAGE_LINK: Pattern =
-    LazyLock::new(|| Regex::new(r"(?i-u)href\s*=[^>]*\.(?:whl|egg|zip|tar|tgz)\b").ok());
-static PYPI_JSON: Pattern = LazyLock::new(|| json_member("url"));
-static NPM_JSON: Pattern = LazyLock::new(|| json_member("tarball"));
+    /// Whether a body that begins with `text` is an index in this syntax.
+    fn recognises(&self, text: &[u8], label: Label) -> bool;
 
-fn json_member(key: &str) -> Option<Regex> {
-    Regex::new(&format!(r#"(?-u)[{{,]\s*"{key}"\s*:\s*("(?:[^"\\]|\\.)*")"#)).ok()
+    /// Matches each link. The last group is the link, with its quotes.
+    fn pattern(&self) -> Option<&Regex>;
+
+    /// Whether the match gives the base of later relative links, and is no link itself.
+    fn is_base(&self, _found: &Captures<'_>) -> bool {
+        false
+    }
+
+    /// The link without its quotes and escapes, or `None` to leave the text as it is.
+    fn decode(&self, quoted: &[u8]) -> Option<String>;
+
+    /// The link with quotes and escapes.
+    fn encode(&self, link: String) -> Option<String>;
 }
 
-/// What the reply's `Content-Type` says.
+/// What the reply's status and `Content-Type` say.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Label {
-    Html,
-    /// JSON, nothing, or one of the types that servers give to what they do not know.
+pub(crate) enum Label {
+    /// The [`Syntax::media_type`] of one of the kind's syntaxes.
+    Declared(&'static str),
+    /// No type, or a type that servers give to an index of any syntax.
     Vague,
     NoIndex,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Form {
-    Html,
-    Json,
-    /// A file, an error or a sign-in page, which is passed on as it is.
-    NoIndex,
-}
-
 impl Label {
-    fn of(head: &ResponseHead) -> Self {
-        let headers = &head.headers;
+    fn of(kind: Kind, head: &ResponseHead) -> Self {
+        const VAGUE: [&str; 4] = ["html", "json", "text/plain", "octet-stream"];
+        let has_word = |word: &&str| is_labelled(&head.headers, word);
+        let mut own_types = kind.link_syntaxes.iter().filter_map(|syntax| syntax.media_type());
         if head.status != StatusCode::OK {
             Self::NoIndex
-        } else if is_labelled(headers, "html") {
-            Self::Html
-        } else if !headers.has(Field::ContentType)
-            || ["json", "text/plain", "octet-stream"].iter().any(|word| is_labelled(headers, word))
-        {
+        } else if let Some(word) = own_types.find(has_word) {
+            Self::Declared(word)
+        } else if !head.headers.has(Field::ContentType) || VAGUE.iter().any(has_word) {
             Self::Vague
         } else {
             Self::NoIndex
@@ -71,22 +73,33 @@ impl Label {
     }
 }
 
+/// What the body turns out to be.
+#[derive(Clone, Copy)]
+enum Form {
+    Index(&'static dyn Syntax),
+    /// A file, an error or a sign-in page, which is passed on as it is.
+    NoIndex,
+}
+
 impl Form {
     /// `None` while there is only white space.
     fn of(kind: Kind, label: Label, text: &[u8]) -> Option<Self> {
-        let first = *without_padding(text).first()?;
-        let has =
-            |pattern: &Pattern| pattern.as_ref().is_some_and(|pattern| pattern.is_match(text));
-        let is_sign_in = || has(&SIGN_IN) && !has(&PACKAGE_LINK);
-        Some(match first {
-            _ if label == Label::NoIndex || text.contains(&0) => Self::NoIndex,
-            b'{' => Self::Json,
-            _ if kind == Kind::Npm || is_sign_in() => Self::NoIndex,
-            b'<' => Self::Html,
-            _ if label == Label::Html => Self::Html,
-            _ => Self::NoIndex,
-        })
+        if without_padding(text).is_empty() {
+            return None;
+        } else if label == Label::NoIndex || text.contains(&0) {
+            return Some(Self::NoIndex);
+        }
+        let syntax = kind.link_syntaxes.iter().find(|syntax| syntax.recognises(text, label));
+        Some(syntax.map_or(Self::NoIndex, |&syntax| Self::Index(syntax)))
     }
+}
+
+/// The result of [`Rewriter::push`].
+pub struct Rewritten {
+    /// How many bytes of the input were taken.
+    pub consumed: usize,
+    /// The output that is ready, which may be empty.
+    pub text: Vec<u8>,
 }
 
 pub struct Rewriter {
@@ -117,7 +130,7 @@ impl Rewriter {
         Ok(Self {
             kind,
             base: moved.unwrap_or_else(|| url.clone()),
-            label: Label::of(head),
+            label: Label::of(kind, head),
             form: None,
             gzip,
             held: Vec::new(),
@@ -132,22 +145,22 @@ impl Rewriter {
             || self.label == Label::NoIndex;
         let form =
             Form::of(self.kind, self.label, bytes).filter(|_| is_telling && self.gzip.is_none());
-        self.form = form.filter(|form| *form == Form::NoIndex);
+        self.form = form.filter(|form| matches!(form, Form::NoIndex));
         self.form.is_some()
     }
 
-    /// Takes some of `input`, and gives how much, with the text that is ready. `replace` gets each link.
+    /// Takes some or all of `input`. `replace` gives the new link for each URL, or `None` to keep the URL.
     pub fn push(
         &mut self,
         input: &[u8],
         replace: &mut dyn FnMut(&Url) -> Option<String>,
-    ) -> Result<(usize, Vec<u8>), String> {
-        let mut taken = 0;
+    ) -> Result<Rewritten, String> {
+        let mut consumed = 0;
         match &mut self.gzip {
             Some(gzip) => {
                 for step in input.chunks(GZIP_STEP) {
                     gzip.write_all(step).and_then(|()| gzip.flush()).map_err(damaged)?;
-                    taken += step.len();
+                    consumed += step.len();
                     self.held.append(gzip.get_mut());
                     if self.held.len() > 8 * LONGEST_LINK {
                         break;
@@ -155,13 +168,14 @@ impl Rewriter {
                 }
             }
             None => {
-                taken = input.len();
+                consumed = input.len();
                 self.held.extend_from_slice(input);
             }
         }
         // Searching for every few bytes would search the held ones again and again.
         let settled = self.held.len().checked_sub(LONGEST_LINK).filter(|&it| it >= LONGEST_LINK);
-        Ok((taken, settled.map(|settled| self.release(settled, replace)).unwrap_or_default()))
+        let text = settled.map(|settled| self.release(settled, replace)).unwrap_or_default();
+        Ok(Rewritten { consumed, text })
     }
 
     /// The rest of the text.
@@ -183,20 +197,17 @@ impl Rewriter {
     ) -> Vec<u8> {
         let mut held = std::mem::take(&mut self.held);
         self.form = self.form.or_else(|| Form::of(self.kind, self.label, &held));
-        let pattern = match self.form {
-            Some(Form::Json) if self.kind == Kind::Npm => &NPM_JSON,
-            Some(Form::Json) => &PYPI_JSON,
-            Some(Form::Html) => &HTML,
-            Some(Form::NoIndex) | None => return held,
-        };
-        let (mut out, mut copied, mut end) = (Vec::with_capacity(held.len()), 0, settled);
-        for found in pattern.iter().flat_map(|pattern| pattern.captures_iter(&held)) {
+        let Some(Form::Index(syntax)) = self.form else { return held };
+        let mut out = Vec::with_capacity(held.len());
+        let mut copied = 0;
+        let mut end = settled;
+        for found in syntax.pattern().into_iter().flat_map(|pattern| pattern.captures_iter(&held)) {
             let Some(link) = found.get(found.len() - 1) else { continue };
             if found.get_match().start() >= settled {
                 break;
             }
             end = end.max(link.end());
-            if let Some(text) = self.rewrite(&found, link.as_bytes(), replace) {
+            if let Some(text) = self.rewrite(syntax, &found, link.as_bytes(), replace) {
                 out.extend_from_slice(&held[copied..link.start()]);
                 out.extend_from_slice(text.as_bytes());
                 copied = link.end();
@@ -208,67 +219,25 @@ impl Rewriter {
         out
     }
 
+    /// The text to put in place of `quoted`, which is the link in `found`.
     fn rewrite(
         &mut self,
+        syntax: &dyn Syntax,
         found: &Captures<'_>,
         quoted: &[u8],
         replace: &mut dyn FnMut(&Url) -> Option<String>,
     ) -> Option<String> {
-        let is_html = found.len() > 2;
-        let link: String = match is_html {
-            true => unescape(str::from_utf8(quoted).ok()?.trim_matches(['"', '\'']).trim()),
-            false => serde_json::from_slice(quoted).ok()?,
-        };
+        let link = syntax.decode(quoted)?;
         let (target, fragment) = link.split_at(link.find('#').unwrap_or(link.len()));
         let url =
             self.base.join(target.replace(' ', "%20").as_bytes()).filter(|_| !target.is_empty())?;
-        if is_html && found.get(1).is_some() {
+        if syntax.is_base(found) {
             self.base = url;
             return None;
-        } else if self.kind == Kind::Npm && !is_rooted(target) {
-            // A dependency, a script or a program may be named `tarball` too.
-            return None;
         }
-        // The client's base is not the upstream's, so a link that is not replaced is made whole.
-        let link = replace(&url).unwrap_or_else(|| url.to_string()) + fragment;
-        match is_html {
-            true => Some(format!(
-                "\"{}\"",
-                ENTITIES.iter().fold(link, |text, (entity, c)| text.replace(*c, entity))
-            )),
-            false => serde_json::to_string(&link).ok(),
-        }
+        // The client's base is not the upstream's, so a link that is not replaced is made absolute.
+        syntax.encode(replace(&url).unwrap_or_else(|| url.to_string()) + fragment)
     }
-}
-
-fn is_rooted(link: &str) -> bool {
-    link.starts_with('/') || link.parse::<Url>().is_ok()
-}
-
-const ENTITIES: [(&str, char); 5] =
-    [("&amp;", '&'), ("&quot;", '"'), ("&lt;", '<'), ("&gt;", '>'), ("&#39;", '\'')];
-
-fn unescape(text: &str) -> String {
-    let mut pieces = text.split('&');
-    let mut plain = pieces.next().unwrap_or_default().to_owned();
-    for piece in pieces {
-        match piece.split_once(';').and_then(|(name, rest)| Some((entity(name)?, rest))) {
-            Some((character, rest)) => plain.extend([character].into_iter().chain(rest.chars())),
-            None => plain.extend(["&", piece]),
-        }
-    }
-    plain
-}
-
-fn entity(name: &str) -> Option<char> {
-    let Some(number) = name.strip_prefix('#') else {
-        return ENTITIES
-            .iter()
-            .find(|(known, _)| known.trim_matches(['&', ';']) == name)
-            .map(|it| it.1);
-    };
-    let (digits, radix) = number.strip_prefix(['x', 'X']).map_or((number, 10), |hex| (hex, 16));
-    char::from_u32(u32::from_str_radix(digits, radix).ok()?)
 }
 
 fn damaged(error: std::io::Error) -> String {

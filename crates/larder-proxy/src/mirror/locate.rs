@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use larder_http::Url;
-use larder_mirror::Target;
+use larder_mirror::{Actions, Target};
 
-use super::cargo::template_name;
+use super::download_config::template_name;
 use crate::Proxy;
 use crate::config::routes;
 
@@ -20,24 +20,24 @@ impl Proxy {
     pub fn locate(&self, typed: &Url) -> Vec<Located> {
         let rules = &self.settings.rules;
         let is_unrouted = || routes::choose(&self.settings.routes, typed).is_err();
-        let stray = || rules.stray_visit(typed).filter(|_| is_unrouted());
-        let visit = rules.visit(typed).or_else(stray).and_then(Result::ok);
+        let stray = || rules.stray_mirror_request(typed).filter(|_| is_unrouted());
+        let visit = rules.mirror_request(typed).or_else(stray).and_then(Result::ok);
         let mirrored = visit.and_then(|visit| {
             let kind = visit.mirror.kind;
-            let (url, preset) = match visit.place {
+            let (url, preset) = match visit.target {
                 Target::Upstream(url) | Target::Linked { file: url, .. } => {
-                    (url.clone(), visit.mirror.treatment(&url))
+                    (url.clone(), visit.mirror.preset(&url))
                 }
-                Target::Crate(wanted) => {
+                Target::Download(wanted) => {
                     let template = self
                         .memos
                         .templates
                         .get(template_name(&visit.mirror), self.clock.time())?;
-                    (wanted.url(&template).ok()?, kind.package_treatment())
+                    (wanted.url(&template).ok()?, kind.package_preset())
                 }
                 Target::Token => return None,
             };
-            Some((rules.treatment(&url, &[], preset), url))
+            Some((rules.actions(&url, [], preset).map(|it| Actions::clone(&it)), url))
         });
         let direct = (mirrored.is_none() || self.is_forward()).then(|| {
             let route = routes::choose(&self.settings.routes, typed)
@@ -47,7 +47,9 @@ impl Proxy {
                 .mirror_that_fetches(typed)
                 .filter(|_| route.is_none() && !self.is_forward())
             {
-                Some(mirror) => rules.treatment(typed, &[], mirror.treatment(typed)),
+                Some(mirror) => {
+                    rules.actions(typed, [], mirror.preset(typed)).map(|it| Actions::clone(&it))
+                }
                 None => self.treatment_of(typed, route),
             };
             (treatment, typed.clone())

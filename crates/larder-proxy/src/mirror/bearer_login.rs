@@ -1,11 +1,12 @@
-//! Pulls from container registries. Each is tried with no credentials first, since what an anonymous
+//! Mirrors with bearer-token login. Each pull is tried with no credentials first, since what an anonymous
 //! token can fetch is public, and one copy of it serves every client.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use larder_http::{Field, Method, StatusCode, Url};
-use larder_mirror::{Kind, MirrorRequest, oci};
+use larder_mirror::bearer::{self, API_ROOT, OwnToken};
+use larder_mirror::{Login, MirrorRequest, named_registry};
 use larder_rules::Reason;
 
 use super::{Purpose, Subrequest};
@@ -17,7 +18,10 @@ const TAKEN_FOR_PRIVATE: Duration = Duration::from_secs(600);
 
 impl Proxy {
     pub(super) fn issue_token(&self, request: &Request) -> Reply {
-        self.own_json(StatusCode::OK, oci::issue_token(request.headers.get(Field::Authorization)))
+        self.own_json(
+            StatusCode::OK,
+            bearer::issue_token(request.headers.get(Field::Authorization)),
+        )
     }
 
     pub(super) async fn pull(
@@ -26,11 +30,11 @@ impl Proxy {
         mut request: Request,
         url: &Url,
     ) -> Result<Reply, Failure> {
-        let had_token = oci::redeem_token(&mut request.headers);
+        let had_token = bearer::redeem_token(&mut request.headers) == OwnToken::Redeemed;
         // containerd does not begin at `/v2/`, so it has had no cause yet to offer its password.
         let is_unchallenged = !had_token
             && !request.headers.has(Field::Authorization)
-            && oci::named_registry(url).is_some();
+            && named_registry(url).is_some();
         let mut reply = match *url == visit.mirror.upstream {
             // A client sends its password only if it is challenged here.
             true if !request.headers.has(Field::Authorization) => self.own_json(
@@ -56,7 +60,11 @@ impl Proxy {
             reply = self.own_json(StatusCode::UNAUTHORIZED, "{}".into());
         }
         if reply.head().status == StatusCode::UNAUTHORIZED {
-            reply.head.edit().headers.set(Field::WwwAuthenticate, oci::own_challenge(&visit.site));
+            reply
+                .head
+                .edit()
+                .headers
+                .set(Field::WwwAuthenticate, bearer::own_challenge(visit.site()));
         }
         Ok(reply)
     }
@@ -72,17 +80,16 @@ impl Proxy {
         let private: Vec<_> = rules
             .mirrors
             .iter()
-            .filter(|it| it.kind == Kind::Oci && rules.takes_credentials(it))
+            .filter(|it| it.kind.login == Login::BearerToken && rules.takes_credentials(it))
             .collect();
         let mirror = match private[..] {
             _ if rules.takes_credentials(&visit.mirror) => &visit.mirror,
-            [only] if request.url.path_and_query() == "/v2/" => only,
+            [only] if request.url.path_and_query() == API_ROOT => only,
             _ => return Ok(self.own_json(StatusCode::OK, "{}".into())),
         };
-        let (visit, upstream) =
-            (MirrorRequest { mirror: Arc::clone(mirror), ..visit.clone() }, &mirror.upstream);
-        let root_end = upstream.path().find("/v2/").unwrap_or(0) + "/v2/".len();
-        let root = upstream.with_target(&upstream.path()[..root_end]).unwrap_or(upstream.clone());
+        let mut visit = visit.clone();
+        visit.mirror = Arc::clone(mirror);
+        let root = bearer::api_root(&mirror.upstream);
         let login = Subrequest { purpose: Purpose::Login, ..Subrequest::new(&visit, &root) };
         self.ping(self.ask_upstream(&login, request, None)).await
     }
@@ -102,9 +109,9 @@ impl Proxy {
         };
         if upload.is_some() {
             Ok(self.answer_as_it_is(request, upload).await)
-        } else if url.path() == "/v2/" {
+        } else if url.path() == API_ROOT {
             self.ping(ask(request)).await
-        } else if Kind::Oci.treatment(url).is_some_and(|treatment| treatment.gets_tokens) {
+        } else if self.settings.rules.host_preset(url).is_some_and(|it| it.actions.gets_tokens) {
             self.pull_either_way(request, url, ask).await
         } else {
             ask(request).await
@@ -130,7 +137,7 @@ impl Proxy {
         ask: impl Fn(Request) -> Asked,
     ) -> Result<Reply, Failure> {
         let request = resolving_by_get(request, url);
-        let name = oci::repository_id(url);
+        let name = bearer::repository_id(url);
         let is_private = self.memos.private.get(name, self.clock.time()).is_some();
         let mut was_refused = false;
         if let Some(anonymous) = request.without_credentials().filter(|_| !is_private) {
@@ -158,7 +165,7 @@ impl Proxy {
 
 /// Clients resolve a tag by HEAD, which would leave nothing to stand in for the registry.
 fn resolving_by_get(mut request: Request, url: &Url) -> Request {
-    if url.path().contains("/manifests/") {
+    if bearer::is_manifest(url) {
         request.method = Method::GET;
     }
     request

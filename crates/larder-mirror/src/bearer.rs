@@ -1,4 +1,4 @@
-//! Container registries' bearer tokens: larder gets the upstream's, and gives out its own.
+//! Bearer-token login, as container registries have it. larder gets the upstream's tokens, and issues its own.
 
 use std::time::Duration;
 
@@ -8,39 +8,61 @@ use larder_http::{Field, Headers, Url};
 use larder_rules::Fingerprint;
 use serde_json::{Value, json};
 
-/// No repository's name begins with an underscore.
-pub const TOKEN_PATH: &str = "/_token";
+use crate::named_registry;
+
+/// The root of a registry's API. Clients ask for it to learn whether they must log in.
+pub const API_ROOT: &str = "/v2/";
+/// larder's token service, below the root. No repository's name begins with an underscore.
+pub(crate) const TOKEN_PATH: &str = "/_token";
 const OWN_TOKEN: &str = "larder.";
 
-/// Clients send a password only to a token service, so larder has one. Its token is just that
-/// password again, or nothing: it is the upstream that judges it, when it is used.
+/// Clients send a password only to a token service, so larder has such a service. Its token just wraps the
+/// client's `Authorization`, if any: the upstream checks the password when the token is used.
 pub fn issue_token(authorization: Option<&[u8]>) -> String {
     let token = format!("{OWN_TOKEN}{}", BASE64.encode(authorization.unwrap_or_default()));
     json!({ "token": token, "access_token": token, "expires_in": 3600 }).to_string()
 }
 
-/// Turns one of larder's tokens back into the `Authorization` that it was issued for. Says whether there was one.
-pub fn redeem_token(headers: &mut Headers) -> bool {
+/// Whether a request had a token from [`issue_token`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OwnToken {
+    Redeemed,
+    Absent,
+}
+
+/// Turns larder's own token back into the `Authorization` that it was issued for.
+pub fn redeem_token(headers: &mut Headers) -> OwnToken {
     let token = headers.get(Field::Authorization).and_then(|value| split_once(value, b' '));
     let wrapped = token.and_then(|(_, token)| token.strip_prefix(OWN_TOKEN.as_bytes()));
     let Some(original) = wrapped.and_then(|wrapped| BASE64.decode(wrapped).ok()) else {
-        return false;
+        return OwnToken::Absent;
     };
     headers.remove(Field::Authorization);
     if !original.is_empty() {
         headers.add(Field::Authorization, original);
     }
-    true
+    OwnToken::Redeemed
 }
 
 pub fn own_challenge(site: &str) -> String {
     format!("Bearer realm=\"{site}/v2{TOKEN_PATH}\",service=\"larder\"")
 }
 
-/// The start of a URL, up to the end of its repository's name. One token is good for all under it.
-pub fn repository(url: &Url) -> &str {
-    let (url, routes) = (url.without_query(), ["/blobs/", "/manifests/", "/tags/", "/referrers/"]);
-    &url[..routes.iter().filter_map(|route| url.rfind(route)).max().unwrap_or(url.len())]
+/// The root of the API that an upstream's URL is under.
+pub fn api_root(upstream: &Url) -> Url {
+    let end = upstream.path().find(API_ROOT).unwrap_or(0) + API_ROOT.len();
+    upstream.with_target(&upstream.path()[..end]).unwrap_or_else(|_| upstream.clone())
+}
+
+pub fn is_manifest(url: &Url) -> bool {
+    url.path().contains("/manifests/")
+}
+
+/// The start of a URL, up to the end of its repository's name. One token is good for a whole repository.
+fn repository(url: &Url) -> &str {
+    const ROUTES: [&str; 4] = ["/blobs/", "/manifests/", "/tags/", "/referrers/"];
+    let url = url.without_query();
+    &url[..ROUTES.iter().filter_map(|route| url.rfind(route)).max().unwrap_or(url.len())]
 }
 
 /// Where the 401 for `asked` says to get a token.
@@ -69,37 +91,32 @@ pub fn token_url(asked: &Url, reply: &Headers) -> Option<Url> {
 
 fn pull_scope(url: &Url) -> Option<String> {
     let repository = Some(repository(url)).filter(|it| *it != url.without_query())?;
-    let (_, name) = repository.get(url.origin().len()..)?.split_once("/v2/")?;
+    let (_, name) = repository.get(url.origin().len()..)?.split_once(API_ROOT)?;
     Some(format!("repository:{name}:pull"))
 }
 
-/// The `Authorization` in a token service's reply, and for how long to use it.
-pub fn read_token(body: &[u8]) -> Option<(String, Duration)> {
-    /// The protocol's default, and its least.
+/// A token from an upstream's token service.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Token {
+    /// The value for the `Authorization` header.
+    pub authorization: String,
+    /// For how long to use the token, which is less than its lifetime.
+    pub ttl: Duration,
+}
+
+/// Reads the body of a token service's reply.
+pub fn read_token(body: &[u8]) -> Option<Token> {
+    /// The protocol's default lifetime, which is also its minimum.
     const USUAL_SECONDS: u64 = 60;
     const LONGEST_TOKEN: usize = 32 * 1024;
     let reply: Value = serde_json::from_slice(body).ok()?;
     let usable = |name| reply[name].as_str().filter(|it| (1..=LONGEST_TOKEN).contains(&it.len()));
     let token = usable("token").or(usable("access_token"))?;
     let seconds = reply["expires_in"].as_u64().unwrap_or(USUAL_SECONDS).min(3600);
-    Some((format!("Bearer {token}"), Duration::from_secs(seconds) * 3 / 4))
-}
-
-/// containerd asks one mirror for every registry's images, and says which it means in `ns`.
-pub fn named_registry(url: &Url) -> Option<String> {
-    // Servers differ in which of several they take, so together they name no known registry.
-    let pairs = url.query()?.split('&').filter_map(|pair| pair.split_once('='));
-    let names: Vec<_> =
-        pairs.filter(|(key, _)| key.eq_ignore_ascii_case("ns")).map(|(_, name)| name).collect();
-    (!names.is_empty()).then(|| names.join(",").replace("%3A", ":"))
-}
-
-/// Whether the registry of this name is the server of `url`.
-pub(crate) fn is_at(name: &str, url: &Url) -> bool {
-    let host = url.host_and_port();
-    // Some are known by their domain, and have their API on a host within it.
-    let domain = host.split_once('.').filter(|(label, _)| label.starts_with("registry"));
-    host == name || domain.is_some_and(|(_, domain)| domain == name)
+    Some(Token {
+        authorization: format!("Bearer {token}"),
+        ttl: Duration::from_secs(seconds) * 3 / 4,
+    })
 }
 
 /// The URL's repository, told apart from those of other registries that the same server may stand for.

@@ -1,10 +1,9 @@
-//! A Cargo mirror's `config.json`, and the downloads that it points to.
+//! Downloads whose URLs come from a configuration file of the upstream's, and that file itself.
 
 use std::sync::Arc;
 
 use larder_http::{Field, FieldSet, StatusCode, Url};
-use larder_mirror::cargo::{CONFIG_PATH, Crate, download_template, redirect_downloads};
-use larder_mirror::{Mirror, MirrorRequest};
+use larder_mirror::{Download, DownloadConfig, Mirror, MirrorRequest};
 use larder_rules::{FOREVER, Fingerprint};
 
 use super::{Purpose, Subrequest};
@@ -18,18 +17,17 @@ pub(super) fn template_name(mirror: &Mirror) -> Fingerprint {
 }
 
 impl Proxy {
-    pub(super) async fn cargo_config(
+    /// The configuration file at `url`, with downloads going to the mirror.
+    pub(super) async fn rewritten_config(
         self: &Arc<Self>,
         visit: &MirrorRequest,
         request: Request,
         url: &Url,
+        config: &DownloadConfig,
     ) -> Result<Reply, Failure> {
         let mut reply = self.own_copy(&Subrequest::new(visit, url), request).await?;
         if reply.head().status == StatusCode::OK {
-            let config = redirect_downloads(
-                &gather(&mut reply).await?,
-                &[&visit.site[..], &visit.prefix].concat(),
-            );
+            let config = (config.rewrite)(&gather(&mut reply).await?, &visit.mirror_url());
             reply.content = Content::text(config.map_err(|why| wrong(visit, &why))?);
             let headers = &mut reply.head.edit().headers;
             headers.remove_all(OF_THE_CUT.union(FieldSet::of(&[Field::ETag, Field::LastModified])));
@@ -37,14 +35,14 @@ impl Proxy {
         Ok(reply)
     }
 
-    pub(super) async fn download_crate(
+    pub(super) async fn download(
         self: &Arc<Self>,
         visit: &MirrorRequest,
         request: Request,
-        wanted: &Crate,
+        wanted: &Download,
     ) -> Result<Reply, Failure> {
-        let config_url = visit.mirror.url_of(CONFIG_PATH).map_err(Failure::bad_request)?;
-        // Cargo keeps its own copy for long too, and asks anew when it updates the index.
+        let config_url = visit.mirror.url_of(wanted.config.path).map_err(Failure::bad_request)?;
+        // A stale copy will do: the client keeps its own for long too, and asks anew when it updates the index.
         let stored = Subrequest { purpose: Purpose::LookUp, ..Subrequest::new(visit, &config_url) };
         let mut config = self.own_copy(&stored, request.clone()).await?;
         if config.head().status != StatusCode::OK {
@@ -53,8 +51,8 @@ impl Proxy {
         if config.head().status != StatusCode::OK {
             return Ok(config);
         }
-        let template =
-            download_template(&gather(&mut config).await?).map_err(|why| wrong(visit, &why))?;
+        let template = (wanted.config.template)(&gather(&mut config).await?)
+            .map_err(|why| wrong(visit, &why))?;
         let url = wanted.url(&template).map_err(|why| wrong(visit, &why))?;
         self.memos.templates.put(
             template_name(&visit.mirror),
