@@ -1,5 +1,6 @@
 //! Twice a second, a member announces itself, learns who else is there, and reads the log of purges.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -7,15 +8,16 @@ use std::time::{Duration, Instant};
 use larder_proxy::Proxy;
 use parking_lot::Mutex;
 
-use crate::link::Program;
-use crate::roster::{Announcement, Load};
-use crate::{Link, Membership, RedisFault, Role};
+use crate::redis_client::LuaScript;
+use crate::roster::{Announcement, Load, Unlisted};
+use crate::{Membership, RedisClient, RedisFailure, Role};
 
 pub(crate) const INTERVAL: Duration = Duration::from_millis(500);
-/// A member that is silent for this long is off the list.
-pub(crate) const LIFETIME: Duration = Duration::from_secs(5);
+/// Redis drops a member from the list after this long without a heartbeat.
+pub(crate) const MEMBER_TIMEOUT: Duration = Duration::from_secs(5);
 
-static SCRIPT: LazyLock<Program> = LazyLock::new(|| Program::new(include_str!("heartbeat.lua")));
+static SCRIPT: LazyLock<LuaScript> =
+    LazyLock::new(|| LuaScript::new(include_str!("heartbeat.lua")));
 
 /// How far a member has read the log of purges.
 #[derive(Clone, Default, PartialEq)]
@@ -25,111 +27,135 @@ pub(crate) struct Bookmark {
 }
 
 impl Bookmark {
-    /// Where this member had got to when it last used its disk.
-    fn kept(proxy: &Proxy) -> Option<Self> {
+    /// The bookmark that this member saved on its disk in an earlier run.
+    fn load(proxy: &Proxy) -> Option<Self> {
         let text = proxy.store.any_disk()?.bookmark();
         let (epoch, position) = text.trim_end().split_once(' ')?;
         Some(Self { epoch: epoch.into(), position: position.parse().ok()? })
     }
 
-    fn keep(&self, proxy: &Proxy) {
+    fn save(&self, proxy: &Proxy) {
         let text = format!("{} {}\n", self.epoch, self.position);
-        proxy.store.any_disk().into_iter().for_each(|disk| disk.set_bookmark(text.clone()));
+        if let Some(disk) = proxy.store.any_disk() {
+            disk.set_bookmark(text);
+        }
     }
 }
 
-pub(crate) struct News {
+pub(crate) struct HeartbeatReply {
     pub(crate) bookmark: Bookmark,
     /// The log's entries after the bookmark that was given, as far as Redis still has them.
     pub(crate) entries: Vec<String>,
     pub(crate) members: Vec<Announcement>,
 }
 
-/// The braces put all of a cluster's keys on one server.
+/// A Redis key. The braces are a hash tag, which keeps a cluster's keys on one Redis server.
 pub(crate) fn key(cluster: &str, name: &str) -> String {
     format!("larder:{{{cluster}}}:{name}")
 }
 
-/// With an address and no announcement, that member leaves. With neither, it only reads.
+/// What a run of the heartbeat script does to the list of members.
+pub(crate) enum Presence<'a> {
+    Announce(&'a Announcement),
+    Leave(SocketAddr),
+    ReadOnly,
+}
+
+/// Runs the heartbeat script, which also appends `new_entries` to the log of purges.
 pub(crate) async fn exchange(
-    link: &Link,
+    client: &RedisClient,
     cluster: &str,
-    (address, announcement): (String, String),
+    presence: Presence<'_>,
     bookmark: &Bookmark,
     new_entries: &[String],
-) -> Result<News, RedisFault> {
+) -> Result<HeartbeatReply, RedisFailure> {
     let keys = ["members", "expiries", "state", "purges"].map(|name| key(cluster, name));
-    let mut arguments = vec![address, announcement, LIFETIME.as_millis().to_string()];
+    let (address, announcement) = match presence {
+        Presence::Announce(me) => {
+            (me.address.to_string(), serde_json::to_string(me).unwrap_or_default())
+        }
+        Presence::Leave(address) => (address.to_string(), String::new()),
+        Presence::ReadOnly => Default::default(),
+    };
+    let mut arguments = vec![address, announcement, MEMBER_TIMEOUT.as_millis().to_string()];
     arguments.extend([bookmark.epoch.clone(), bookmark.position.to_string()]);
     arguments.push(format!("{:016x}", fastrand::u64(..)));
     arguments.extend_from_slice(new_entries);
     let (epoch, position, entries, members): (String, u64, Vec<String>, Vec<String>) =
-        link.run(&SCRIPT, &keys, &arguments).await?;
+        client.run(&SCRIPT, &keys, &arguments).await?;
     let members = members.iter().filter_map(|text| serde_json::from_str(text).ok()).collect();
-    Ok(News { bookmark: Bookmark { epoch, position }, entries, members })
+    Ok(HeartbeatReply { bookmark: Bookmark { epoch, position }, entries, members })
 }
 
-pub(crate) struct Heart {
+pub(crate) struct Heartbeat {
     /// Held for a whole beat, so that beats never overlap.
-    pulse: tokio::sync::Mutex<Pulse>,
-    trouble: Mutex<Option<String>>,
+    state: tokio::sync::Mutex<State>,
+    redis_error: Mutex<Option<String>>,
     has_left: AtomicBool,
 }
 
-struct Pulse {
+struct State {
     bookmark: Bookmark,
     has_beaten: bool,
     announcements: u64,
     /// Since when Redis has answered without a break, in one epoch.
     steady_since: Option<Instant>,
-    /// In milliseconds since 1970.
+    /// When this member started, in milliseconds since 1970.
     started: u64,
-    /// The count of requests a moment ago, and the rate until then.
-    counted: (Instant, u64, f64),
+    rate: RequestRate,
 }
 
-impl Heart {
+/// The count of requests at a recent moment, and their rate in the interval before that moment.
+struct RequestRate {
+    measured_at: Instant,
+    requests: u64,
+    per_second: f64,
+}
+
+impl Heartbeat {
     pub(crate) fn new(proxy: &Proxy) -> Self {
-        let (started, counted) =
-            (larder_proxy::Clock::default().time().0, (Instant::now(), 0, 0.0));
-        let pulse = Pulse {
-            bookmark: Bookmark::kept(proxy).unwrap_or_default(),
+        let state = State {
+            bookmark: Bookmark::load(proxy).unwrap_or_default(),
             has_beaten: false,
             announcements: 0,
             steady_since: None,
-            started,
-            counted,
+            started: larder_proxy::Clock::default().time().0,
+            rate: RequestRate { measured_at: Instant::now(), requests: 0, per_second: 0.0 },
         };
-        Self { pulse: pulse.into(), trouble: Mutex::default(), has_left: AtomicBool::new(false) }
+        Self {
+            state: state.into(),
+            redis_error: Mutex::default(),
+            has_left: AtomicBool::new(false),
+        }
     }
 }
 
 impl Membership {
-    /// Why Redis is out of reach, if it is.
-    pub fn trouble(&self) -> Option<String> {
-        self.heart.trouble.lock().clone()
+    /// Why the last heartbeat failed. `None` if it reached Redis.
+    pub fn redis_error(&self) -> Option<String> {
+        self.heartbeat.redis_error.lock().clone()
     }
 
-    /// Takes this member off the list, so that no more requests are sent to it.
+    /// Takes this member off the list, so that the others stop sending it requests.
     pub async fn leave(&self) {
-        self.heart.has_left.store(true, SeqCst);
-        let farewell = async {
-            let _no_beat_under_way = self.heart.pulse.lock().await;
-            let who = (self.config.address.to_string(), String::new());
-            exchange(&self.link, &self.config.name, who, &Bookmark::default(), &[]).await
+        self.heartbeat.has_left.store(true, SeqCst);
+        let deregister = async {
+            let _no_beat_under_way = self.heartbeat.state.lock().await;
+            let presence = Presence::Leave(self.config.address);
+            exchange(&self.client, &self.config.name, presence, &Bookmark::default(), &[]).await
         };
-        let _ = tokio::time::timeout(Duration::from_secs(1), farewell).await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), deregister).await;
     }
 
-    pub(crate) async fn keep_beating(self: Arc<Self>) {
+    pub(crate) async fn heartbeat_loop(self: Arc<Self>) {
         for beats in 1u64.. {
             tokio::time::sleep(INTERVAL).await;
-            let had_trouble = self.trouble().is_some();
+            let was_failing = self.redis_error().is_some();
             match self.beat().await {
-                Err(fault) if !had_trouble => {
-                    tracing::warn!("{}; serving on without it", fault.text)
+                Err(failure) if !was_failing => {
+                    tracing::warn!("{}; serving on without it", failure.text)
                 }
-                Ok(()) if had_trouble => {
+                Ok(()) if was_failing => {
                     tracing::info!("Redis answers, and this member has joined")
                 }
                 _ => {}
@@ -140,63 +166,73 @@ impl Membership {
         }
     }
 
-    pub(crate) async fn beat(&self) -> Result<(), RedisFault> {
-        let mut pulse = self.heart.pulse.lock().await;
-        if self.heart.has_left.load(SeqCst) {
+    pub(crate) async fn beat(&self) -> Result<(), RedisFailure> {
+        let mut state = self.heartbeat.state.lock().await;
+        if self.heartbeat.has_left.load(SeqCst) {
             return Ok(());
         }
-        let (me, unlogged) = (self.announcement(&mut pulse), self.purges.unlogged());
-        let (began, was_connected) = (Instant::now(), self.link.is_connected());
-        let ask = async |is_connected: bool| {
-            if !is_connected {
-                self.link.connect().await?;
-            }
-            let who = (me.address.to_string(), serde_json::to_string(&me).unwrap_or_default());
-            exchange(&self.link, &self.config.name, who, &pulse.bookmark, &unlogged).await
+        let me = self.announcement(&mut state);
+        let unlogged = self.purges.unlogged();
+        let began = Instant::now();
+        let was_connected = self.client.is_connected();
+        let announce = async || {
+            let presence = Presence::Announce(&me);
+            exchange(&self.client, &self.config.name, presence, &state.bookmark, &unlogged).await
         };
-        let mut news = ask(was_connected).await;
-        // A connection that Redis has closed says nothing of whether Redis is there.
-        if news.is_err() && was_connected && began.elapsed() < INTERVAL {
-            news = ask(false).await;
+        let connect_and_announce = async || {
+            self.client.connect().await?;
+            announce().await
+        };
+        let mut reply = if was_connected { announce().await } else { connect_and_announce().await };
+        // Redis may only have closed the old connection, so after a quick failure try a new one.
+        if reply.is_err() && was_connected && began.elapsed() < INTERVAL {
+            reply = connect_and_announce().await;
         }
-        *self.heart.trouble.lock() = news.as_ref().err().map(|fault| fault.text.clone());
-        let news = news.inspect_err(|_| {
-            self.link.disconnect();
-            pulse.steady_since = None;
-            self.update_roster(vec![me.clone()], true);
+        *self.heartbeat.redis_error.lock() =
+            reply.as_ref().err().map(|failure| failure.text.clone());
+        let reply = reply.inspect_err(|_| {
+            self.client.disconnect();
+            state.steady_since = None;
+            self.update_roster(vec![me.clone()], Unlisted::Keep);
         })?;
         self.purges.note_logged(&unlogged);
-        let is_first = !std::mem::replace(&mut pulse.has_beaten, true);
+        let is_first = !std::mem::replace(&mut state.has_beaten, true);
         let steady_since =
-            pulse.steady_since.filter(|_| news.bookmark.epoch == pulse.bookmark.epoch);
-        let steady_since = *pulse.steady_since.insert(steady_since.unwrap_or(began));
-        // After a break, the others need time to announce themselves again.
-        self.update_roster(news.members, !is_first && steady_since.elapsed() < LIFETIME / 2);
-        self.catch_up(&pulse.bookmark, &news.bookmark, &news.entries).await;
-        news.bookmark.keep(&self.proxy);
-        pulse.bookmark = news.bookmark;
+            state.steady_since.filter(|_| reply.bookmark.epoch == state.bookmark.epoch);
+        let steady_since = *state.steady_since.insert(steady_since.unwrap_or(began));
+        // After an outage, the other members need time to announce themselves again.
+        let is_recovering = !is_first && steady_since.elapsed() < MEMBER_TIMEOUT / 2;
+        self.update_roster(
+            reply.members,
+            if is_recovering { Unlisted::Keep } else { Unlisted::Remove },
+        );
+        self.catch_up(&state.bookmark, &reply.bookmark, &reply.entries).await;
+        reply.bookmark.save(&self.proxy);
+        state.bookmark = reply.bookmark;
         self.lease.renew_by_redis(began);
         Ok(())
     }
 
-    fn announcement(&self, pulse: &mut Pulse) -> Announcement {
-        let (config, totals) = (&self.config, self.proxy.totals());
-        let (then, requests, _) = pulse.counted;
+    fn announcement(&self, state: &mut State) -> Announcement {
+        let config = &self.config;
+        let totals = self.proxy.totals();
+        let RequestRate { measured_at: then, requests, .. } = state.rate;
         if then.elapsed() >= 4 * INTERVAL {
-            let rate = (totals.requests - requests) as f64 / then.elapsed().as_secs_f64();
-            pulse.counted = (Instant::now(), totals.requests, rate);
+            let per_second = (totals.requests - requests) as f64 / then.elapsed().as_secs_f64();
+            state.rate =
+                RequestRate { measured_at: Instant::now(), requests: totals.requests, per_second };
         }
         let (entries, bytes, capacity) = match self.proxy.store.disk().map(|disk| disk.usage()) {
             Some(disk) => (disk.entries, disk.bytes, disk.capacity),
             None => (totals.cache.entries, totals.cache.bytes, self.proxy.store.capacity()),
         };
-        pulse.announcements += 1;
+        state.announcements += 1;
         Announcement {
             address: config.address,
             role: config.role,
             secret: self.secret.text().into(),
-            signature_epoch: Some(pulse.announcements),
-            started: pulse.started,
+            signature_epoch: Some(state.announcements),
+            started: state.started,
             wants_tables: config.wants_tables,
             needs_root: config.needs_root,
             transfer_rate: config.transfer_rate,
@@ -205,7 +241,7 @@ impl Membership {
             load: Load {
                 requests: totals.requests,
                 hits: totals.hits,
-                requests_per_second: pulse.counted.2,
+                requests_per_second: state.rate.per_second,
                 origin_requests: totals.origin_requests,
                 entries,
                 bytes,

@@ -1,5 +1,5 @@
-//! Members that know only the legacy signature, which can be replayed. It is accepted only while such
-//! a member may be at work, so that a cluster can be upgraded one member at a time.
+//! Members that know only the legacy signature, which can be replayed. That signature is accepted
+//! only while such a member may be running, so that a cluster can be upgraded one member at a time.
 
 use std::time::Instant;
 
@@ -22,7 +22,7 @@ impl LastListed {
 }
 
 fn lists_legacy_member(roster: &Roster) -> bool {
-    roster.peers.iter().any(|peer| peer.said.signature_epoch.is_none())
+    roster.peers.iter().any(|peer| peer.announcement.signature_epoch.is_none())
 }
 
 impl Membership {
@@ -30,14 +30,15 @@ impl Membership {
         if lists_legacy_member(&self.roster()) {
             return true;
         }
-        // One that has left the list still finishes its requests, and invalidates after its writes.
+        // A legacy member that has left the list still finishes its requests, and invalidates
+        // after its writes.
         let drain = self.proxy.current().settings.timeouts.drain.saturating_add(INTERVAL);
-        let may_be_at_work =
+        let may_be_running =
             |listed: &Option<Instant>| listed.is_some_and(|at| at.elapsed() < drain);
-        // One that has just joined knows this member a heartbeat before this member knows it.
+        // A member that has just joined can send requests a heartbeat before it is on this roster.
         let mut listed = self.legacy.0.subscribe();
         matches!(
-            tokio::time::timeout(3 * INTERVAL, listed.wait_for(may_be_at_work)).await,
+            tokio::time::timeout(3 * INTERVAL, listed.wait_for(may_be_running)).await,
             Ok(Ok(_))
         )
     }

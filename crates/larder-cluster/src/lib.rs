@@ -4,17 +4,17 @@
 //! This crate is internal to larder, and may change in any release.
 
 mod heartbeat;
+mod lease;
 mod legacy;
-mod link;
-mod manager;
 mod messages;
-mod placing;
+mod placement;
 mod purges;
+mod reconcile;
+mod redis_client;
+mod redis_servers;
 mod roster;
-mod servers;
-mod settling;
 mod status;
-mod touch;
+mod table_manager;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -27,14 +27,14 @@ use larder_proxy::{Member, Placement, Proxy, Purge, Purged, Secret};
 use parking_lot::RwLock;
 use serde_json::Value;
 
-pub use link::{Link, RedisAddress, RedisFault};
-pub use manager::{InProcess, InRedis, Manager};
+pub use redis_client::{RedisAddress, RedisClient, RedisFailure};
 pub use roster::Role;
 pub use status::status_from_redis;
+pub use table_manager::{InProcess, InRedis, TableManager};
 
 use roster::Roster;
 
-/// Gives this member's own account of a URL, for `larder explain` at another.
+/// Reports on a URL in this member's cache, when `larder explain` is run against another member.
 pub type Explainer = fn(&Arc<Proxy>, &str) -> Value;
 
 pub struct Config {
@@ -44,10 +44,11 @@ pub struct Config {
     /// The cluster places by the tables if any member asks for that.
     pub wants_tables: bool,
     pub transfer_rate: u64,
+    /// `--require-root`.
     pub needs_root: bool,
     /// Where the others reach this member's HTTP listener.
     pub address: SocketAddr,
-    /// All of its listeners, as they are bound.
+    /// The bound addresses of all this member's listeners.
     pub listeners: Vec<SocketAddr>,
     pub explain: Explainer,
 }
@@ -57,46 +58,46 @@ pub struct Membership {
     config: Config,
     proxy: Arc<Proxy>,
     secret: Secret,
-    link: Arc<Link>,
+    client: Arc<RedisClient>,
     roster: RwLock<Arc<Roster>>,
     legacy: legacy::LastListed,
-    heart: heartbeat::Heart,
-    lease: touch::Lease,
-    purges: purges::Books,
+    heartbeat: heartbeat::Heartbeat,
+    lease: lease::Lease,
+    purges: purges::PurgeQueues,
     heat: Heat,
-    tables: placing::Tabling,
-    placed: settling::Placed,
+    tables: placement::TablePlacement,
+    store_keys: reconcile::StoreKeys,
 }
 
 impl Membership {
-    /// Announces this member, and keeps doing so. An error is one that waiting would not cure; if
-    /// Redis is just not there, [`Self::trouble`] says so, and the member joins when it is.
+    /// Announces this member, and keeps doing so. It fails only if the settings are wrong. If Redis
+    /// is unreachable, [`Self::redis_error`] says why, and the member joins once Redis answers.
     pub async fn join(proxy: &Arc<Proxy>, config: Config) -> Result<Arc<Self>, String> {
-        let link = Arc::new(Link::new(config.redis.clone()));
+        let client = Arc::new(RedisClient::new(config.redis.clone()));
         let membership = Arc::new(Self {
             proxy: Arc::clone(proxy),
             secret: Secret::random().ok_or("this system has no source of random numbers")?,
             roster: RwLock::default(),
             legacy: legacy::LastListed::default(),
-            heart: heartbeat::Heart::new(proxy),
-            lease: touch::Lease::new(),
-            purges: purges::Books::default(),
+            heartbeat: heartbeat::Heartbeat::new(proxy),
+            lease: lease::Lease::new(),
+            purges: purges::PurgeQueues::default(),
             heat: Heat::default(),
-            tables: placing::Tabling::new(InRedis::new(Arc::clone(&link), &config.name)),
-            placed: settling::Placed::default(),
-            link,
+            tables: placement::TablePlacement::new(InRedis::new(Arc::clone(&client), &config.name)),
+            store_keys: reconcile::StoreKeys::default(),
+            client,
             config,
         });
-        if let Err(RedisFault { text, is_lasting: true }) = membership.beat().await {
+        if let Err(RedisFailure { text, is_permanent: true }) = membership.beat().await {
             return Err(text);
         }
         membership.find_servers().await;
         proxy.join(Arc::new(Handle(Arc::clone(&membership))));
-        tokio::spawn(Arc::clone(&membership).keep_beating());
-        tokio::spawn(Arc::clone(&membership).keep_in_touch());
-        tokio::spawn(Arc::clone(&membership).keep_settling());
-        tokio::spawn(Arc::clone(&membership).keep_finding_servers());
-        tokio::spawn(Arc::clone(&membership).keep_resolving_seeds());
+        tokio::spawn(Arc::clone(&membership).heartbeat_loop());
+        tokio::spawn(Arc::clone(&membership).lease_loop());
+        tokio::spawn(Arc::clone(&membership).reconcile_loop());
+        tokio::spawn(Arc::clone(&membership).server_discovery_loop());
+        tokio::spawn(Arc::clone(&membership).seed_resolution_loop());
         Ok(membership)
     }
 
@@ -105,7 +106,7 @@ impl Membership {
     }
 }
 
-/// The request path's view of it.
+/// The membership as the proxy sees it.
 struct Handle(Arc<Membership>);
 
 impl larder_proxy::Cluster for Handle {
@@ -130,7 +131,7 @@ impl larder_proxy::Cluster for Handle {
     }
 
     fn note_chosen(&self, url: &str, hash: u64) {
-        self.0.placed.note(placing::key_of(url), hash);
+        self.0.store_keys.note(placement::key_of(url), hash);
     }
 
     fn roots(&self) -> Vec<Arc<Member>> {
@@ -145,7 +146,7 @@ impl larder_proxy::Cluster for Handle {
         let roster = self.0.roster();
         let mut listeners = roster.peers.iter().flat_map(|peer| &peer.listeners);
         listeners.any(|&listener| larder_proxy::reaches(address, listener))
-            || self.0.link.servers.include(address)
+            || self.0.client.servers.include(address)
     }
 
     fn invalidate(&self, urls: Vec<Url>) -> BoxFuture<'_, ()> {
@@ -157,7 +158,7 @@ impl larder_proxy::Cluster for Handle {
     }
 
     fn answer<'a>(&'a self, message: &'a [u8]) -> BoxFuture<'a, String> {
-        Box::pin(self.0.answer(message))
+        Box::pin(self.0.handle_message(message))
     }
 
     fn explain<'a>(&'a self, url: &'a str) -> BoxFuture<'a, Vec<(SocketAddr, Option<Value>)>> {

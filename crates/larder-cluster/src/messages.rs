@@ -15,11 +15,11 @@ use crate::{Membership, Role};
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Message {
-    /// The answer is the number of objects removed.
+    /// The reply is the number of objects removed.
     Purge(Entry),
     /// Keys that have left the caching table.
     Drop(Vec<u64>),
-    /// Has the member at this address had every purge from the one that is asked?
+    /// Asks whether the receiver lists the member at this address, and has no purge pending for it.
     Vouch(SocketAddr),
     Explain(String),
 }
@@ -29,50 +29,54 @@ impl Membership {
         &self,
         member: &Member,
         message: &Message,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<T, String> {
         let message = serde_json::to_vec(message).map_err(|error| error.to_string())?;
-        let answer = match member.is_me {
-            true => self.answer(&message).await.into_bytes(),
+        let reply = match member.is_me {
+            true => self.handle_message(&message).await.into_bytes(),
             false => {
                 let proxy = self.proxy.current();
                 proxy
-                    .call_watchfully(member, &message, patience)
+                    .call_watchfully(member, &message, timeout)
                     .await
                     .map_err(|failure| failure.text)?
             }
         };
         let unknown = |_| format!("the member {} does not know this message", member.address);
-        serde_json::from_slice(&answer).map_err(unknown)
+        serde_json::from_slice(&reply).map_err(unknown)
     }
 
-    pub(crate) async fn answer(&self, message: &[u8]) -> String {
-        let answer: Value = match serde_json::from_slice(message) {
+    pub(crate) async fn handle_message(&self, message: &[u8]) -> String {
+        let reply: Value = match serde_json::from_slice(message) {
             Ok(Message::Purge(entry)) => self.apply(&entry).await.into(),
             Ok(Message::Drop(keys)) => self.drop_keys(&keys).into(),
             Ok(Message::Vouch(address)) => {
-                let is_listed = self.roster().others().any(|peer| peer.said.address == address);
-                (is_listed && !self.purges.owes(address)).into()
+                let is_listed =
+                    self.roster().others().any(|peer| peer.announcement.address == address);
+                (is_listed && !self.purges.has_pending(address)).into()
             }
             Ok(Message::Explain(url)) => {
-                let (proxy, explain) = (self.proxy.current(), self.config.explain);
+                let proxy = self.proxy.current();
+                let explain = self.config.explain;
                 tokio::task::spawn_blocking(move || explain(&proxy, &url)).await.unwrap_or_default()
             }
             Err(_) => return String::new(),
         };
-        answer.to_string()
+        reply.to_string()
     }
 
     pub(crate) async fn explain_elsewhere(&self, url: &str) -> Vec<(SocketAddr, Option<Value>)> {
-        let (roster, message) = (self.roster(), &Message::Explain(url.into()));
-        let asked = roster.others().filter(|peer| peer.said.role != Role::Dispatcher).map(
-            |peer| async move {
+        let roster = self.roster();
+        let message = &Message::Explain(url.into());
+        let requests = roster
+            .others()
+            .filter(|peer| peer.announcement.role != Role::Dispatcher)
+            .map(|peer| async move {
                 (
-                    peer.said.address,
+                    peer.announcement.address,
                     self.send(&peer.member, message, Duration::from_secs(2)).await.ok(),
                 )
-            },
-        );
-        join_all(asked).await
+            });
+        join_all(requests).await
     }
 }

@@ -1,6 +1,6 @@
-//! Purges across the cluster. One goes straight to each member, roots first, so that no node can fetch
-//! the old object back from a root. It then goes in a log in Redis, for members that are away. What a
-//! listed member did not take is owed to it, and sent again until it does.
+//! Purges across the cluster. A purge goes straight to each member, roots first, so that no node can
+//! fetch the old object back from a root. It then goes in a log in Redis, for members that are away.
+//! If a listed member does not acknowledge a purge, the purge joins that member's retry queue.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
@@ -16,16 +16,16 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::heartbeat::Bookmark;
+use crate::lease::LEASE;
 use crate::messages::Message;
-use crate::placing::key_of;
-use crate::touch::LEASE;
+use crate::placement::key_of;
 use crate::{Membership, Role};
 
 /// Past this many, a list of purges becomes one purge of everything.
-const MOST_LISTED: usize = 4096;
-const PURGE_PATIENCE: Duration = Duration::from_secs(50);
+const MAX_QUEUED: usize = 4096;
+const PURGE_TIMEOUT: Duration = Duration::from_secs(50);
 /// A client is waiting for the reply to its write.
-const INVALIDATION_PATIENCE: Duration = Duration::from_secs(1);
+const INVALIDATION_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -63,32 +63,34 @@ impl Entry {
 }
 
 #[derive(Default)]
-struct Debt {
+struct RetryQueue {
     entries: VecDeque<Entry>,
-    is_being_paid: bool,
+    is_being_sent: bool,
 }
 
 #[derive(Default)]
-pub(crate) struct Books {
-    /// The latest ids, so that the log does not remove what has been fetched again since.
+pub(crate) struct PurgeQueues {
+    /// The ids of the latest purges applied here: a window for dropping duplicates. Applying a purge
+    /// again from the log would remove objects that have been fetched since.
     applied: Mutex<VecDeque<u64>>,
+    /// Purges that have yet to be appended to the log in Redis.
     unlogged: Mutex<VecDeque<Entry>>,
-    owed: Mutex<HashMap<SocketAddr, Debt>>,
+    retries: Mutex<HashMap<SocketAddr, RetryQueue>>,
 }
 
 fn append(list: &mut VecDeque<Entry>, entry: &Entry) {
     list.push_back(entry.clone());
-    if list.len() > MOST_LISTED {
+    if list.len() > MAX_QUEUED {
         *list = [Entry::new(&Purge::Everything)].into();
     }
 }
 
-impl Books {
-    pub(crate) fn owes(&self, address: SocketAddr) -> bool {
-        self.owed.lock().get(&address).is_some_and(|debt| !debt.entries.is_empty())
+impl PurgeQueues {
+    pub(crate) fn has_pending(&self, address: SocketAddr) -> bool {
+        self.retries.lock().get(&address).is_some_and(|queue| !queue.entries.is_empty())
     }
 
-    /// As Redis is to have them.
+    /// The purges that have yet to be logged, as JSON.
     pub(crate) fn unlogged(&self) -> Vec<String> {
         self.unlogged.lock().iter().filter_map(|entry| serde_json::to_string(entry).ok()).collect()
     }
@@ -103,18 +105,20 @@ impl Books {
 
 impl Membership {
     pub(crate) async fn purge(&self, purges: Vec<Purge>) -> Purged {
-        let (entries, mut purged) =
-            (purges.iter().map(Entry::new).collect::<Vec<_>>(), Purged::default());
+        let entries = purges.iter().map(Entry::new).collect::<Vec<_>>();
+        let mut purged = Purged::default();
         let mut tried = Vec::new();
         self.purge_untried(&entries, &mut tried, &mut purged).await;
         entries.iter().for_each(|entry| append(&mut self.purges.unlogged.lock(), entry));
         match self.beat().await {
             // A member may have joined since the last heartbeat.
             Ok(()) => self.purge_untried(&entries, &mut tried, &mut purged).await,
-            Err(fault) => purged.doubt = (!self.lease.holds(Instant::now())).then_some(fault.text),
+            Err(failure) => {
+                purged.doubt = (!self.lease.holds(Instant::now())).then_some(failure.text)
+            }
         }
         if !purged.unreached.is_empty() {
-            // By then each of them has read the log, or has stopped using its cache.
+            // After one lease, each unreached member has read the log or has stopped using its cache.
             tokio::time::sleep(LEASE).await;
         }
         purged
@@ -131,7 +135,7 @@ impl Membership {
             let members: Vec<_> =
                 roster.with_role(role).filter(|member| !tried.contains(&member.address)).collect();
             tried.extend(members.iter().map(|member| member.address));
-            let sent = members.iter().map(|member| self.deliver(member, entries, PURGE_PATIENCE));
+            let sent = members.iter().map(|member| self.deliver(member, entries, PURGE_TIMEOUT));
             for (member, result) in members.iter().zip(join_all(sent).await) {
                 match result {
                     Ok(count) => purged.count += count,
@@ -141,10 +145,11 @@ impl Membership {
         }
     }
 
-    /// After a write. It keeps Redis off the request path, and asks only those that may have a copy.
+    /// Removes the URLs that a write has changed. A client is waiting, so this avoids Redis, and
+    /// contacts only the members that may have a copy.
     pub(crate) async fn invalidate(&self, urls: Vec<Url>) {
         let roster = self.roster();
-        let mut places: Vec<_> = match roster.tables {
+        let mut indexes: Vec<_> = match roster.tables {
             Some(_) => (0..roster.nodes.len()).collect(),
             None => {
                 let holders = |url: &Url| {
@@ -153,16 +158,16 @@ impl Membership {
                 urls.iter().flat_map(holders).collect()
             }
         };
-        places.sort_unstable();
-        places.dedup();
+        indexes.sort_unstable();
+        indexes.dedup();
         let entries: &Vec<_> = &urls.into_iter().map(|url| Entry::new(&Purge::Url(url))).collect();
         let nodes =
-            places.into_iter().map(|place| Arc::clone(&roster.node_members[place])).collect();
+            indexes.into_iter().map(|index| Arc::clone(&roster.node_members[index])).collect();
         for members in [roster.roots_in_order(), nodes] {
             let sent = members.iter().map(|member| async move {
                 match member.is_down() {
-                    true => self.owe(member, entries),
-                    false => drop(self.deliver(member, entries, INVALIDATION_PATIENCE).await),
+                    true => self.queue_retry(member, entries),
+                    false => drop(self.deliver(member, entries, INVALIDATION_TIMEOUT).await),
                 }
             });
             join_all(sent).await;
@@ -173,64 +178,67 @@ impl Membership {
         &self,
         member: &Member,
         entries: &[Entry],
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<u64, String> {
         let mut count = 0;
         for (at, entry) in entries.iter().enumerate() {
-            let sent = self.send::<u64>(member, &Message::Purge(entry.clone()), patience).await;
-            count += sent.inspect_err(|_| self.owe(member, &entries[at..]))?;
+            let sent = self.send::<u64>(member, &Message::Purge(entry.clone()), timeout).await;
+            count += sent.inspect_err(|_| self.queue_retry(member, &entries[at..]))?;
         }
         Ok(count)
     }
 
-    fn owe(&self, member: &Member, entries: &[Entry]) {
-        let mut owed = self.purges.owed.lock();
-        let debt = owed.entry(member.address).or_default();
-        entries.iter().for_each(|entry| append(&mut debt.entries, entry));
+    fn queue_retry(&self, member: &Member, entries: &[Entry]) {
+        let mut retries = self.purges.retries.lock();
+        let queue = retries.entry(member.address).or_default();
+        entries.iter().for_each(|entry| append(&mut queue.entries, entry));
     }
 
-    /// Starts to send again what is owed. The debts of a member that has left pass to the log.
-    pub(crate) fn pay_debts(self: &Arc<Self>) {
+    /// Starts to resend each retry queue. The queue of a member that has left moves to the log.
+    pub(crate) fn start_retries(self: &Arc<Self>) {
         let roster = self.roster();
-        self.purges.owed.lock().retain(|&address, debt| {
-            let Some(peer) = roster.others().find(|peer| peer.said.address == address) else {
-                debt.entries
+        self.purges.retries.lock().retain(|&address, queue| {
+            let Some(peer) = roster.others().find(|peer| peer.announcement.address == address)
+            else {
+                queue
+                    .entries
                     .iter()
                     .for_each(|entry| append(&mut self.purges.unlogged.lock(), entry));
                 return false;
             };
-            if !debt.entries.is_empty() && !std::mem::replace(&mut debt.is_being_paid, true) {
-                tokio::spawn(Arc::clone(self).pay(Arc::clone(&peer.member)));
+            if !queue.entries.is_empty() && !std::mem::replace(&mut queue.is_being_sent, true) {
+                tokio::spawn(Arc::clone(self).resend(Arc::clone(&peer.member)));
             }
-            debt.is_being_paid
+            queue.is_being_sent
         });
     }
 
-    async fn pay(self: Arc<Self>, member: Arc<Member>) {
-        let change = |change: &mut dyn FnMut(&mut Debt)| {
-            self.purges.owed.lock().get_mut(&member.address).map(change)
+    async fn resend(self: Arc<Self>, member: Arc<Member>) {
+        let change = |change: &mut dyn FnMut(&mut RetryQueue)| {
+            self.purges.retries.lock().get_mut(&member.address).map(change)
         };
-        let first = || self.purges.owed.lock().get(&member.address)?.entries.front().cloned();
+        let first = || self.purges.retries.lock().get(&member.address)?.entries.front().cloned();
         while let Some(entry) = first()
             && self
-                .send::<u64>(&member, &Message::Purge(entry.clone()), PURGE_PATIENCE)
+                .send::<u64>(&member, &Message::Purge(entry.clone()), PURGE_TIMEOUT)
                 .await
                 .is_ok()
         {
-            change(&mut |debt| drop(debt.entries.pop_front_if(|front| *front == entry)));
+            change(&mut |queue| drop(queue.entries.pop_front_if(|front| *front == entry)));
         }
-        change(&mut |debt| debt.is_being_paid = false);
+        change(&mut |queue| queue.is_being_sent = false);
     }
 
     pub(crate) async fn apply(&self, entry: &Entry) -> u64 {
         let count = self.proxy.purge_here(vec![entry.purge()]).await;
         let mut applied = self.purges.applied.lock();
-        applied.truncate(MOST_LISTED);
+        applied.truncate(MAX_QUEUED);
         applied.push_front(entry.id);
         count
     }
 
-    /// Applies the log's `entries`, which lead up to `new`.
+    /// Applies the log's `entries`, which end at `new`. If they do not start at `old` and the lease
+    /// has lapsed, a purge may have been missed, so everything is purged.
     pub(crate) async fn catch_up(&self, old: &Bookmark, new: &Bookmark, entries: &[String]) {
         let is_unbroken =
             old.epoch == new.epoch && old.position + entries.len() as u64 == new.position;

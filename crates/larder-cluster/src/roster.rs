@@ -29,9 +29,10 @@ pub(crate) struct Announcement {
     pub(crate) address: SocketAddr,
     pub(crate) role: Role,
     pub(crate) secret: String,
-    /// A rising count, for the nonces in requests to it. With none, it knows only the legacy signature.
+    /// A rising count, for the nonces in requests to this member. `None` from a member that knows
+    /// only the legacy signature.
     pub(crate) signature_epoch: Option<u64>,
-    /// In milliseconds since 1970. Of two roots, the younger stands by.
+    /// When the member started, in milliseconds since 1970. Of two roots, the younger is the standby.
     pub(crate) started: u64,
     pub(crate) wants_tables: bool,
     pub(crate) needs_root: bool,
@@ -54,25 +55,30 @@ pub(crate) struct Load {
 
 #[derive(Clone)]
 pub(crate) struct Peer {
-    pub(crate) said: Announcement,
+    pub(crate) announcement: Announcement,
     pub(crate) member: Arc<Member>,
-    /// Its listeners, as this machine would reach them.
+    /// The member's listeners, as this machine would reach them.
     pub(crate) listeners: Vec<SocketAddr>,
 }
 
 impl Peer {
-    fn new(said: Announcement, is_me: bool) -> Option<Self> {
-        let (ip, member) = (
-            said.address.ip(),
-            Member::new(said.address, Secret::new(said.secret.clone()), is_me)?,
-        );
+    /// `own_secret` tells this process from the others. It is `None` if this process is no member.
+    fn new(announcement: Announcement, own_secret: Option<&str>) -> Option<Self> {
+        let is_me = own_secret == Some(announcement.secret.as_str());
+        let ip = announcement.address.ip();
+        let member =
+            Member::new(announcement.address, Secret::new(announcement.secret.clone()), is_me)?;
         let is_here = larder_proxy::is_local(ip);
-        let listeners = said.listeners.iter().filter_map(|&bound| match bound.ip() {
+        let listeners = announcement.listeners.iter().filter_map(|&bound| match bound.ip() {
             _ if is_here => Some(bound),
             any if any.is_unspecified() => Some(SocketAddr::new(ip, bound.port())),
             one => (!one.is_loopback()).then_some(bound),
         });
-        Some(Self { listeners: listeners.chain([said.address]).collect(), member, said })
+        Some(Self {
+            listeners: listeners.chain([announcement.address]).collect(),
+            member,
+            announcement,
+        })
     }
 }
 
@@ -84,7 +90,7 @@ pub(crate) fn id_of(address: SocketAddr) -> u64 {
 pub(crate) struct Roster {
     /// By role, and then the oldest first. This member is among them.
     pub(crate) peers: Vec<Peer>,
-    /// In order of id, each at the same place as its member in `node_members`.
+    /// In order of id, each at the same index as its member in `node_members`.
     pub(crate) nodes: Vec<Node>,
     pub(crate) node_members: Vec<Arc<Member>>,
     /// The bounds of a shard, if placement is by the tables.
@@ -94,34 +100,42 @@ pub(crate) struct Roster {
 
 impl Roster {
     pub(crate) fn of(members: Vec<Announcement>) -> Self {
-        Self::new(members.into_iter().filter_map(|said| Peer::new(said, false)).collect())
+        Self::new(
+            members.into_iter().filter_map(|announcement| Peer::new(announcement, None)).collect(),
+        )
     }
 
     fn new(mut peers: Vec<Peer>) -> Self {
-        peers.sort_by_key(|peer| (peer.said.role, peer.said.started, peer.said.address));
-        let nodes = peers.iter().filter(|peer| peer.said.role == Role::Node).map(|peer| {
-            let node = Node { id: id_of(peer.said.address), capacity: peer.said.capacity };
+        peers.sort_by_key(|peer| {
+            (peer.announcement.role, peer.announcement.started, peer.announcement.address)
+        });
+        let nodes = peers.iter().filter(|peer| peer.announcement.role == Role::Node).map(|peer| {
+            let node =
+                Node { id: id_of(peer.announcement.address), capacity: peer.announcement.capacity };
             (node, Arc::clone(&peer.member))
         });
         let mut nodes: Vec<_> = nodes.collect();
         nodes.sort_by_key(|(node, _)| node.id);
         let capacity = nodes.iter().fold(0u64, |sum, (node, _)| sum.saturating_add(node.capacity));
-        let tables = peers.iter().find(|peer| peer.said.wants_tables);
-        let tables = tables.map(|peer| Terms::new(capacity, peer.said.transfer_rate));
+        let tables = peers.iter().find(|peer| peer.announcement.wants_tables);
+        let tables = tables.map(|peer| Terms::new(capacity, peer.announcement.transfer_rate));
         let (nodes, node_members) = nodes.into_iter().unzip();
-        let needs_root = peers.iter().any(|peer| peer.said.needs_root);
+        let needs_root = peers.iter().any(|peer| peer.announcement.needs_root);
         Self { peers, nodes, node_members, tables, needs_root }
     }
 
     pub(crate) fn with_role(&self, role: Role) -> impl Iterator<Item = &Arc<Member>> {
-        self.peers.iter().filter(move |peer| peer.said.role == role).map(|peer| &peer.member)
+        self.peers
+            .iter()
+            .filter(move |peer| peer.announcement.role == role)
+            .map(|peer| &peer.member)
     }
 
     pub(crate) fn others(&self) -> impl Iterator<Item = &Peer> {
         self.peers.iter().filter(|peer| !peer.member.is_me)
     }
 
-    /// The one in charge first, unless it has just failed.
+    /// The active root first, unless it is down.
     pub(crate) fn roots_in_order(&self) -> Vec<Arc<Member>> {
         let mut roots: Vec<_> = self.with_role(Role::Root).cloned().collect();
         roots.sort_by_cached_key(|root| root.is_down());
@@ -133,25 +147,30 @@ impl Roster {
     }
 }
 
+/// What to do with known members that Redis does not list.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Unlisted {
+    Keep,
+    Remove,
+}
+
 impl Membership {
-    pub(crate) fn update_roster(&self, listed: Vec<Announcement>, keeps_unlisted: bool) {
+    pub(crate) fn update_roster(&self, listed: Vec<Announcement>, unlisted: Unlisted) {
         let old = self.roster();
-        let is_unlisted =
-            |peer: &&Peer| listed.iter().all(|said| said.address != peer.said.address);
-        let kept = old.peers.iter().filter(|_| keeps_unlisted).filter(is_unlisted);
+        let is_unlisted = |peer: &&Peer| {
+            listed.iter().all(|announcement| announcement.address != peer.announcement.address)
+        };
+        let kept = old.peers.iter().filter(|_| unlisted == Unlisted::Keep).filter(is_unlisted);
         let mut peers: Vec<_> = kept.cloned().collect();
-        peers.extend(listed.into_iter().filter_map(|said| {
+        peers.extend(listed.into_iter().filter_map(|announcement| {
             // The same process keeps its `Member`, which knows whether it has just failed.
-            match old.peers.iter().find(|peer| peer.said.secret == said.secret) {
-                Some(known) => Some(Peer { said, ..known.clone() }),
-                None => {
-                    let is_me = said.secret == self.secret.text();
-                    Peer::new(said, is_me)
-                }
+            match old.peers.iter().find(|peer| peer.announcement.secret == announcement.secret) {
+                Some(known) => Some(Peer { announcement, ..known.clone() }),
+                None => Peer::new(announcement, Some(self.secret.text())),
             }
         }));
         for peer in &peers {
-            if let Some(epoch) = peer.said.signature_epoch {
+            if let Some(epoch) = peer.announcement.signature_epoch {
                 peer.member.note_epoch(epoch);
             }
         }

@@ -11,7 +11,7 @@ mod running;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use larder_cluster::{InRedis, Link, Manager};
+use larder_cluster::{InRedis, RedisClient, TableManager};
 use larder_policy::internal::{Call, Terms, shard_of, stable_hash};
 use tokio::task::{JoinSet, LocalSet};
 
@@ -24,7 +24,7 @@ async fn main() {
     println!("nodes  calls per request  Redis CPU per request  requests a second for one server");
     for nodes in [4, 64] {
         let server = redis::Redis::start();
-        let link = Arc::new(Link::new(server.url().parse().unwrap()));
+        let link = Arc::new(RedisClient::new(server.url().parse().unwrap()));
         link.connect().await.unwrap();
         let manager = Rc::new(InRedis::new(link, "bench"));
         let spent = || {

@@ -52,7 +52,7 @@ fn write_new(path: &Path, text: &str, mode: u32) -> io::Result<()> {
     written.inspect_err(|_| _ = std::fs::remove_file(path))
 }
 
-/// As one word for a shell.
+/// The path, quoted as one word for a shell.
 fn quoted(path: &Path) -> String {
     let text = path.to_string_lossy();
     match text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {

@@ -12,7 +12,7 @@ pub(crate) struct Flags {
 }
 
 pub(crate) fn run(flags: &Flags, mut larder: Command) -> Result<(), Problem> {
-    // The generator panics if it cannot write, as it could not to a closed pipe.
+    // The generator panics on a write error, such as a closed pipe, so it writes to memory.
     let mut script = Vec::new();
     clap_complete::generate(flags.shell, &mut larder, "larder", &mut script);
     print(&String::from_utf8_lossy(&script))

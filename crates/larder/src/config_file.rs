@@ -1,5 +1,5 @@
 //! The TOML file. Its keys are a command's flags, and each is checked by that flag's own parser, so
-//! the two can never differ.
+//! a key and its flag can never differ.
 
 use std::ffi::OsString;
 use std::io::Read;
@@ -33,7 +33,7 @@ pub(crate) fn read_bounded(path: &Path) -> std::io::Result<Vec<u8>> {
 impl ConfigFile {
     /// Takes UTF-8, or UTF-16 with a byte order mark, as Windows editors save it.
     pub(crate) fn read(path: &Path) -> Result<Self, Problem> {
-        let unreadable = |error| Problem::Call(format!("cannot read {}: {error}", path.display()));
+        let unreadable = |error| Problem::Usage(format!("cannot read {}: {error}", path.display()));
         let bytes = read_bounded(path).map_err(unreadable)?;
         let (text, _, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
         let file = Self { path: path.to_owned(), text: text.into_owned() };
@@ -66,11 +66,11 @@ impl ConfigFile {
         let before = self.text.get(..span.start).unwrap_or(&self.text);
         let line = before.matches('\n').count() + 1;
         let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
-        Problem::Call(format!("{}:{line}:{column}: {text}", self.path.display()))
+        Problem::Usage(format!("{}:{line}:{column}: {text}", self.path.display()))
     }
 
-    /// The table as flags for `command`, without those for which `is_overridden`. `other_keys` are
-    /// valid here too, and are the caller's business.
+    /// Converts the table to flags for `command`. A key for which `is_overridden` is true is checked
+    /// and left out. `other_keys` are valid in this table too, and are left for the caller to read.
     pub(crate) fn flags(
         &self,
         table: &DeTable<'_>,
@@ -78,7 +78,8 @@ impl ConfigFile {
         other_keys: &[&str],
         is_overridden: impl Fn(&Arg) -> bool,
     ) -> Result<Vec<OsString>, Problem> {
-        let (mut flags, mut seen) = (Vec::new(), Vec::new());
+        let mut flags = Vec::new();
+        let mut seen = Vec::new();
         for (key, value) in table {
             let name = key.get_ref().replace('_', "-");
             if other_keys.contains(&name.as_str()) {
@@ -87,8 +88,8 @@ impl ConfigFile {
             let Some(arg) = flag_for(command, &name) else {
                 let known =
                     keys(command).filter_map(Arg::get_long).chain(other_keys.iter().copied());
-                let (wrong, hint) =
-                    (key.get_ref().escape_debug(), suggestion(&name.to_lowercase(), known));
+                let wrong = key.get_ref().escape_debug();
+                let hint = suggestion(&name.to_lowercase(), known);
                 let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
                 return Err(
                     self.problem(key.span(), &format!("unknown key '{wrong}': {hint}{help}"))
@@ -131,7 +132,7 @@ impl ConfigFile {
             }
         };
         let mut flag = OsString::from(format!("--{name}="));
-        // A path in the file means the same wherever larder is started.
+        // A relative path starts from the file's folder, wherever larder is started.
         match (arg.get_value_hint(), self.path.parent()) {
             (ValueHint::AnyPath, Some(folder)) if text != "-" => flag.push(folder.join(text)),
             _ => flag.push(text),
@@ -158,7 +159,7 @@ fn names(arg: &Arg) -> impl Iterator<Item = &str> {
     arg.get_long().into_iter().chain(arg.get_all_aliases().unwrap_or_default())
 }
 
-/// What clap has against a value, without the value itself, which may be a password.
+/// Why clap refused a value. The text leaves out the value, which may be a password.
 fn cause(error: &clap::Error, arg: &Arg) -> String {
     std::error::Error::source(error).map(ToString::to_string).unwrap_or_else(|| {
         let choices = arg.get_possible_values();

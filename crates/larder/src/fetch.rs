@@ -43,26 +43,32 @@ fn header(text: &str) -> Result<Header, String> {
 
 pub(crate) fn run(flags: &Flags) -> Result<(), Problem> {
     if flags.output.is_some() && flags.urls.len() > 1 {
-        return Err(Problem::Call("--output holds one page; for several, use --output-dir".into()));
+        return Err(Problem::Usage(
+            "--output holds one page; for several, use --output-dir".into(),
+        ));
     }
     block_on(fetch_all(flags))?
 }
 
 async fn fetch_all(flags: &Flags) -> Result<(), Problem> {
-    let (mut client, mut failures) = (Client::new(flags.via.clone(), flags.timeout), 0);
+    let mut client = Client::new(flags.via.clone(), flags.timeout);
+    let mut failures = 0;
     for url in &flags.urls {
         let began = Instant::now();
         let fetched = client.fetch(url, &flags.header).await;
         let url = larder_http::syntax::without_credentials(url);
-        if let (Ok(page), true) = (&fetched, flags.verbose) {
-            let (millis, bytes) = (began.elapsed().as_secs_f64() * 1000.0, page.body.len());
+        if flags.verbose
+            && let Ok(page) = &fetched
+        {
+            let millis = began.elapsed().as_secs_f64() * 1000.0;
+            let bytes = page.body.len();
             let Page { status, outcome, url, cache_status, .. } = page;
             tell(&format!(
                 "{status} {outcome} {millis:.1} ms {bytes} bytes {url} ({cache_status})"
             ));
         }
         match fetched.and_then(Page::into_success).map(|page| save(flags, &page)) {
-            // Whoever was reading has had enough.
+            // The reader has closed the pipe, as `head` does.
             Ok(Err(error)) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),
             Ok(Err(error)) => return Err(Problem::Failure(format!("cannot save {url}: {error}"))),
             Ok(Ok(())) => {}
@@ -85,15 +91,15 @@ async fn fetch_all(flags: &Flags) -> Result<(), Problem> {
 }
 
 fn save(flags: &Flags, page: &Page) -> io::Result<()> {
-    let naming =
+    let with_path =
         |path: &Path, error: io::Error| io::Error::other(format!("{}: {error}", path.display()));
     match (&flags.output, &flags.output_dir) {
         (Some(path), _) if path != Path::new("-") => {
-            fs::write(path, &page.body).map_err(|e| naming(path, e))
+            fs::write(path, &page.body).map_err(|e| with_path(path, e))
         }
         (_, Some(folder)) => {
             let file = create_unused(folder, &file_name(&page.url));
-            file.and_then(|mut file| file.write_all(&page.body)).map_err(|e| naming(folder, e))
+            file.and_then(|mut file| file.write_all(&page.body)).map_err(|e| with_path(folder, e))
         }
         _ => io::stdout().write_all(&page.body).and_then(|()| io::stdout().flush()),
     }

@@ -8,7 +8,7 @@ use clap_mangen::Man;
 
 use crate::problem::Problem;
 
-/// What `--help` does not say.
+/// The sections at the end of every page, which `--help` lacks.
 const CLOSING: &str = r#".SH "EXIT STATUS"
 0 for success, 1 for a failure, and 2 for a wrong flag or file.
 .SH "SEE ALSO"
@@ -48,8 +48,8 @@ fn with_short_synopsis(page: &[u8], command: &Command) -> String {
     let (Some(start), Some(end)) = (page.find(".SH SYNOPSIS"), page.find(".SH DESCRIPTION")) else {
         return page.into_owned();
     };
-    let (name, usage) =
-        (command.get_bin_name().unwrap_or("larder"), command.clone().render_usage().to_string());
+    let name = command.get_bin_name().unwrap_or("larder");
+    let usage = command.clone().render_usage().to_string();
     let rest = usage.split_once(name).unwrap_or_default().1.replace('-', r"\-");
     format!("{}.SH SYNOPSIS\n\\fB{name}\\fR{rest}\n{}", &page[..start], &page[end..])
 }

@@ -1,3 +1,5 @@
+//! Errors and their exit codes, and printing that survives a closed pipe.
+
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -5,15 +7,15 @@ use std::process::ExitCode;
 #[derive(Debug)]
 pub(crate) enum Problem {
     /// The flags or the configuration are wrong.
-    Call(String),
-    /// They are right, and something else went wrong.
+    Usage(String),
+    /// Anything else went wrong.
     Failure(String),
 }
 
 impl Problem {
     pub(crate) fn report(self) -> ExitCode {
         let (text, code) = match self {
-            Self::Call(text) => (text, 2),
+            Self::Usage(text) => (text, 2),
             Self::Failure(text) => (text, 1),
         };
         tell(&format!("error: {text}"));
@@ -21,7 +23,7 @@ impl Problem {
     }
 }
 
-/// Prints to standard error. Unlike `eprintln!`, it does not panic if that has been closed.
+/// Prints to standard error. Unlike `eprintln!`, it does not panic if the stream is closed.
 pub(crate) fn tell(text: &str) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
@@ -32,7 +34,7 @@ pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> Result<T, Problem> {
     Ok(runtime.map_err(|error| Problem::Failure(format!("cannot start: {error}")))?.block_on(work))
 }
 
-/// Prints a result. A reader that has had enough is no failure.
+/// Prints to standard output. A closed pipe, as after `| head`, is not an error.
 pub(crate) fn print(text: &str) -> Result<(), Problem> {
     match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {

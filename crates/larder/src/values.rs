@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use larder_http::syntax::is_token;
@@ -11,9 +12,8 @@ pub(crate) use larder_lab::units::{duration, show_size, size};
 use larder_mirror::Kind;
 use larder_policy::PolicyKind;
 use larder_rules::FOREVER;
-use std::time::Duration;
 
-/// A port alone is on loopback, as every listener is unless told otherwise.
+/// A port alone means that port on loopback.
 pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
     let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
     if let Ok(port) = port.parse() {
@@ -26,14 +26,14 @@ pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
 
 /// A listener's address, or none for `off`.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Switchable(pub(crate) Option<SocketAddr>);
+pub(crate) struct AddressOrOff(pub(crate) Option<SocketAddr>);
 
-pub(crate) fn switchable_address(text: &str) -> Result<Switchable, String> {
+pub(crate) fn address_or_off(text: &str) -> Result<AddressOrOff, String> {
     let is_off = text.eq_ignore_ascii_case("off") || text == "false";
     (!is_off)
         .then(|| listen_address(text).map_err(|why| why + ", or off"))
         .transpose()
-        .map(Switchable)
+        .map(AddressOrOff)
 }
 
 pub(crate) fn token(text: &str) -> Result<String, String> {

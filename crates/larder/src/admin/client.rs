@@ -12,7 +12,8 @@ use serde_json::Value;
 use crate::problem::Problem;
 use crate::values;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const IO_TIMEOUT: Duration = Duration::from_secs(120);
 const LONGEST_REPLY: u64 = 64 << 20;
 
 #[derive(Args)]
@@ -38,7 +39,7 @@ fn address(text: &str) -> Result<Authority, String> {
 
 impl Target {
     /// A GET, or with a `body` a POST.
-    pub(crate) fn ask(&self, path: &str, body: Option<Value>) -> Result<Value, Problem> {
+    pub(crate) fn request(&self, path: &str, body: Option<Value>) -> Result<Value, Problem> {
         let admin = &self.admin;
         let reply = self.exchange(path, body).map_err(|error| {
             Problem::Failure(format!(
@@ -49,10 +50,10 @@ impl Target {
         match parsed.and_then(|(head, length)| {
             Some((head.status, serde_json::from_slice::<Value>(&reply[length..]).ok()?))
         }) {
-            Some((status, answer)) if status.is_success() => Ok(answer),
-            Some((status, answer)) => {
-                let why = answer["error"].as_str().unwrap_or("it refused").to_owned();
-                Err(if status == 400 { Problem::Call(why) } else { Problem::Failure(why) })
+            Some((status, json)) if status.is_success() => Ok(json),
+            Some((status, json)) => {
+                let why = json["error"].as_str().unwrap_or("it refused").to_owned();
+                Err(if status == 400 { Problem::Usage(why) } else { Problem::Failure(why) })
             }
             None => Err(Problem::Failure(format!("{admin} is not larder's admin listener"))),
         }
@@ -66,12 +67,12 @@ impl Target {
             .map(|token| format!("Authorization: Bearer {token}\r\n"))
             .unwrap_or_default();
         let mut addresses = (self.admin.bare_host(), self.admin.port).to_socket_addrs()?;
-        let connect = |address| TcpStream::connect_timeout(&address, PATIENCE / 12);
+        let connect = |address| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT);
         let first = addresses.next().map_or(Err(io::ErrorKind::NotFound.into()), connect);
         let mut stream =
             addresses.fold(first, |so_far, address| so_far.or_else(|_| connect(address)))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(IO_TIMEOUT))?;
+        stream.set_write_timeout(Some(IO_TIMEOUT))?;
         let request = format!(
             "{method} {path} HTTP/1.1\r\nHost: {}\r\n{token}Connection: close\r\n\
              Content-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",

@@ -37,17 +37,18 @@ pub(crate) struct Purge {
     target: Target,
 }
 
+/// Prints the reply as JSON with `--json`, and otherwise as the text that `lines` makes of it.
 pub(crate) fn show(
     target: &Target,
-    answer: &Value,
+    reply: &Value,
     lines: impl FnOnce(&Value) -> Vec<String>,
 ) -> Result<(), Problem> {
-    // What an origin wrote must not address the terminal.
-    let harmless = |line: String| line.replace(char::is_control, "\u{fffd}") + "\n";
+    // Text from an origin must not send escape codes to the terminal.
+    let sanitize = |line: String| line.replace(char::is_control, "\u{fffd}") + "\n";
     print(&if target.json {
-        format!("{answer:#}\n")
+        format!("{reply:#}\n")
     } else {
-        lines(answer).into_iter().map(harmless).collect()
+        lines(reply).into_iter().map(sanitize).collect()
     })
 }
 
@@ -72,7 +73,7 @@ pub(crate) fn percent(value: &Value) -> String {
 }
 
 pub(crate) fn stats(target: &Target) -> Result<(), Problem> {
-    show(target, &target.ask("/api/stats", None)?, |stats| {
+    show(target, &target.request("/api/stats", None)?, |stats| {
         let counts = |value: &Value| {
             let pairs = value.as_object().into_iter().flatten().filter(|(_, number)| **number != 0);
             let pairs: Vec<_> =
@@ -152,12 +153,12 @@ pub(crate) fn stats(target: &Target) -> Result<(), Problem> {
 }
 
 pub(crate) fn explain(flags: &Explain) -> Result<(), Problem> {
-    let answer = flags.target.ask(
+    let reply = flags.target.request(
         &format!("/api/explain?url={}", utf8_percent_encode(&flags.url, NON_ALPHANUMERIC)),
         None,
     )?;
-    show(&flags.target, &answer, |answer| {
-        list(&answer["explanation"]).iter().map(|line| text(line).to_owned()).collect()
+    show(&flags.target, &reply, |reply| {
+        list(&reply["explanation"]).iter().map(|line| text(line).to_owned()).collect()
     })
 }
 
@@ -167,7 +168,7 @@ pub(crate) fn purge(flags: &Purge) -> Result<(), Problem> {
         [("url", &flags.urls), ("url", &flags.url), ("prefix", &flags.prefix), ("tag", &flags.tag)]
     {
         for value in values {
-            purged += flags.target.ask("/api/purge", Some(json!({ field: value })))?["purged"]
+            purged += flags.target.request("/api/purge", Some(json!({ field: value })))?["purged"]
                 .as_u64()
                 .unwrap_or(0);
         }
@@ -179,7 +180,7 @@ pub(crate) fn purge(flags: &Purge) -> Result<(), Problem> {
 }
 
 pub(crate) fn advise(target: &Target) -> Result<(), Problem> {
-    show(target, &target.ask("/api/advice", None)?, |advice| {
+    show(target, &target.request("/api/advice", None)?, |advice| {
         let mut lines: Vec<_> =
             list(&advice["advice"]).iter().map(|sentence| text(sentence).to_owned()).collect();
         let curves: Vec<_> =

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use clap::{Args, ValueEnum};
 
 use crate::problem::{Problem, block_on, tell};
-use crate::serve::{PlacementName, Request, Signals};
+use crate::serve::{PlacementName, SignalAction, Signals};
 use crate::values;
 
-const REDIS_PATIENCE: Duration = Duration::from_secs(10);
+const REDIS_START_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Args)]
 pub(crate) struct Flags {
@@ -29,13 +29,16 @@ pub(crate) struct Flags {
     admin: SocketAddr,
 }
 
-/// They end when it is dropped.
+/// Child processes, which are killed when this is dropped.
 #[derive(Default)]
 struct Children(Vec<Child>);
 
 impl Drop for Children {
     fn drop(&mut self) {
-        self.0.iter_mut().rev().for_each(|child| drop((child.kill(), child.wait())));
+        for child in self.0.iter_mut().rev() {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
     }
 }
 
@@ -43,7 +46,8 @@ pub(super) fn run(flags: &Flags) -> Result<(), Problem> {
     let failed =
         |error: io::Error| Problem::Failure(format!("cannot start the demonstration: {error}"));
     block_on(async {
-        let (mut signals, mut children) = (Signals::listen()?, Children::default());
+        let mut signals = Signals::listen()?;
+        let mut children = Children::default();
         let redis = children.start_redis()?;
         tell(&format!("{:<11}{redis:<24}process {}", "redis", children.0[0].id()));
         let placement =
@@ -55,7 +59,7 @@ pub(super) fn run(flags: &Flags) -> Result<(), Problem> {
                 &format!("{common} --listen 127.0.0.1:0 --admin off --memory 64MiB"),
             )?;
         }
-        let (proxy, admin) = children.start_member(
+        let Addresses { proxy, admin } = children.start_member(
             "dispatcher",
             &format!("{common} --listen {} --admin {}", flags.listen, flags.admin),
         )?;
@@ -64,10 +68,16 @@ pub(super) fn run(flags: &Flags) -> Result<(), Problem> {
              try     curl -i -x http://{proxy} http://example.com/\n  \
              then    kill any of the processes above, and try again. Ctrl-C ends them all"
         ));
-        while signals.next().await == Request::ReopenLog {}
+        while signals.next().await == SignalAction::ReopenLog {}
         Ok(())
     })?
     .map_err(failed)
+}
+
+/// The addresses of a member's listeners.
+struct Addresses {
+    proxy: String,
+    admin: String,
 }
 
 impl Children {
@@ -83,7 +93,7 @@ impl Children {
                 "--port",
                 &address.port().to_string(),
             ]);
-            // It would load a dump.rdb that happens to be in this folder.
+            // Otherwise Redis would load a dump.rdb that happens to be in this folder.
             command.args(["--dbfilename", &format!("larder-demo-{}.rdb", std::process::id())]);
             command.stdin(Stdio::null()).stdout(Stdio::null()).spawn()
         };
@@ -93,7 +103,7 @@ impl Children {
         self.0.push(start("redis-server").or_else(|_| start("valkey-server")).map_err(missing)?);
         let began = Instant::now();
         while let Err(error) = TcpStream::connect(address) {
-            if began.elapsed() > REDIS_PATIENCE {
+            if began.elapsed() > REDIS_START_TIMEOUT {
                 return Err(io::Error::other(format!("Redis did not start: {error}")));
             }
             std::thread::sleep(Duration::from_millis(20));
@@ -101,17 +111,17 @@ impl Children {
         Ok(format!("redis://{address}"))
     }
 
-    /// Gives the addresses of its HTTP and admin listeners.
-    fn start_member(&mut self, role: &str, flags: &str) -> io::Result<(String, String)> {
+    fn start_member(&mut self, role: &str, flags: &str) -> io::Result<Addresses> {
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--role", role]).args(flags.split(' '));
         let mut child =
             command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
-        let (id, mut said, mut greeting) =
-            (child.id(), child.stderr.take().map(BufReader::new), String::new());
+        let id = child.id();
+        let mut stderr = child.stderr.take().map(BufReader::new);
+        let mut greeting = String::new();
         self.0.push(child);
         while !greeting.contains("  try ") {
-            if said.as_mut().map_or(Ok(0), |said| said.read_line(&mut greeting))? == 0 {
+            if stderr.as_mut().map_or(Ok(0), |stderr| stderr.read_line(&mut greeting))? == 0 {
                 return Err(io::Error::other(format!("the {role} said {}", greeting.trim())));
             }
         }
@@ -121,10 +131,10 @@ impl Children {
             .map(|words| after(words).unwrap_or_default().to_owned());
         tell(&format!("{role:<11}{proxy:<24}process {id}"));
         let name = format!("{role} {proxy}");
-        let lines = said.into_iter().flat_map(BufRead::lines).map_while(Result::ok);
+        let lines = stderr.into_iter().flat_map(BufRead::lines).map_while(Result::ok);
         let warnings = lines.filter(|line| line.contains("WARN"));
         std::thread::Builder::new()
             .spawn(move || warnings.for_each(|line| tell(&format!("{name}: {line}"))))?;
-        Ok((proxy, admin))
+        Ok(Addresses { proxy, admin })
     }
 }

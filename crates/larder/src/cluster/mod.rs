@@ -26,14 +26,14 @@ pub(crate) fn run(command: Command) -> Result<(), Problem> {
     }
 }
 
-/// `--cluster` and `--cluster-ca` together. They are read here, since clap's errors would quote the
+/// Parses `--cluster` and `--cluster-ca`. This is not left to clap, whose errors would quote the
 /// password.
 pub(crate) fn redis_address(url: &str, roots: Option<&Path>) -> Result<RedisAddress, Problem> {
     let mut address: RedisAddress =
-        url.parse().map_err(|why| Problem::Call(format!("invalid value for --cluster: {why}")))?;
+        url.parse().map_err(|why| Problem::Usage(format!("invalid value for --cluster: {why}")))?;
     if let Some(path) = roots {
         let unusable = |why: String| {
-            Problem::Call(format!("cannot use --cluster-ca {}: {why}", path.display()))
+            Problem::Usage(format!("cannot use --cluster-ca {}: {why}", path.display()))
         };
         let file = read_bounded(path).map_err(|error| unusable(error.to_string()))?;
         let mut roots = larder_proxy::ExtraRoots::default();

@@ -31,7 +31,7 @@ pub(super) fn run(flags: &Flags) -> Result<(), Problem> {
             block_on(larder_cluster::status_from_redis(&redis, &flags.cluster_name))?
                 .map_err(Problem::Failure)?
         }
-        None => flags.target.ask("/api/cluster", None)?,
+        None => flags.target.request("/api/cluster", None)?,
     };
     show(&flags.target, &status, lines)
 }

@@ -63,19 +63,23 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Problem> {
     std::fs::create_dir_all(out).map_err(|error| {
         Problem::Failure(format!("cannot make the folder {}: {error}", out.display()))
     })?;
-    let beside = |path: PathBuf| {
+    let relative_to_experiment = |path: PathBuf| {
         flags.experiment.as_deref().and_then(Path::parent).unwrap_or(Path::new("")).join(path)
     };
-    let url_list = flags.url_list.clone().or(experiment.url_list.map(beside));
-    let pages = pages(url_list, flags.size_file.clone().or(experiment.size_file.map(beside)), out)?;
+    let url_list = flags.url_list.clone().or(experiment.url_list.map(relative_to_experiment));
+    let pages = pages(
+        url_list,
+        flags.size_file.clone().or(experiment.size_file.map(relative_to_experiment)),
+        out,
+    )?;
 
     let live = flags.live.then_some(Live {
         protocol: flags.via,
         origin_latency: flags.origin_latency,
         parallel: flags.parallel,
     });
-    let (bar, mut finished) =
-        (progress("running", Some(studies.iter().map(Study::runs).sum())), Vec::new());
+    let bar = progress("running", Some(studies.iter().map(Study::runs).sum()));
+    let mut finished = Vec::new();
     for study in studies {
         bar.suspend(|| tell(&format!("{}: {} runs", study.name, units::grouped(study.runs()))));
         finished.push(study.run(&pages, live.as_ref(), &|| bar.inc(1)).map_err(Problem::Failure)?);
@@ -104,14 +108,18 @@ fn load(path: Option<&Path>) -> Result<Experiment, Problem> {
 fn choose(mut studies: Vec<Study>, flags: &Flags) -> Result<Vec<Study>, Problem> {
     let names: Vec<_> = studies.iter().map(|study| study.name.as_str()).collect();
     if let Some(unknown) = flags.study.iter().find(|name| !names.contains(&name.as_str())) {
-        return Err(Problem::Call(format!(
+        return Err(Problem::Usage(format!(
             "there is no study called {unknown}; there are {}",
             names.join(", ")
         )));
     }
     studies.retain(|study| flags.study.is_empty() || flags.study.contains(&study.name));
     studies.iter_mut().for_each(|study| study.seed = flags.seed.unwrap_or(study.seed));
-    studies.iter().filter(|_| flags.live).try_for_each(Study::check_live).map_err(Problem::Call)?;
+    studies
+        .iter()
+        .filter(|_| flags.live)
+        .try_for_each(Study::check_live)
+        .map_err(Problem::Usage)?;
     Ok(studies)
 }
 
@@ -125,16 +133,17 @@ fn pages(
     };
     match url_list {
         Some(list) if size_file.exists() => {
-            let spelt = |path| {
+            let read_url_set = |path| {
                 read(path, page_sizes::read_urls).map(|urls| {
                     urls.iter()
                         .filter_map(|url| larder_rpc::read_address(url).ok())
                         .collect::<HashSet<_>>()
                 })
             };
-            let (listed, name) = (spelt(&list)?, size_file.display());
-            if spelt(&size_file).is_ok_and(|measured| !measured.is_subset(&listed)) {
-                return Err(Problem::Call(format!(
+            let listed = read_url_set(&list)?;
+            let name = size_file.display();
+            if read_url_set(&size_file).is_ok_and(|measured| !measured.is_subset(&listed)) {
+                return Err(Problem::Usage(format!(
                     "{name} has the sizes of other URLs than {}; delete it, or choose another --size-file",
                     list.display()
                 )));
@@ -142,12 +151,13 @@ fn pages(
             tell(&format!("using the sizes in {name}; delete it to fetch the URLs again"));
         }
         Some(list) => {
-            let (urls, bar) = (read(&list, page_sizes::read_urls)?, progress("fetching", None));
+            let urls = read(&list, page_sizes::read_urls)?;
+            let bar = progress("fetching", None);
             let note = |url: &str, failure: Option<String>| {
                 bar.inc(1);
-                failure.iter().for_each(|why| {
-                    bar.suspend(|| tell(&format!("warning: leaving out {url}: {why}")))
-                });
+                if let Some(why) = failure {
+                    bar.suspend(|| tell(&format!("warning: leaving out {url}: {why}")));
+                }
             };
             let sizes = block_on(page_sizes::measure(&urls, &note))?;
             bar.finish_and_clear();
@@ -166,7 +176,8 @@ fn pages(
 }
 
 fn save(finished: &[StudyResults], out: &Path) -> Result<(), Problem> {
-    let (mut table, mut verdicts) = (Table::default(), String::new());
+    let mut table = Table::default();
+    let mut verdicts = String::new();
     for results in finished {
         table.add(Some(&results.study.name), &results.cells, results.timing);
         results.plots().into_iter().try_for_each(|file| {
@@ -176,7 +187,8 @@ fn save(finished: &[StudyResults], out: &Path) -> Result<(), Problem> {
             format!("{:<14}{}: {}\n", judged.verdict.name(), results.study.name, judged.claim)
         }));
     }
-    let (csv, html) = (out.join("results.csv"), out.join("report.html"));
+    let csv = out.join("results.csv");
+    let html = out.join("report.html");
     write(&csv, table.render(Format::Csv))?;
     write(&html, report::of_studies(finished))?;
     if !verdicts.is_empty() {

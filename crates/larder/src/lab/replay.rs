@@ -57,22 +57,24 @@ pub(crate) fn run(flags: Flags) -> Result<(), Problem> {
             .is_ok_and(|report| flags.trace.canonicalize().is_ok_and(|trace| trace == report))
     };
     if flags.report.as_ref().is_some_and(same_file) {
-        return Err(Problem::Call(
+        return Err(Problem::Usage(
             "--report names the trace itself, and would overwrite it".into(),
         ));
     } else if !flags.nodes.is_empty() {
         return on_nodes(&flags);
     }
-    let usual = LatencyModel::default();
+    let default = LatencyModel::default();
     let model = LatencyModel {
-        proxy_round_trip: flags.proxy_round_trip.unwrap_or(usual.proxy_round_trip),
-        origin_round_trip: flags.origin_round_trip.unwrap_or(usual.origin_round_trip),
-        bandwidth: flags.bandwidth.unwrap_or(usual.bandwidth),
+        proxy_round_trip: flags.proxy_round_trip.unwrap_or(default.proxy_round_trip),
+        origin_round_trip: flags.origin_round_trip.unwrap_or(default.origin_round_trip),
+        bandwidth: flags.bandwidth.unwrap_or(default.bandwidth),
     };
     let runnable =
         || LabPolicy::all().filter(|policy| !matches!(policy.name(), "none" | "belady")).collect();
     let policies = if flags.policy.is_empty() { runnable() } else { flags.policy.clone() };
-    let (sizes, seed, transfer_rate) = (flags.size.clone(), flags.seed, flags.transfer_rate);
+    let sizes = flags.size.clone();
+    let seed = flags.seed;
+    let transfer_rate = flags.transfer_rate;
     let replay = Replay { policies, sizes, seed, transfer_rate, model };
 
     let trace = flags.read_trace()?;
@@ -83,8 +85,8 @@ pub(crate) fn run(flags: Flags) -> Result<(), Problem> {
     let cells = replay.run(&trace, &|requests| bar.inc(requests)).map_err(Problem::Failure)?;
     bar.finish_and_clear();
 
-    let (mut table, closing) =
-        (Table::default(), format!("{model}\n\n{}", replay::recommendation(&trace, &cells)));
+    let mut table = Table::default();
+    let closing = format!("{model}\n\n{}", replay::recommendation(&trace, &cells));
     table.add(None, &cells, Timing::Modelled);
     print(&table.render(flags.output.into()))?;
     if flags.output == Output::Table {
@@ -99,12 +101,13 @@ fn on_nodes(flags: &Flags) -> Result<(), Problem> {
     let real = |contender: &LabPolicy| match contender {
         LabPolicy::Real(policy) => Ok(*policy),
         LabPolicy::Belady => {
-            Err(Problem::Call("belady is for one cache, and cannot go with --nodes".into()))
+            Err(Problem::Usage("belady is for one cache, and cannot go with --nodes".into()))
         }
     };
     let mut policies = flags.policy.iter().map(real).collect::<Result<Vec<_>, _>>()?;
     policies.extend(policies.is_empty().then(PolicyKind::default));
-    let (sizes, nodes) = (flags.size.clone(), flags.nodes.clone());
+    let sizes = flags.size.clone();
+    let nodes = flags.nodes.clone();
     let comparison =
         Comparison { policies, sizes, nodes, seed: flags.seed, transfer_rate: flags.transfer_rate };
     let trace = flags.read_trace()?;

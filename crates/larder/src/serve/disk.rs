@@ -9,17 +9,18 @@ use larder_store::disk::{Disk, Folder, SMALLEST_SIZE};
 use super::flags::Flags;
 use crate::problem::{Problem, tell};
 
-const USUAL_SIZE: u64 = 10 << 30;
+const DEFAULT_SIZE: u64 = 10 << 30;
 
 pub(super) fn config(flags: &Flags) -> Result<Config, Problem> {
-    let (cache, disk) = (&flags.cache, &flags.disk);
-    let size = disk.disk_size.unwrap_or(USUAL_SIZE);
+    let cache = &flags.cache;
+    let disk = &flags.disk;
+    let size = disk.disk_size.unwrap_or(DEFAULT_SIZE);
     let given = [("disk-size", disk.disk_size), ("disk-entries", disk.disk_entries)];
     if let Some((name, _)) = given.iter().find(|(_, value)| value.is_some() && disk.disk.is_none())
     {
-        return Err(Problem::Call(format!("--{name} is for the disk tier: add --disk DIR")));
+        return Err(Problem::Usage(format!("--{name} is for the disk tier: add --disk DIR")));
     } else if size < SMALLEST_SIZE {
-        return Err(Problem::Call(
+        return Err(Problem::Usage(
             "--disk-size must be at least 1MiB; write a unit, as in 10GiB".into(),
         ));
     }

@@ -233,8 +233,8 @@ pub(super) struct UpstreamFlags {
 #[command(next_help_heading = "Admin listener")]
 pub(super) struct AdminFlags {
     /// The dashboard, metrics and purge API, or off [default: 127.0.0.1:3129]
-    #[arg(long, value_name = "ADDR", value_parser = values::switchable_address)]
-    pub(super) admin: Option<values::Switchable>,
+    #[arg(long, value_name = "ADDR", value_parser = values::address_or_off)]
+    pub(super) admin: Option<values::AddressOrOff>,
     /// Ask for this token. It is needed beyond loopback. In the file, `ps` cannot show it
     #[arg(long, value_name = "TOKEN", value_parser = values::token)]
     pub(super) admin_token: Option<String>,

@@ -17,9 +17,9 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
 pub(super) fn identity(flags: &HttpsFlags) -> Result<Option<Identity>, Problem> {
     let HttpsFlags { tls_cert: chains, tls_key: keys, .. } = flags;
     if chains.is_empty() && (flags.tls_listen.is_some() || !keys.is_empty()) {
-        return Err(Problem::Call("--tls-listen and --tls-key need --tls-cert FILE".into()));
+        return Err(Problem::Usage("--tls-listen and --tls-key need --tls-cert FILE".into()));
     } else if !keys.is_empty() && keys.len() != chains.len() {
-        return Err(Problem::Call(
+        return Err(Problem::Usage(
             "give one --tls-key for each --tls-cert, in the same order".into(),
         ));
     }
@@ -35,8 +35,9 @@ pub(super) fn identity(flags: &HttpsFlags) -> Result<Option<Identity>, Problem> 
         let certificate = read(chain).and_then(|chain| KeyedCertificate::new(&chain, &read(key)?));
         let certificate = certificate.map_err(|why| {
             let with = (key != chain).then(|| format!(" with --tls-key {}", key.display()));
-            let (chain, with) = (chain.display(), with.unwrap_or_default());
-            Problem::Call(format!("cannot use --tls-cert {chain}{with}: {}", hint(why)))
+            let chain = chain.display();
+            let with = with.unwrap_or_default();
+            Problem::Usage(format!("cannot use --tls-cert {chain}{with}: {}", hint(why)))
         })?;
         if certificate.has_expired() {
             tell(&format!("warning: the certificate in {} has expired", chain.display()));
@@ -49,20 +50,20 @@ pub(super) fn identity(flags: &HttpsFlags) -> Result<Option<Identity>, Problem> 
 pub(super) fn interception(flags: &HttpsFlags) -> Result<Option<Interception>, Problem> {
     let folder = match &flags.ca {
         _ if flags.intercept.is_empty() => {
-            flags
-                .ca
-                .iter()
-                .for_each(|_| tell("warning: --ca does nothing without --intercept HOST"));
+            if flags.ca.is_some() {
+                tell("warning: --ca does nothing without --intercept HOST");
+            }
             return Ok(None);
         }
         Some(folder) => folder,
         None => {
-            return Err(Problem::Call(
+            return Err(Problem::Usage(
                 "--intercept needs a CA: run `larder ca init DIR`, and add --ca DIR".into(),
             ));
         }
     };
-    let (certificate, key) = (folder.join(CERTIFICATE_FILE), folder.join(KEY_FILE));
+    let certificate = folder.join(CERTIFICATE_FILE);
+    let key = folder.join(KEY_FILE);
     let authority = read(&certificate)
         .and_then(|certificate| CertificateAuthority::load(&certificate, &read(&key)?));
     let authority = authority.map_err(|why| {
@@ -71,7 +72,7 @@ pub(super) fn interception(flags: &HttpsFlags) -> Result<Option<Interception>, P
             false if folder.is_file() => "; name the directory that holds ca.pem and ca.key",
             false => "; `larder ca init` makes one",
         };
-        Problem::Call(format!("cannot use --ca {}: {why}{hint}", folder.display()))
+        Problem::Usage(format!("cannot use --ca {}: {why}{hint}", folder.display()))
     })?;
     if key.metadata().is_ok_and(|file| file.permissions().mode() & 0o007 != 0) {
         tell(&format!("warning: any user can read {}; run chmod 600 on it", key.display()));

@@ -14,30 +14,42 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use super::cluster::{self, Joined};
 use super::flags::{AdminFlags, Flags, HttpsFlags, RpcFlags};
-use super::joining;
 use crate::problem::{Problem, tell};
 
 pub(super) struct Listeners {
     pub(super) http: SocketAddr,
-    /// It may be the same one.
+    /// The TLS listener. It equals `http` if `--listen` itself speaks TLS.
     pub(super) https: Option<SocketAddr>,
-    /// A name and a place for each of the rest, for the greeting.
-    pub(super) others: Vec<(&'static str, String)>,
+    /// A start-up line for each of the other listeners, and for the cluster.
+    pub(super) others: Vec<StartupLine>,
     pub(super) admin: Option<Arc<Admin>>,
     stop: watch::Sender<()>,
     serving: JoinSet<usize>,
     registration: Option<Registration>,
     membership: Option<Arc<Membership>>,
-    /// Every address, and the work that serves them, which begins once the cluster is joined.
     bound: Vec<SocketAddr>,
+    /// The accept loops, which are spawned only once the cluster is joined.
     waiting: Vec<Pin<Box<dyn Future<Output = usize> + Send>>>,
+}
+
+pub(super) struct StartupLine {
+    pub(super) name: &'static str,
+    pub(super) text: String,
+}
+
+struct Bound {
+    listener: TcpListener,
+    /// With the actual port, if port 0 was asked for.
+    address: SocketAddr,
 }
 
 impl Listeners {
     pub(super) async fn start(proxy: &Arc<Proxy>, flags: &Flags) -> Result<Self, Problem> {
-        let (listener, http) = bind(flags.listen, "--listen")?;
-        let (stop, serving) = (watch::Sender::new(()), JoinSet::new());
+        let Bound { listener, address: http } = bind(flags.listen, "--listen")?;
+        let stop = watch::Sender::new(());
+        let serving = JoinSet::new();
         let mut listeners = Self {
             http,
             https: None,
@@ -53,11 +65,11 @@ impl Listeners {
         listeners.start_rpc(proxy, &flags.rpc).await?;
         listeners.start_admin(proxy, &flags.admin)?;
         listeners.start_http(proxy, listener, &flags.https)?;
-        if let Some((membership, line)) =
-            joining::join(proxy, flags, listeners.bound.clone()).await?
+        if let Some(Joined { membership, description }) =
+            cluster::join(proxy, flags, listeners.bound.clone()).await?
         {
             listeners.membership = Some(membership);
-            listeners.others.push(("cluster", line));
+            listeners.describe("cluster", description);
         }
         for work in listeners.waiting.drain(..) {
             listeners.serving.spawn(work);
@@ -74,26 +86,26 @@ impl Listeners {
         let (plain, secure) = match flags.tls_listen {
             Some(address) => (Some(listener), Some(bind(address, "--tls-listen")?)),
             None if flags.tls_cert.is_empty() => (Some(listener), None),
-            None => (None, Some((listener, self.http))),
+            None => (None, Some(Bound { listener, address: self.http })),
         };
         if let Some(listener) = plain {
             self.waiting.push(Box::pin(serve_http(Arc::clone(proxy), listener, self.stopped())));
         }
-        if let Some((listener, address)) = secure {
+        if let Some(Bound { listener, address }) = secure {
             self.https = Some(address);
-            self.others.push(("tls", address.to_string()));
+            self.describe("tls", address.to_string());
             self.add(address, serve_https(Arc::clone(proxy), listener, self.stopped()));
         }
         Ok(())
     }
 
     fn start_admin(&mut self, proxy: &Arc<Proxy>, flags: &AdminFlags) -> Result<(), Problem> {
-        let (listener, address) = match flags.admin.map(|chosen| chosen.0) {
+        let Bound { listener, address } = match flags.admin.map(|chosen| chosen.0) {
             Some(None) => return Ok(()),
             Some(Some(address)) if address != DEFAULT_ADDRESS => bind(address, "--admin")?,
             _ => match bind(DEFAULT_ADDRESS, "--admin") {
                 Ok(bound) => bound,
-                Err(Problem::Call(why) | Problem::Failure(why)) => {
+                Err(Problem::Usage(why) | Problem::Failure(why)) => {
                     tell(&format!("warning: running without the dashboard: {why}"));
                     return Ok(());
                 }
@@ -104,7 +116,7 @@ impl Listeners {
         let admin = Admin::start(Arc::clone(proxy), flags.admin_token.clone(), advice);
         let admin =
             admin.map_err(|error| Problem::Failure(format!("cannot start a thread: {error}")))?;
-        self.others.push(("admin", format!("http://{address}/")));
+        self.describe("admin", format!("http://{address}/"));
         self.add(address, larder_admin::serve(Arc::clone(&admin), listener, self.stopped()));
         self.admin = Some(admin);
         Ok(())
@@ -115,8 +127,8 @@ impl Listeners {
         let limits = Limits { max_body: flags.rpc_max_body, memory, timeout: flags.rpc_timeout };
         let service = Service::new(Arc::clone(proxy), limits);
         if let Some(address) = flags.thrift {
-            let (listener, address) = bind(address, "--thrift")?;
-            self.others.push(("thrift", address.to_string()));
+            let Bound { listener, address } = bind(address, "--thrift")?;
+            self.describe("thrift", address.to_string());
             self.add(address, thrift::serve(Arc::clone(&service), listener, self.stopped()));
         }
         if let Some(address) = flags.sunrpc {
@@ -132,10 +144,14 @@ impl Listeners {
             }
             let udp =
                 sockets.udp_address().map(|udp| format!(", and {udp} by UDP")).unwrap_or_default();
-            self.others.push(("sunrpc", format!("{} by TCP{udp}", sockets.tcp_address())));
+            self.describe("sunrpc", format!("{} by TCP{udp}", sockets.tcp_address()));
             self.add(sockets.tcp_address(), sunrpc::serve(service, sockets, self.stopped()));
         }
         Ok(())
+    }
+
+    fn describe(&mut self, name: &'static str, text: String) {
+        self.others.push(StartupLine { name, text });
     }
 
     fn add(&mut self, address: SocketAddr, work: impl Future<Output = usize> + Send + 'static) {
@@ -148,7 +164,7 @@ impl Listeners {
         async move { _ = stop.changed().await }
     }
 
-    /// Takes no more clients.
+    /// Leaves the cluster, and stops accepting connections.
     pub(super) async fn stop(&mut self) {
         if let Some(membership) = &self.membership {
             membership.leave().await;
@@ -161,17 +177,17 @@ impl Listeners {
         }
     }
 
-    /// Gives the number of connections that did not end in time.
+    /// Waits for the open connections, and returns the number that did not end in time.
     pub(super) async fn drained(self) -> usize {
         self.serving.join_all().await.into_iter().sum()
     }
 }
 
-fn bind(address: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr), Problem> {
+fn bind(address: SocketAddr, flag: &str) -> Result<Bound, Problem> {
     let failed = |error| cannot_listen(address, flag, &error);
     let listener = larder_proxy::listen(address).map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
-    Ok((listener, address))
+    Ok(Bound { listener, address })
 }
 
 fn cannot_listen(address: SocketAddr, flag: &str, error: &io::Error) -> Problem {

@@ -9,10 +9,12 @@ use super::flags::{CacheFlags, Flags, RoleName};
 use super::listeners::Listeners;
 use crate::values::show_size;
 
-pub(super) fn greeting(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> String {
-    let (flags, is_dispatcher) = (&flags.cache, flags.cluster.role == Some(RoleName::Dispatcher));
+pub(super) fn startup(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> String {
+    let is_dispatcher = flags.cluster.role == Some(RoleName::Dispatcher);
+    let flags = &flags.cache;
     let address = listeners.http;
-    let (settings, rules) = (&proxy.settings, &proxy.settings.rules);
+    let settings = &proxy.settings;
+    let rules = &proxy.settings.rules;
     let kind = match settings.routes.is_empty() {
         _ if proxy.is_forward() => "forward proxy",
         true => "package mirror",
@@ -43,7 +45,7 @@ pub(super) fn greeting(proxy: &Proxy, listeners: &Listeners, flags: &Flags) -> S
     }
     lines
         .extend(proxy.settings.routes.iter().map(|route| format!("  route   {}", describe(route))));
-    lines.extend(listeners.others.iter().map(|(name, place)| format!("  {name:<8}{place}")));
+    lines.extend(listeners.others.iter().map(|line| format!("  {:<8}{}", line.name, line.text)));
     if let Some(parent) = &proxy.settings.parent {
         lines.push(format!("  parent  {}", parent.authority));
     }
@@ -98,7 +100,8 @@ fn describe(route: &Route) -> String {
 }
 
 pub(super) fn summary(totals: &Totals) -> String {
-    let (saved, sent) = (show_size(totals.saved_bytes), show_size(totals.sent_bytes));
+    let saved = show_size(totals.saved_bytes);
+    let sent = show_size(totals.sent_bytes);
     let mut lines = vec![
         format!(
             "hit ratio              {:.4}  ({} of {} requests)",

@@ -1,9 +1,9 @@
 //! `larder serve`.
 
+mod cluster;
 mod disk;
 mod flags;
 mod https;
-mod joining;
 mod listeners;
 mod messages;
 mod plan;
@@ -28,12 +28,13 @@ use flags::{LogFlags, LogFormatName};
 use listeners::Listeners;
 use plan::Plan;
 use reload::Running;
-pub(crate) use signals::{Request, Signals};
+pub(crate) use signals::{SignalAction, Signals};
 
 use crate::problem::{Problem, tell};
 
+/// `given` is the command line, which is merged with the configuration file again at each reload.
 pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
-    crate::allocator::give_back_promptly();
+    crate::allocator::configure();
     let is_check = flags.check;
     let Plan { flags, settings, cache, disk } = plan::make(given)?;
     if is_check {
@@ -42,15 +43,19 @@ pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
     }
     let log = open_log(&flags.log)?;
     let proxy = Proxy::new(settings, Store::over(cache, disk::open(&flags, disk)?), log);
-    proxy.store.after_compacting(crate::allocator::give_back_now);
+    proxy.store.after_compacting(crate::allocator::release_empty_pages);
     let runtime = runtime(flags.threads).map_err(|error| cannot("start threads", &error))?;
     let logs_to_stdout = flags.log.access_log.as_deref() == Some(Path::new("-"));
     runtime.block_on(serve(&proxy, flags, given))?;
-    // Nothing waits for a DNS lookup that hangs.
+    // Do not wait for a DNS lookup that hangs.
     runtime.shutdown_background();
-    proxy.store.any_disk().into_iter().for_each(|disk| disk.close());
+    if let Some(disk) = proxy.store.any_disk() {
+        disk.close();
+    }
 
-    proxy.current().log.iter().for_each(|log| log.flush());
+    if let Some(log) = &proxy.current().log {
+        log.flush();
+    }
     let summary = messages::summary(&proxy.totals());
     if logs_to_stdout {
         tell(&summary);
@@ -63,7 +68,7 @@ pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
 async fn serve(proxy: &Arc<Proxy>, flags: Flags, given: &ArgMatches) -> Result<(), Problem> {
     let mut signals = Signals::listen().map_err(|error| cannot("listen for signals", &error))?;
     let mut listeners = Listeners::start(proxy, &flags).await?;
-    tell(&messages::greeting(proxy, &listeners, &flags));
+    tell(&messages::startup(proxy, &listeners, &flags));
     let mut running = Running {
         flags,
         proxy: Arc::clone(proxy),
@@ -72,11 +77,14 @@ async fn serve(proxy: &Arc<Proxy>, flags: Flags, given: &ArgMatches) -> Result<(
     };
     loop {
         match signals.next().await {
-            Request::Stop => break,
-            Request::ReopenLog => proxy.current().log.iter().for_each(|log| log.reopen()),
-            Request::Reload => {
-                let reloaded =
-                    tokio::task::spawn_blocking(move || (running.reload(), running).1).await;
+            SignalAction::Stop => break,
+            SignalAction::ReopenLog => running.reopen_log(),
+            SignalAction::Reload => {
+                let reloaded = tokio::task::spawn_blocking(move || {
+                    running.reload();
+                    running
+                })
+                .await;
                 running = reloaded.map_err(|error| cannot("reload", &error.into()))?;
             }
         }
@@ -87,7 +95,7 @@ async fn serve(proxy: &Arc<Proxy>, flags: Flags, given: &ArgMatches) -> Result<(
         cut = listeners.drained() => if cut > 0 {
             tell(&format!("warning: {cut} connections were still busy after --drain-timeout, and were cut"));
         },
-        () = async { while signals.next().await != Request::Stop {} } => {}
+        () = async { while signals.next().await != SignalAction::Stop {} } => {}
     }
     Ok(())
 }
@@ -95,7 +103,7 @@ async fn serve(proxy: &Arc<Proxy>, flags: Flags, given: &ArgMatches) -> Result<(
 fn runtime(threads: Option<usize>) -> io::Result<Runtime> {
     let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
     match threads.unwrap_or_else(cores) {
-        // With no one to share work with, this scheduler saves the locks.
+        // The single-threaded scheduler saves the locks that work stealing needs.
         1 => Builder::new_current_thread().enable_all().build(),
         threads => Builder::new_multi_thread()
             .worker_threads(threads)
@@ -117,7 +125,7 @@ fn open_log(flags: &LogFlags) -> Result<Option<Arc<AccessLog>>, Problem> {
     flags.access_log.as_deref().map(open).transpose()
 }
 
-/// Whether the log could be opened, without making it.
+/// Checks that the log could be opened, without creating it.
 fn check_log(path: &Path) -> Result<(), Problem> {
     let has_folder =
         path.parent().is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir());
@@ -127,7 +135,7 @@ fn check_log(path: &Path) -> Result<(), Problem> {
         Ok(())
     };
     opened.map_err(|error| {
-        Problem::Call(format!("cannot open the access log {}: {error}", path.display()))
+        Problem::Usage(format!("cannot open the access log {}: {error}", path.display()))
     })
 }
 

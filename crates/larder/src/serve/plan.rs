@@ -25,12 +25,13 @@ pub(super) struct Plan {
 
 /// Reads the file anew each time.
 pub(super) fn make(given: &ArgMatches) -> Result<Plan, Problem> {
-    let flags = Flags::from_arg_matches(given).map_err(|error| Problem::Call(error.to_string()))?;
+    let flags =
+        Flags::from_arg_matches(given).map_err(|error| Problem::Usage(error.to_string()))?;
     let (flags, tables) = merge_file(flags, given)?;
     let cache = Config::new(flags.cache.policy, flags.cache.memory).seed(flags.cache.seed);
     let cache = cache.max_entries(flags.cache.max_entries.unwrap_or(u64::MAX));
     let cache = cache.transfer_rate(flags.cache.transfer_rate);
-    super::joining::redis(&flags.cluster)?;
+    super::cluster::redis(&flags.cluster)?;
     let settings = settings(&flags, tables)?;
     // All that one build downloads must be there for the next, however full the cache was.
     let shelters = settings.rules.has_registries();
@@ -77,7 +78,7 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
         let added =
             read_bounded(path).map_err(|e| e.to_string()).and_then(|file| extra_roots.add(&file));
         added.map_err(|why| {
-            Problem::Call(format!("cannot use --upstream-ca {}: {why}", path.display()))
+            Problem::Usage(format!("cannot use --upstream-ca {}: {why}", path.display()))
         })?;
     }
     let settings = Settings {
@@ -114,7 +115,7 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
 fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
     for (at, Mirror { name, kind, .. }) in flags.mirror.iter().enumerate() {
         if flags.mirror[..at].iter().any(|earlier| earlier.name == *name) {
-            return Err(Problem::Call(format!(
+            return Err(Problem::Usage(format!(
                 "two mirrors are named {name}; give one another name, as in --mirror other:{kind}=URL"
             )));
         }
@@ -126,7 +127,7 @@ fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
             true => "there is no --mirror".into(),
             false => format!("the mirrors are {}", names.join(", ")),
         };
-        return Err(Problem::Call(format!(
+        return Err(Problem::Usage(format!(
             "--mirror-private {} names no mirror; {known}",
             unknown.escape_debug()
         )));
@@ -154,7 +155,7 @@ fn check_mode(flags: &Flags, is_forward: bool) -> Result<(), Problem> {
     for (name, address) in listeners.into_iter().filter(|_| access.allow_from.is_empty()) {
         if let Some(address) = address.filter(|address| !address.ip().to_canonical().is_loopback())
         {
-            return Err(Problem::Call(format!(
+            return Err(Problem::Usage(format!(
                 "{name} on {address} would serve anyone who can reach it. \
                  Add who may use it, such as --allow-from 192.168.0.0/16"
             )));
@@ -166,13 +167,13 @@ fn check_mode(flags: &Flags, is_forward: bool) -> Result<(), Problem> {
         .and_then(|admin| admin.0)
         .filter(|address| !address.ip().to_canonical().is_loopback());
     if let (Some(address), None) = (admin, &flags.admin.admin_token) {
-        return Err(Problem::Call(format!(
+        return Err(Problem::Usage(format!(
             "--admin on {address} would let anyone purge the cache. Add --admin-token"
         )));
     } else if rpc.rpcbind && rpc.sunrpc.is_none() {
-        return Err(Problem::Call("--rpcbind has nothing to register: add --sunrpc ADDR".into()));
+        return Err(Problem::Usage("--rpcbind has nothing to register: add --sunrpc ADDR".into()));
     } else if rpc.rpc_max_body > larder_rpc::LARGEST_BODY {
-        return Err(Problem::Call(
+        return Err(Problem::Usage(
             "--rpc-max-body can be 2000MiB at most: lengths have 31 bits".into(),
         ));
     }
@@ -183,7 +184,7 @@ fn check_mode(flags: &Flags, is_forward: bool) -> Result<(), Problem> {
         ("intercept", flags.https.intercept.len()),
     ];
     match forward_guards.iter().find(|(_, count)| *count > 0 && !is_forward) {
-        Some((name, _)) => Err(Problem::Call(format!(
+        Some((name, _)) => Err(Problem::Usage(format!(
             "--{name} is for a forward proxy, and --origin, a route or --mirror makes this a reverse proxy"
         ))),
         None => Ok(()),

@@ -11,23 +11,30 @@ use super::{Flags, messages, open_log};
 use crate::problem::{Problem, tell};
 
 pub(super) struct Running {
-    /// Those in force.
+    /// The flags in force.
     pub(super) flags: Flags,
     pub(super) proxy: Arc<Proxy>,
     pub(super) admin: Option<Arc<Admin>>,
+    /// The command line.
     pub(super) given: ArgMatches,
 }
 
 impl Running {
-    /// It blocks while a smaller cache evicts.
+    pub(super) fn reopen_log(&self) {
+        if let Some(log) = &self.proxy.current().log {
+            log.reopen();
+        }
+    }
+
+    /// If the cache has been made smaller, this blocks while objects are evicted.
     pub(super) fn reload(&mut self) {
-        self.proxy.current().log.iter().for_each(|log| log.reopen());
+        self.reopen_log();
         tell(&match plan::make(&self.given).and_then(|plan| self.apply(plan)) {
             Ok(()) => format!(
                 "larder has reloaded its configuration; cache {}",
                 messages::cache(&self.proxy, &self.flags.cache)
             ),
-            Err(Problem::Call(why) | Problem::Failure(why)) => {
+            Err(Problem::Usage(why) | Problem::Failure(why)) => {
                 format!("error: not reloaded, and the old settings stay: {why}")
             }
         });
@@ -35,7 +42,8 @@ impl Running {
 
     fn apply(&mut self, Plan { flags, settings, cache, disk }: Plan) -> Result<(), Problem> {
         let old = &self.flags;
-        // The guards of a new plan were checked against its listeners, which must be the open ones.
+        // The new access settings were checked against the new listen addresses, so those addresses
+        // must be the ones that are open.
         let fixed = [
             ("listen", old.listen == flags.listen),
             ("forward or reverse mode", self.proxy.is_forward() == settings.is_forward()),
@@ -57,7 +65,7 @@ impl Running {
             ("an RPC setting", old.rpc == flags.rpc),
         ];
         if let Some((name, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
-            return Err(Problem::Call(format!("a change of {name} needs a restart")));
+            return Err(Problem::Usage(format!("a change of {name} needs a restart")));
         }
         let log = if old.log == flags.log {
             self.proxy.current().log.clone()
@@ -70,10 +78,14 @@ impl Running {
         if let Some(warning) = messages::credentials_warning(&settings.rules) {
             tell(warning);
         }
-        self.admin.iter().for_each(|admin| admin.set_token(flags.admin.admin_token.clone()));
+        if let Some(admin) = &self.admin {
+            admin.set_token(flags.admin.admin_token.clone());
+        }
         self.proxy.reload(settings, log);
         self.proxy.store.reconfigure(cache);
-        self.proxy.store.any_disk().into_iter().for_each(|tier| tier.reconfigure(disk));
+        if let Some(tier) = self.proxy.store.any_disk() {
+            tier.reconfigure(disk);
+        }
         self.flags = flags;
         Ok(())
     }

@@ -34,7 +34,7 @@ impl Tables {
         Ok(tables)
     }
 
-    /// Refuses a table's key that stands among the flags of `serve`, and says where it belongs.
+    /// Refuses a key of a route or rule at the top level of the file, and says where the key belongs.
     pub(super) fn refuse_misplaced_keys(
         file: &ConfigFile,
         top: &DeTable<'_>,
@@ -92,7 +92,7 @@ pub(super) fn parse<T: FromArgMatches>(
 ) -> Result<T, Problem> {
     let parsed =
         command.try_get_matches_from(flags).and_then(|matches| T::from_arg_matches(&matches));
-    parsed.map_err(|error| Problem::Call(error.to_string()))
+    parsed.map_err(|error| Problem::Usage(error.to_string()))
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use larder_cluster::{InProcess, InRedis, Link, Manager};
+use larder_cluster::{InProcess, InRedis, RedisClient, TableManager};
 use larder_policy::internal::{Call, Terms, stable_hash};
 
 use crate::redis::Redis;
@@ -11,7 +11,7 @@ use crate::redis::Redis;
 #[ignore = "needs redis-server"]
 async fn both_back_ends_make_the_same_decisions() {
     let redis = Redis::start();
-    let link = Arc::new(Link::new(redis.url().parse().unwrap()));
+    let link = Arc::new(RedisClient::new(redis.url().parse().unwrap()));
     link.connect().await.unwrap();
     let (mut stored, mut evicted) = (0, 0);
     for seed in 0..8 {

@@ -9,7 +9,7 @@ use larder_proxy::Proxy;
 use super::flags::{ClusterFlags, Flags, PlacementName, RoleName};
 use crate::problem::{Problem, tell};
 
-/// Refuses a flag that would do nothing.
+/// The address in `--cluster`. Without that flag, the other cluster flags are an error.
 pub(super) fn redis(flags: &ClusterFlags) -> Result<Option<RedisAddress>, Problem> {
     let given = [
         ("role", flags.role.is_some()),
@@ -20,19 +20,25 @@ pub(super) fn redis(flags: &ClusterFlags) -> Result<Option<RedisAddress>, Proble
     ];
     match (&flags.cluster, given.iter().find(|(_, is_given)| *is_given)) {
         (Some(url), _) => crate::cluster::redis_address(url, flags.cluster_ca.as_deref()).map(Some),
-        (None, Some((name, _))) => Err(Problem::Call(format!(
+        (None, Some((name, _))) => Err(Problem::Usage(format!(
             "--{name} is for a cluster: add --cluster redis://HOST:PORT"
         ))),
         (None, None) => Ok(None),
     }
 }
 
-/// `listeners` begin with the one for HTTP. Gives a line for the greeting too.
+pub(super) struct Joined {
+    pub(super) membership: Arc<Membership>,
+    /// A line for the start-up message.
+    pub(super) description: String,
+}
+
+/// The first of `listeners` is the HTTP listener. Returns `None` without `--cluster`.
 pub(super) async fn join(
     proxy: &Arc<Proxy>,
     all_flags: &Flags,
     listeners: Vec<SocketAddr>,
-) -> Result<Option<(Arc<Membership>, String)>, Problem> {
+) -> Result<Option<Joined>, Problem> {
     let flags = &all_flags.cluster;
     let Some((redis, &http)) = redis(flags)?.zip(listeners.first()) else { return Ok(None) };
     let address = match flags.advertise {
@@ -44,7 +50,7 @@ pub(super) async fn join(
         RoleName::Node => Role::Node,
         RoleName::Root => Role::Root,
     };
-    let line = format!("{} at {address}, by Redis at {redis}", role.name());
+    let description = format!("{} at {address}, by Redis at {redis}", role.name());
     let config = Config {
         redis,
         name: flags.cluster_name.clone(),
@@ -57,15 +63,16 @@ pub(super) async fn join(
         explain: larder_admin::explain_here,
     };
     let membership = Membership::join(proxy, config).await.map_err(Problem::Failure)?;
-    if let Some(why) = membership.trouble() {
+    if let Some(why) = membership.redis_error() {
         tell(&format!(
             "warning: {why}. Until Redis answers, this member is alone and serves uncached"
         ));
     }
-    Ok(Some((membership, line)))
+    Ok(Some(Joined { membership, description }))
 }
 
-/// The listener's address, or if it takes any, the one from which this machine reaches Redis.
+/// The address to advertise: the listener's own, or for a wildcard listener the address from which
+/// this machine reaches Redis.
 async fn own_address(http: SocketAddr, redis: &RedisAddress) -> Result<SocketAddr, Problem> {
     let servers = redis.resolve().await;
     if !http.ip().is_unspecified() {

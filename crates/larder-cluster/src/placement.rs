@@ -12,35 +12,39 @@ use tokio::sync::Semaphore;
 
 use crate::messages::Message;
 use crate::roster::Roster;
-use crate::{InRedis, Manager, Membership, Role};
+use crate::{InRedis, Membership, Role, TableManager};
 
-/// After a shard has failed, its keys are hashed for this long.
+/// After a shard of the tables has failed, its keys are placed by hash for this long.
 const SHARD_PENALTY: Duration = Duration::from_secs(2);
-const DROPS_UNDER_WAY: usize = 256;
+const MAX_DROPS_IN_FLIGHT: usize = 256;
 
-/// The same for every spelling of a URL, so that one purge finds them on one node.
+/// The placement key. All spellings of a URL share it, so that a purge finds them on one node.
 pub(crate) fn key_of(url: &str) -> u64 {
     larder_store::stable_key(url)
 }
 
-pub(crate) struct Tabling {
+/// The state for placement by the tables.
+pub(crate) struct TablePlacement {
     pub(crate) manager: InRedis,
+    /// When each shard last failed, unless it has worked since.
     failed: [Mutex<Option<Instant>>; SHARDS],
+    /// Rotates among the nodes for requests that no node is to store.
     turn: AtomicUsize,
     drops: Arc<Semaphore>,
 }
 
-impl Tabling {
+impl TablePlacement {
     pub(crate) fn new(manager: InRedis) -> Self {
-        let drops = Arc::new(Semaphore::new(DROPS_UNDER_WAY));
+        let drops = Arc::new(Semaphore::new(MAX_DROPS_IN_FLIGHT));
         Self { manager, failed: Default::default(), turn: AtomicUsize::new(0), drops }
     }
 }
 
 impl Membership {
     pub(crate) async fn place(self: &Arc<Self>, url: &str, is_cacheable: bool) -> Placement {
-        let (roster, key) = (self.roster(), key_of(url));
-        // From a root, a request would have to come back to one.
+        let roster = self.roster();
+        let key = key_of(url);
+        // A root does not forward to nodes, since their misses would only come back to a root.
         if self.config.role == Role::Root {
             let members = roster.roots_in_order().into_iter().map(|root| (root, Hop::Last));
             return Placement { members: members.collect(), key: None };
@@ -50,12 +54,12 @@ impl Membership {
         {
             return placement;
         }
-        let mut places = rank(key, &roster.nodes);
-        if is_cacheable && !places.is_empty() {
-            let turn = self.heat.turn(key, places.len());
-            places[..=turn].rotate_right(1);
+        let mut indexes = rank(key, &roster.nodes);
+        if is_cacheable && !indexes.is_empty() {
+            let turn = self.heat.turn(key, indexes.len());
+            indexes[..=turn].rotate_right(1);
         }
-        in_order(&roster, places, Hop::Hashed)
+        in_order(&roster, indexes, Hop::Hashed)
     }
 
     async fn place_by_tables(
@@ -68,7 +72,7 @@ impl Membership {
         let usable = usable.filter(|(node, member)| node.capacity > 0 && !member.is_down());
         let nodes: Vec<_> = usable.map(|(node, _)| node.id).collect();
         nodes.first()?;
-        let verdict = self.consult(key, Call::Request { key, nodes: &nodes }, terms).await?;
+        let verdict = self.call_tables(key, Call::Request { key, nodes: &nodes }, terms).await?;
         let count = roster.nodes.len();
         let chosen = roster.nodes.iter().position(|node| Some(node.id) == verdict.node);
         let first = chosen.unwrap_or_else(|| self.tables.turn.fetch_add(1, Relaxed) % count);
@@ -89,32 +93,42 @@ impl Membership {
             None => Call::Forget { key },
         };
         if let Some(terms) = &roster.tables {
-            self.consult(key, call, terms).await;
+            self.call_tables(key, call, terms).await;
         }
     }
 
-    /// `None` if Redis gives no answer.
-    async fn consult(self: &Arc<Self>, key: u64, call: Call<'_>, terms: &Terms) -> Option<Verdict> {
-        let (shard, tables) = (shard_of(key), &self.tables);
-        if !self.link.is_connected()
+    /// Makes a call to the key's shard of the tables. `None` if Redis does not reply.
+    async fn call_tables(
+        self: &Arc<Self>,
+        key: u64,
+        call: Call<'_>,
+        terms: &Terms,
+    ) -> Option<Verdict> {
+        let shard = shard_of(key);
+        let tables = &self.tables;
+        if !self.client.is_connected()
             || tables.failed[shard].lock().is_some_and(|at| at.elapsed() < SHARD_PENALTY)
         {
             return None;
         }
         let verdict = tables.manager.apply(shard, call, terms, None).await;
-        let verdict = verdict.inspect_err(|fault| {
+        let verdict = verdict.inspect_err(|failure| {
             if tables.failed[shard].lock().replace(Instant::now()).is_none() {
-                tracing::warn!("{}; shard {shard} of the tables gives way to hashing", fault.text);
+                tracing::warn!(
+                    "{}; shard {shard} of the tables gives way to hashing",
+                    failure.text
+                );
             }
         });
         let verdict = verdict.ok()?;
         *tables.failed[shard].lock() = None;
-        self.have_dropped(&verdict.evicted);
+        self.send_evictions(&verdict.evicted);
         Some(verdict)
     }
 
-    /// Tells nodes of their evictions. If that fails, or too many are under way, settling does it.
-    fn have_dropped(self: &Arc<Self>, evicted: &[(u64, u64)]) {
+    /// Tells nodes which keys the tables have evicted. If a message fails, or too many are in flight,
+    /// the node finds out when it next reconciles.
+    fn send_evictions(self: &Arc<Self>, evicted: &[(u64, u64)]) {
         let mut by_node = HashMap::<u64, Vec<u64>>::new();
         evicted.iter().for_each(|&(node, key)| by_node.entry(node).or_default().push(key));
         for (node, keys) in by_node {
@@ -131,9 +145,9 @@ impl Membership {
     }
 }
 
-/// Those that have just failed go last.
-fn in_order(roster: &Roster, places: Vec<usize>, hop: Hop) -> Placement {
-    let members = places.into_iter().map(|place| (Arc::clone(&roster.node_members[place]), hop));
+/// The nodes at these indexes of the roster, except that nodes that are down go last.
+fn in_order(roster: &Roster, indexes: Vec<usize>, hop: Hop) -> Placement {
+    let members = indexes.into_iter().map(|index| (Arc::clone(&roster.node_members[index]), hop));
     let (down, mut members): (Vec<_>, Vec<_>) = members.partition(|(member, _)| member.is_down());
     members.extend(down);
     Placement { members, key: None }

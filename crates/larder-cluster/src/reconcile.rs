@@ -8,22 +8,22 @@ use std::time::{Duration, Instant};
 use larder_policy::internal::{Call, SHARDS, Terms, shard_of};
 use parking_lot::Mutex;
 
-use crate::placing::key_of;
+use crate::placement::key_of;
 use crate::roster::{Roster, id_of};
-use crate::{Manager, Membership, RedisFault, Role};
+use crate::{Membership, RedisFailure, Role, TableManager};
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
-/// A pause is at least this many times as long as the round before it.
-const REST: u32 = 50;
+/// The pause after a round is this many times as long as the round, within fixed bounds.
+const PAUSE_FACTOR: u32 = 50;
 /// In microseconds. A key that was requested this recently may be on its way to the node.
 const GRACE: u64 = 1_000_000;
-const KEYS_IN_A_CALL: usize = 256;
+const KEYS_PER_CALL: usize = 256;
 
-/// From the tables' key for each object here to the store's.
+/// Maps each local object's placement key to its hash in the store. Each round rebuilds the map.
 #[derive(Default)]
-pub(crate) struct Placed(Mutex<HashMap<u64, u64>>);
+pub(crate) struct StoreKeys(Mutex<HashMap<u64, u64>>);
 
-impl Placed {
+impl StoreKeys {
     pub(crate) fn note(&self, key: u64, hash: u64) {
         self.0.lock().insert(key, hash);
     }
@@ -31,32 +31,42 @@ impl Placed {
 
 impl Membership {
     pub(crate) fn drop_keys(&self, keys: &[u64]) -> u64 {
-        let hash_of = |key| self.placed.0.lock().remove(key);
+        let hash_of = |key| self.store_keys.0.lock().remove(key);
         keys.iter().map(|key| self.proxy.store.evict_url(*key, hash_of(key))).sum()
     }
 
-    pub(crate) async fn keep_settling(self: Arc<Self>) {
+    pub(crate) async fn reconcile_loop(self: Arc<Self>) {
         if self.config.role != Role::Node {
             return;
         }
         loop {
-            let (began, roster) = (Instant::now(), self.roster());
+            let began = Instant::now();
+            let roster = self.roster();
             match roster.tables {
-                // On a failure the heartbeat speaks up, and the next round tries again.
-                Some(terms) if self.link.is_connected() => drop(self.settle(&roster, &terms).await),
+                // The heartbeat reports a failure of Redis, and the next round tries again.
+                Some(terms) if self.client.is_connected() => {
+                    drop(self.reconcile(&roster, &terms).await)
+                }
                 Some(_) => {}
-                None => self.placed.0.lock().clear(),
+                None => self.store_keys.0.lock().clear(),
             }
-            let pause = (began.elapsed() * REST).clamp(SHORTEST_PAUSE, 150 * SHORTEST_PAUSE);
+            let pause =
+                (began.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, 150 * SHORTEST_PAUSE);
             tokio::time::sleep(pause).await;
         }
     }
 
-    async fn settle(self: &Arc<Self>, roster: &Roster, terms: &Terms) -> Result<(), RedisFault> {
-        let (manager, me, myself) =
-            (&self.tables.manager, id_of(self.config.address), Arc::clone(self));
-        // A fetch is stored before it ends, so in this order none is missed.
-        let arriving: HashSet<_> =
+    async fn reconcile(
+        self: &Arc<Self>,
+        roster: &Roster,
+        terms: &Terms,
+    ) -> Result<(), RedisFailure> {
+        let manager = &self.tables.manager;
+        let me = id_of(self.config.address);
+        let myself = Arc::clone(self);
+        // List the fetches before the store. An object is stored before its fetch ends, so it is in
+        // at least one of the two lists.
+        let being_fetched: HashSet<_> =
             self.proxy.urls_being_fetched().iter().map(|url| key_of(url)).collect();
         let Ok(holdings) = tokio::task::spawn_blocking(move || myself.holdings()).await else {
             return Ok(());
@@ -66,17 +76,17 @@ impl Membership {
             for (key, size) in manager.listed(shard, me).await? {
                 match held.get(&key) {
                     Some(&actual) if actual == size => drop(held.remove(&key)),
-                    None if !arriving.contains(&key) => lost.push(key),
+                    None if !being_fetched.contains(&key) => lost.push(key),
                     _ => {}
                 }
             }
             self.release(shard, me, &lost, terms).await?;
-            for held in Vec::from_iter(held).chunks(KEYS_IN_A_CALL) {
+            for held in Vec::from_iter(held).chunks(KEYS_PER_CALL) {
                 let call = Call::Settle { node: me, held, lost: &[], grace: GRACE };
                 let refused = manager.apply(shard, call, terms, None).await?.evicted;
                 self.drop_keys(&refused.into_iter().map(|(_, key)| key).collect::<Vec<_>>());
             }
-            // One node clears up after those that have left.
+            // The first node removes the entries of nodes that have left.
             if roster.nodes.first().is_some_and(|node| node.id == me) {
                 for gone in manager.holders(shard).await? {
                     if self.roster().node(gone).is_none() {
@@ -84,7 +94,7 @@ impl Membership {
                             .listed(shard, gone)
                             .await?
                             .iter()
-                            .map(|entry| entry.0)
+                            .map(|&(key, _)| key)
                             .collect();
                         self.release(shard, gone, &keys, terms).await?;
                     }
@@ -100,21 +110,21 @@ impl Membership {
         node: u64,
         keys: &[u64],
         terms: &Terms,
-    ) -> Result<(), RedisFault> {
-        for lost in keys.chunks(KEYS_IN_A_CALL) {
+    ) -> Result<(), RedisFailure> {
+        for lost in keys.chunks(KEYS_PER_CALL) {
             let call = Call::Settle { node, held: &[], lost, grace: GRACE };
             self.tables.manager.apply(shard, call, terms, None).await?;
         }
         Ok(())
     }
 
-    /// For each shard, the keys here, with the sizes of all their variants.
+    /// For each shard, the keys stored on this node, each with the total size of its variants.
     fn holdings(&self) -> [HashMap<u64, u64>; SHARDS] {
         let mut holdings: [HashMap<u64, u64>; SHARDS] = Default::default();
-        self.placed.0.lock().clear();
+        self.store_keys.0.lock().clear();
         self.proxy.store.each(|object| {
             let key = key_of(object.key().url);
-            self.placed.note(key, object.key().hash);
+            self.store_keys.note(key, object.key().hash);
             *holdings[shard_of(key)].entry(key).or_default() += object.size();
         });
         let mut on_disk = HashMap::<u64, u64>::new();

@@ -6,82 +6,87 @@ use std::time::Instant;
 use larder_policy::internal::{Call, SHARDS, Tables, Terms, Verdict};
 use parking_lot::Mutex;
 
-use crate::link::Program;
-use crate::{Link, RedisFault};
+use crate::redis_client::LuaScript;
+use crate::{RedisClient, RedisFailure};
 
-static SCRIPT: LazyLock<Program> = LazyLock::new(|| Program::new(include_str!("tables.lua")));
-/// The script's, for `list`.
+static SCRIPT: LazyLock<LuaScript> = LazyLock::new(|| LuaScript::new(include_str!("tables.lua")));
+/// The most entries that the script's `list` returns at a time. It must match `tables.lua`.
 const PAGE: usize = 1000;
 
-type Answer<T> = Result<T, RedisFault>;
-
-pub trait Manager {
-    /// `now` is in microseconds. With none, the manager's own clock is used, which all callers share.
+pub trait TableManager {
+    /// `now` is in microseconds. With `None`, the manager's own clock is used, which all callers share.
     fn apply(
         &self,
         shard: usize,
         call: Call<'_>,
         terms: &Terms,
         now: Option<u64>,
-    ) -> impl Future<Output = Answer<Verdict>>;
+    ) -> impl Future<Output = Result<Verdict, RedisFailure>>;
 
     /// The keys and sizes that a shard has on a node, in order.
-    fn listed(&self, shard: usize, node: u64) -> impl Future<Output = Answer<Vec<(u64, u64)>>>;
+    fn listed(
+        &self,
+        shard: usize,
+        node: u64,
+    ) -> impl Future<Output = Result<Vec<(u64, u64)>, RedisFailure>>;
 
     /// The nodes that a shard has entries on, in order.
-    fn holders(&self, shard: usize) -> impl Future<Output = Answer<Vec<u64>>>;
+    fn holders(&self, shard: usize) -> impl Future<Output = Result<Vec<u64>, RedisFailure>>;
 }
 
-pub struct InProcess(Mutex<Tables>, Instant);
+pub struct InProcess {
+    tables: Mutex<Tables>,
+    started: Instant,
+}
 
 impl Default for InProcess {
     fn default() -> Self {
-        Self(Mutex::default(), Instant::now())
+        Self { tables: Mutex::default(), started: Instant::now() }
     }
 }
 
-impl Manager for InProcess {
+impl TableManager for InProcess {
     async fn apply(
         &self,
         shard: usize,
         call: Call<'_>,
         terms: &Terms,
         now: Option<u64>,
-    ) -> Answer<Verdict> {
-        let now = now.unwrap_or_else(|| self.1.elapsed().as_micros() as u64);
-        Ok(self.0.lock().apply(shard, call, terms, now))
+    ) -> Result<Verdict, RedisFailure> {
+        let now = now.unwrap_or_else(|| self.started.elapsed().as_micros() as u64);
+        Ok(self.tables.lock().apply(shard, call, terms, now))
     }
 
-    async fn listed(&self, shard: usize, node: u64) -> Answer<Vec<(u64, u64)>> {
-        Ok(self.0.lock().listed(shard, node))
+    async fn listed(&self, shard: usize, node: u64) -> Result<Vec<(u64, u64)>, RedisFailure> {
+        Ok(self.tables.lock().listed(shard, node))
     }
 
-    async fn holders(&self, shard: usize) -> Answer<Vec<u64>> {
-        Ok(self.0.lock().holders(shard))
+    async fn holders(&self, shard: usize) -> Result<Vec<u64>, RedisFailure> {
+        Ok(self.tables.lock().holders(shard))
     }
 }
 
 pub struct InRedis {
-    link: Arc<Link>,
+    client: Arc<RedisClient>,
     keys: [[String; 6]; SHARDS],
 }
 
 impl InRedis {
-    pub fn new(link: Arc<Link>, cluster: &str) -> Self {
+    pub fn new(client: Arc<RedisClient>, cluster: &str) -> Self {
         const NAMES: [&str; 6] = ["entries", "primary", "secondary", "caching", "placed", "counts"];
         // The braces keep a shard's keys on one server of a Redis Cluster.
         let keys = std::array::from_fn(|shard| {
             NAMES.map(|name| format!("larder:{{{cluster}:{shard}}}:{name}"))
         });
-        Self { link, keys }
+        Self { client, keys }
     }
 
-    async fn run(&self, shard: usize, arguments: &[String]) -> Answer<Vec<String>> {
-        self.link.run(&SCRIPT, &self.keys[shard % SHARDS], arguments).await
+    async fn run(&self, shard: usize, arguments: &[String]) -> Result<Vec<String>, RedisFailure> {
+        self.client.run(&SCRIPT, &self.keys[shard % SHARDS], arguments).await
     }
 }
 
-/// Lua's numbers have 53 bits, so keys and nodes are text there, which sorts as they do.
+/// Lua's numbers have 53 bits, so keys and nodes go as fixed-width hex, which sorts in the same order.
 fn hex(number: u64) -> String {
     format!("{number:016x}")
 }
@@ -90,14 +95,14 @@ fn unhex(text: &str) -> Option<u64> {
     u64::from_str_radix(text, 16).ok()
 }
 
-impl Manager for InRedis {
+impl TableManager for InRedis {
     async fn apply(
         &self,
         shard: usize,
         call: Call<'_>,
         terms: &Terms,
         now: Option<u64>,
-    ) -> Answer<Verdict> {
+    ) -> Result<Verdict, RedisFailure> {
         let (name, own) = match call {
             Call::Request { key, nodes } => {
                 let (passed, in_turn) = nodes.split_at(shard * nodes.len() / SHARDS);
@@ -128,15 +133,15 @@ impl Manager for InRedis {
         let bounds =
             [terms.bytes, terms.entries as u64, terms.on_trial as u64, terms.transfer_rate];
         arguments.extend(bounds.iter().map(u64::to_string).chain(own));
-        let answer = self.run(shard, &arguments).await?;
+        let reply = self.run(shard, &arguments).await?;
         let (first, evicted) =
-            answer.split_first().map_or(("", &[][..]), |(first, rest)| (first, rest));
+            reply.split_first().map_or(("", &[][..]), |(first, rest)| (first, rest));
         let evicted =
             evicted.chunks_exact(2).filter_map(|pair| unhex(&pair[0]).zip(unhex(&pair[1])));
         Ok(Verdict { node: unhex(first), is_new: first == "new", evicted: evicted.collect() })
     }
 
-    async fn listed(&self, shard: usize, node: u64) -> Answer<Vec<(u64, u64)>> {
+    async fn listed(&self, shard: usize, node: u64) -> Result<Vec<(u64, u64)>, RedisFailure> {
         let mut listed = Vec::<(u64, u64)>::new();
         loop {
             let after = listed.last().map(|&(key, _)| hex(key)).unwrap_or_default();
@@ -151,7 +156,7 @@ impl Manager for InRedis {
         }
     }
 
-    async fn holders(&self, shard: usize) -> Answer<Vec<u64>> {
+    async fn holders(&self, shard: usize) -> Result<Vec<u64>, RedisFailure> {
         let names = self.run(shard, &["holders".into()]).await?;
         let mut holders: Vec<_> = names.iter().filter_map(|name| unhex(name)).collect();
         holders.sort_unstable();

@@ -1,5 +1,6 @@
 //! A member uses its cache only while it holds a lease, which says that it has missed no purge. Redis
-//! renews it. Without Redis the other members do, if all that answer list this one and owe it nothing.
+//! renews the lease. Without Redis the other members renew it, provided that each one that replies
+//! lists this member and has no purge pending for it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -8,30 +9,34 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 
 use crate::Membership;
-use crate::heartbeat::{INTERVAL, LIFETIME};
+use crate::heartbeat::{INTERVAL, MEMBER_TIMEOUT};
 use crate::messages::Message;
 
 pub(crate) const LEASE: Duration = Duration::from_secs(3);
 // A purge does not wait for a member that is off the list, so that member's lease must be over.
-const _: () = assert!(LEASE.as_millis() < LIFETIME.as_millis());
+const _: () = assert!(LEASE.as_millis() < MEMBER_TIMEOUT.as_millis());
 
-/// Times are in milliseconds since `origin`, and 0 for never.
+/// Times are in milliseconds since `created`, and 0 for never.
 pub(crate) struct Lease {
-    origin: Instant,
+    created: Instant,
     until: AtomicU64,
     by_redis_until: AtomicU64,
-    /// Whether it has run out since Redis last renewed it.
+    /// Whether the lease has run out since Redis last renewed it.
     has_lapsed: AtomicBool,
 }
 
 impl Lease {
     pub(crate) fn new() -> Self {
-        let (until, by_redis_until, has_lapsed) = Default::default();
-        Self { origin: Instant::now(), until, by_redis_until, has_lapsed }
+        Self {
+            created: Instant::now(),
+            until: AtomicU64::new(0),
+            by_redis_until: AtomicU64::new(0),
+            has_lapsed: AtomicBool::new(false),
+        }
     }
 
     fn millis(&self, moment: Instant) -> u64 {
-        moment.saturating_duration_since(self.origin).as_millis() as u64
+        moment.saturating_duration_since(self.created).as_millis() as u64
     }
 
     pub(crate) fn holds(&self, now: Instant) -> bool {
@@ -42,19 +47,20 @@ impl Lease {
         self.holds(Instant::now()) && !self.has_lapsed.load(SeqCst)
     }
 
-    /// `asked` is when the question set out, since the answer may have been long on its way.
-    pub(crate) fn renew_by_redis(&self, asked: Instant) {
-        self.by_redis_until.store(self.millis(asked + LEASE), SeqCst);
-        self.until.fetch_max(self.millis(asked + LEASE), SeqCst);
+    /// The lease runs from when the request was sent, since the reply may have been delayed.
+    pub(crate) fn renew_by_redis(&self, sent: Instant) {
+        self.by_redis_until.store(self.millis(sent + LEASE), SeqCst);
+        self.until.fetch_max(self.millis(sent + LEASE), SeqCst);
         self.has_lapsed.store(false, SeqCst);
     }
 
-    fn renew_by_members(&self, asked: Instant) {
+    fn renew_by_members(&self, sent: Instant) {
         self.has_lapsed.fetch_or(!self.holds(Instant::now()), SeqCst);
-        self.until.fetch_max(self.millis(asked + LEASE), SeqCst);
+        self.until.fetch_max(self.millis(sent + LEASE), SeqCst);
     }
 
-    /// One that has never reached Redis does not know whom to ask.
+    /// Whether Redis has missed two renewals. False if this member has never reached Redis, since it
+    /// then knows no other member to ask.
     fn needs_members(&self) -> bool {
         (1..self.millis(Instant::now() + LEASE - 2 * INTERVAL))
             .contains(&self.by_redis_until.load(SeqCst))
@@ -62,14 +68,14 @@ impl Lease {
 }
 
 impl Membership {
-    pub(crate) async fn keep_in_touch(self: Arc<Self>) {
+    pub(crate) async fn lease_loop(self: Arc<Self>) {
         let mut held = self.lease.holds(Instant::now());
         loop {
             tokio::time::sleep(INTERVAL / 2).await;
-            self.pay_debts();
-            let asked = Instant::now();
+            self.start_retries();
+            let sent = Instant::now();
             if self.lease.needs_members() && self.is_vouched_for().await {
-                self.lease.renew_by_members(asked);
+                self.lease.renew_by_members(sent);
             }
             if std::mem::replace(&mut held, self.lease.holds(Instant::now())) && !held {
                 tracing::warn!(
@@ -80,11 +86,12 @@ impl Membership {
     }
 
     async fn is_vouched_for(&self) -> bool {
-        let (roster, message) = (self.roster(), Message::Vouch(self.config.address));
-        let asked =
+        let roster = self.roster();
+        let message = Message::Vouch(self.config.address);
+        let requests =
             roster.others().map(|peer| self.send::<bool>(&peer.member, &message, INTERVAL * 3 / 2));
-        let answers = join_all(asked).await;
-        let has_company = answers.is_empty() || answers.iter().any(Result::is_ok);
-        has_company && answers.into_iter().flatten().all(|vouches| vouches)
+        let replies = join_all(requests).await;
+        let is_reachable = replies.is_empty() || replies.iter().any(Result::is_ok);
+        is_reachable && replies.into_iter().flatten().all(|vouches| vouches)
     }
 }

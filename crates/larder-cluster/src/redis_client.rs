@@ -16,17 +16,17 @@ use redis::{
     IntoConnectionInfo, RedisError, RedisResult, Script, ServerErrorKind, TlsCertificates,
 };
 
-use crate::servers::{self, Place, Servers};
+use crate::redis_servers::{self, Endpoint, Servers};
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// One or more servers to try. It prints without its password.
+/// One or more servers to try. `Display` leaves out the password.
 #[derive(Clone)]
 pub struct RedisAddress {
     text: String,
     seeds: Vec<ConnectionInfo>,
-    /// In PEM, in place of the system's.
+    /// Root certificates in PEM, to trust in place of the system's.
     pub roots: Option<Vec<u8>>,
 }
 
@@ -35,7 +35,7 @@ impl FromStr for RedisAddress {
 
     fn from_str(text: &str) -> Result<Self, String> {
         const FORM: &str = "write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS";
-        // A password may have a comma in it, so a new URL is known by its scheme.
+        // A password may have a comma in it, so split only at a comma that a scheme follows.
         let list = text.trim().replace(",redis", "\nredis").replace(",valkey", "\nvalkey");
         let seed = |url: &str| {
             let seed = url.into_connection_info().ok()?;
@@ -55,22 +55,22 @@ impl PartialEq for RedisAddress {
 
 impl fmt::Display for RedisAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let places: Vec<_> = self.seeds.iter().map(|seed| seed.addr().to_string()).collect();
-        f.write_str(&places.join(", "))
+        let endpoints: Vec<_> = self.seeds.iter().map(|seed| seed.addr().to_string()).collect();
+        f.write_str(&endpoints.join(", "))
     }
 }
 
-fn host_and_port(seed: &ConnectionInfo) -> Option<Place> {
+fn host_and_port(seed: &ConnectionInfo) -> Option<Endpoint> {
     match seed.addr() {
         ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
-            Some((host.clone(), *port))
+            Some(Endpoint { host: host.clone(), port: *port })
         }
         _ => None,
     }
 }
 
 impl RedisAddress {
-    /// What its hosts' names stand for now.
+    /// Looks up the seeds' current addresses.
     pub async fn resolve(&self) -> Vec<SocketAddr> {
         resolve(self.seeds.iter().filter_map(host_and_port).collect()).await
     }
@@ -81,20 +81,21 @@ impl RedisAddress {
     }
 }
 
-async fn resolve(places: Vec<Place>) -> Vec<SocketAddr> {
+async fn resolve(endpoints: Vec<Endpoint>) -> Vec<SocketAddr> {
     let mut addresses = Vec::new();
-    for place in places {
-        let found = tokio::time::timeout(CONNECT_PATIENCE, tokio::net::lookup_host(place)).await;
+    for Endpoint { host, port } in endpoints {
+        let found =
+            tokio::time::timeout(CONNECT_TIMEOUT, tokio::net::lookup_host((host, port))).await;
         addresses.extend(found.into_iter().flatten().flatten());
     }
     addresses
 }
 
 #[derive(Clone, Debug)]
-pub struct RedisFault {
+pub struct RedisFailure {
     pub text: String,
     /// The settings are wrong, and trying again will not help.
-    pub is_lasting: bool,
+    pub is_permanent: bool,
 }
 
 #[derive(Clone)]
@@ -113,27 +114,28 @@ impl Connection {
 }
 
 /// A Lua script.
-pub(crate) struct Program {
+pub(crate) struct LuaScript {
     source: &'static str,
     script: Script,
 }
 
-impl Program {
+impl LuaScript {
     pub(crate) fn new(source: &'static str) -> Self {
         Self { source, script: Script::new(source) }
     }
 }
 
-pub struct Link {
+/// A connection to Redis that can be dropped and made again.
+pub struct RedisClient {
     address: RedisAddress,
     connection: RwLock<Option<Connection>>,
     pub(crate) servers: Servers,
-    /// The seed to try first. It moves on from one that has turned out to be a replica.
+    /// The seed to try first. It advances when the seed in use turns out to be a replica.
     first_seed: AtomicUsize,
     seed_in_use: AtomicUsize,
 }
 
-impl Link {
+impl RedisClient {
     pub fn new(address: RedisAddress) -> Self {
         Self {
             address,
@@ -153,20 +155,21 @@ impl Link {
         *self.connection.write() = None;
     }
 
-    pub async fn connect(&self) -> Result<(), RedisFault> {
+    pub async fn connect(&self) -> Result<(), RedisFailure> {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         self.servers.note(self.address.resolve().await);
-        let (mut outcome, seeds) = (Ok(()), &self.address.seeds);
+        let mut outcome = Ok(());
+        let seeds = &self.address.seeds;
         let in_turn = seeds.iter().enumerate().cycle().skip(self.first_seed.load(Relaxed));
-        for (place, seed) in in_turn.take(seeds.len()) {
-            let connection = tokio::time::timeout(2 * CONNECT_PATIENCE, self.open(seed)).await;
+        for (index, seed) in in_turn.take(seeds.len()) {
+            let connection = tokio::time::timeout(2 * CONNECT_TIMEOUT, self.open(seed)).await;
             match connection.unwrap_or_else(|_| Err(timed_out())) {
                 Ok(connection) => {
                     *self.connection.write() = Some(connection);
-                    self.seed_in_use.store(place, Relaxed);
+                    self.seed_in_use.store(index, Relaxed);
                     return Ok(());
                 }
-                Err(error) => outcome = Err(self.fault(&error)),
+                Err(error) => outcome = Err(self.describe_error(&error)),
             }
         }
         outcome
@@ -179,36 +182,37 @@ impl Link {
             None => Client::open(seed.clone())?,
         };
         let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_PATIENCE))
-            .set_response_timeout(Some(PATIENCE));
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+            .set_response_timeout(Some(COMMAND_TIMEOUT));
         let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
         let nodes: String = match redis::cmd("CLUSTER").arg("NODES").query_async(&mut single).await
         {
             Ok(nodes) => nodes,
-            // It has no cluster support, or does not let this user ask.
+            // The server has no cluster support, or does not let this user run the command.
             Err(error) if error.code().is_some_and(|code| code != "NOAUTH") => {
                 return Ok(Connection::Single(single));
             }
             Err(error) => return Err(error),
         };
-        self.servers.note(resolve(servers::in_cluster_nodes(&nodes)).await);
+        self.servers.note(resolve(redis_servers::in_cluster_nodes(&nodes)).await);
         let builder = ClusterClientBuilder::new([seed.clone()])
-            .connection_timeout(CONNECT_PATIENCE)
-            .response_timeout(PATIENCE)
+            .connection_timeout(CONNECT_TIMEOUT)
+            .response_timeout(COMMAND_TIMEOUT)
             .retries(3);
         let builder = certificates.into_iter().fold(builder, ClusterClientBuilder::certs);
         builder.build()?.get_async_connection().await.map(Connection::Cluster)
     }
 
-    /// Notes the other servers that the one with `key` knows of. If it does not say, the list stays.
+    /// Asks the server that holds `key` for its replicas or cluster nodes, and adds them to `servers`.
+    /// A failure leaves the list unchanged.
     pub(crate) async fn find_servers(&self, key: &str) {
         let connection = self.connection.read().clone();
-        let asked = async {
+        let query = async {
             match connection? {
                 Connection::Single(mut single) => {
                     let command = redis::cmd("INFO").arg("replication").clone();
                     let info: String = command.query_async(&mut single).await.ok()?;
-                    Some(servers::in_replication_info(&info))
+                    Some(redis_servers::in_replication_info(&info))
                 }
                 Connection::Cluster(mut cluster) => {
                     let holder =
@@ -216,22 +220,24 @@ impl Link {
                     let command = redis::cmd("CLUSTER").arg("NODES").clone();
                     let nodes =
                         cluster.route_command(command, RoutingInfo::SingleNode(holder)).await;
-                    Some(servers::in_cluster_nodes(&String::from_redis_value(nodes.ok()?).ok()?))
+                    Some(redis_servers::in_cluster_nodes(
+                        &String::from_redis_value(nodes.ok()?).ok()?,
+                    ))
                 }
             }
         };
-        if let Ok(Some(places)) = tokio::time::timeout(PATIENCE, asked).await {
-            self.servers.note(resolve(places).await);
+        if let Ok(Some(endpoints)) = tokio::time::timeout(COMMAND_TIMEOUT, query).await {
+            self.servers.note(resolve(endpoints).await);
         }
     }
 
     /// One round trip, unless the server has yet to see the script.
     pub(crate) async fn run<T: FromRedisValue>(
         &self,
-        program: &Program,
+        script: &LuaScript,
         keys: &[String],
         arguments: &[String],
-    ) -> Result<T, RedisFault> {
+    ) -> Result<T, RedisFailure> {
         let connection = self.connection.read().clone();
         let attempt = async {
             let mut connection = connection.ok_or((ErrorKind::Io, "not connected"))?;
@@ -240,22 +246,22 @@ impl Link {
                 command.arg(script).arg(keys.len()).arg(keys).arg(arguments);
                 command
             };
-            match connection.query(&command("EVALSHA", program.script.get_hash())).await {
+            match connection.query(&command("EVALSHA", script.script.get_hash())).await {
                 // SCRIPT LOAD would go to every server of a cluster, and fail if one is down.
                 Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                    connection.query(&command("EVAL", program.source)).await
+                    connection.query(&command("EVAL", script.source)).await
                 }
-                answer => answer,
+                reply => reply,
             }
         };
-        let answer = tokio::time::timeout(PATIENCE, attempt).await;
-        if matches!(&answer, Ok(Err(error)) if error.to_string().contains("read only replica")) {
+        let reply = tokio::time::timeout(COMMAND_TIMEOUT, attempt).await;
+        if matches!(&reply, Ok(Err(error)) if error.to_string().contains("read only replica")) {
             self.first_seed.store(self.seed_in_use.load(Relaxed) + 1, Relaxed);
         }
-        answer.unwrap_or_else(|_| Err(timed_out())).map_err(|error| self.fault(&error))
+        reply.unwrap_or_else(|_| Err(timed_out())).map_err(|error| self.describe_error(&error))
     }
 
-    fn fault(&self, error: &RedisError) -> RedisFault {
+    fn describe_error(&self, error: &RedisError) -> RedisFailure {
         let cause = error.to_string();
         let advice = if error.kind() == ErrorKind::AuthenticationFailed || cause.contains("NOAUTH")
         {
@@ -268,9 +274,12 @@ impl Link {
             None
         };
         let text = format!("cannot use Redis at {}: {}", self.address, cause.trim_end_matches('.'));
-        RedisFault {
-            text: advice.iter().fold(text, |text, advice| format!("{text}; {advice}")),
-            is_lasting: advice.is_some() || error.kind() == ErrorKind::InvalidClientConfig,
+        RedisFailure {
+            text: match advice {
+                Some(advice) => format!("{text}; {advice}"),
+                None => text,
+            },
+            is_permanent: advice.is_some() || error.kind() == ErrorKind::InvalidClientConfig,
         }
     }
 }
