@@ -1,13 +1,15 @@
 #![no_main]
 
 use larder_rpc::sunrpc::{decode_call, decode_message, decode_reply, encode_call};
-use larder_rpc::{Call, Fault, Received};
+use larder_rpc::{Call, DecodeError, Parsed, Received};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     match decode_call(input) {
-        Ok((_, length)) => assert!((1..=input.len()).contains(&length)),
-        Err(Fault::Short(needed)) => assert!(needed > input.len().min(larder_rpc::LARGEST_CALL)),
-        Err(Fault::Invalid(_)) => {}
+        Ok(Parsed { length, .. }) => assert!((1..=input.len()).contains(&length)),
+        Err(DecodeError::Incomplete(needed)) => {
+            assert!(needed > input.len().min(larder_rpc::LARGEST_CALL))
+        }
+        Err(DecodeError::Invalid(_)) => {}
     }
     if let Ok(Received::Call(xid, call)) = decode_message(input) {
         let again = encode_call(xid, &call).to_vec();

@@ -1,4 +1,4 @@
-//! The calls and their answers, in no protocol's terms.
+//! The calls and their results, independent of any protocol.
 
 use std::borrow::Cow;
 
@@ -26,7 +26,7 @@ pub(crate) fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
-/// A URL stays bytes until it is read, so that a bad one is a failed fetch and not a bad message.
+/// A URL is kept as bytes, so that an invalid URL fails the fetch and not the whole message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Call<'a> {
     FetchWebPage(Cow<'a, [u8]>),
@@ -44,16 +44,16 @@ impl Call<'_> {
     }
 }
 
-/// `B` holds the body: a server lends it from the cache, and a client owns it.
+/// `B` holds the body: a server borrows it from the cache, and a client owns it.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Answer<B = Vec<u8>> {
+pub enum CallResult<B = Vec<u8>> {
     Body(B),
     Page(Page<B>),
     Counters(Counters),
     Failed { status: u16, message: String },
 }
 
-impl<B> From<Failure> for Answer<B> {
+impl<B> From<Failure> for CallResult<B> {
     fn from(failure: Failure) -> Self {
         Self::Failed { status: failure.status.as_u16(), message: failure.text }
     }
@@ -64,7 +64,7 @@ pub struct Page<B = Vec<u8>> {
     pub status: u16,
     pub headers: Vec<Header>,
     pub body: B,
-    /// After redirects.
+    /// The final URL, after redirects.
     pub url: String,
     pub outcome: String,
     pub cache_status: String,

@@ -7,11 +7,11 @@ use larder_http::syntax::ContentRange;
 use larder_http::{Field, ResponseHead, StatusCode};
 use larder_proxy::Failure;
 
-use crate::payload::Gathered;
+use crate::payload::BufferedBody;
 
-/// Real replies have one, or two by mistake. Each costs a pass over the body.
+/// Real replies have one coding, or two by mistake. Each coding costs a pass over the body.
 const MAX_CODINGS: usize = 4;
-/// Each costs the setting up of a decoder, even if it is empty.
+/// Each member costs the setting up of a decoder, even if the member is empty.
 const MAX_GZIP_MEMBERS: usize = 50_000;
 /// A frame names its window, which the decoder then allocates. HTTP allows 8 MiB (RFC 9659).
 const ZSTD_WINDOW_LOG: u32 = 23;
@@ -33,7 +33,7 @@ pub(crate) fn is_fragment(head: &ResponseHead) -> bool {
         && range().is_none_or(|range| range.total != Some(range.length()))
 }
 
-pub(crate) fn undo(codings: &[String], mut body: Gathered) -> Result<Gathered, Failure> {
+pub(crate) fn undo(codings: &[String], mut body: BufferedBody) -> Result<BufferedBody, Failure> {
     if codings.len() > MAX_CODINGS {
         return Err(Failure::bad_gateway(format!(
             "the body has more than {MAX_CODINGS} content codings"
@@ -47,9 +47,11 @@ pub(crate) fn undo(codings: &[String], mut body: Gathered) -> Result<Gathered, F
     Ok(body)
 }
 
-fn undo_one(coding: &str, body: &Gathered) -> Result<Gathered, Failure> {
+fn undo_one(coding: &str, body: &BufferedBody) -> Result<BufferedBody, Failure> {
     let damaged = |error| Failure::bad_gateway(format!("the body is not valid {coding}: {error}"));
-    let (mut input, mut output, mut buffer) = (&body.bytes[..], body.another(), vec![0; 32 * 1024]);
+    let mut input = &body.bytes[..];
+    let mut output = body.empty_like();
+    let mut buffer = vec![0; 32 * 1024];
     let mut drain = |decoder: &mut dyn Read| loop {
         match decoder.read(&mut buffer).map_err(damaged)? {
             0 => return Ok::<_, Failure>(()),
@@ -69,7 +71,7 @@ fn undo_one(coding: &str, body: &Gathered) -> Result<Gathered, Failure> {
             }
         }
         "deflate" if has_zlib_header(input) => drain(&mut ZlibDecoder::new(input))?,
-        // Against the RFC, and common enough that every browser takes it.
+        // Raw deflate is against the RFC, but common enough that every browser accepts it.
         "deflate" => drain(&mut DeflateDecoder::new(input))?,
         // This first byte asks for a window of up to 1 GiB, which HTTP's brotli does not have.
         "br" if input.first() == Some(&0x11) => {

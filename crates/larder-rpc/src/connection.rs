@@ -9,55 +9,56 @@ use larder_proxy::{Accepted, Failure, FrontEnd};
 
 use crate::payload::Payload;
 use crate::service::Caller;
-use crate::{Answer, Call, Fault, LARGEST_CALL, Outgoing, Service};
+use crate::{Call, CallResult, DecodeError, LARGEST_CALL, Outgoing, Parsed, Service};
 
 /// What is to be done about a message.
 pub enum Received<'a, Envelope> {
     Call(Envelope, Call<'a>),
-    /// The protocol itself has the reply: an error, mostly.
+    /// A reply that needs no work from the service. Most are protocol errors.
     Reply(Vec<u8>),
-    /// It is sent, and then the connection is closed, since the next message cannot be found.
+    /// A reply after which the connection is closed, since the next message cannot be found.
     LastReply(Vec<u8>),
 }
 
-pub(crate) trait Dialect {
+pub(crate) trait Codec {
     const FRONT_END: FrontEnd;
-    /// What a reply must repeat of its call.
+    /// The parts of a call that its reply must repeat.
     type Envelope;
 
-    /// The message at the start of `input`, and its length.
-    fn receive(input: &[u8]) -> Result<(Received<'_, Self::Envelope>, usize), Fault>;
+    /// Parses the message at the start of `input`.
+    fn receive(input: &[u8]) -> Result<Parsed<Received<'_, Self::Envelope>>, DecodeError>;
 
-    fn reply(envelope: Self::Envelope, answer: Answer<Payload>) -> Outgoing<Payload>;
+    fn reply(envelope: Self::Envelope, result: CallResult<Payload>) -> Outgoing<Payload>;
 }
 
-pub(crate) async fn attend<D: Dialect>(service: Arc<Service>, accepted: Accepted) {
+pub(crate) async fn serve_connection<C: Codec>(service: Arc<Service>, accepted: Accepted) {
     let Accepted { mut wire, client, mut slot, .. } = accepted;
     let mut deadline = None;
     while deadline.is_some() || slot.has_input(&mut wire.reader).await {
-        let (proxy, refusal) = (slot.proxy(), slot.refusal());
-        let (timeouts, caller) = (
-            &proxy.settings.timeouts,
-            Caller { proxy, address: client, front_end: D::FRONT_END, max_body: None },
-        );
-        let (reply, length, is_last) = match D::receive(&wire.reader.buffer) {
-            Ok((Received::Call(envelope, call), length)) => {
+        let proxy = slot.proxy();
+        let refusal = slot.refusal();
+        let timeouts = &proxy.settings.timeouts;
+        let caller = Caller { proxy, address: client, front_end: C::FRONT_END, max_body: None };
+        let (reply, length, is_last) = match C::receive(&wire.reader.buffer) {
+            Ok(Parsed { message: Received::Call(envelope, call), length }) => {
                 let call = call.into_owned();
-                let answer = match refusal {
+                let result = match refusal {
                     Some(refusal) => Failure::clone(refusal).into(),
                     None => tokio::select! {
                         biased;
-                        answer = service.answer(caller, call) => answer,
-                        () = has_left(&mut wire.reader) => return,
+                        result = service.handle(caller, call) => result,
+                        () = disconnected(&mut wire.reader) => return,
                     },
                 };
-                (D::reply(envelope, answer), length, false)
+                (C::reply(envelope, result), length, false)
             }
-            Ok((Received::Reply(text), length)) => (Outgoing { text, body: None }, length, false),
-            Ok((Received::LastReply(text), length)) => {
+            Ok(Parsed { message: Received::Reply(text), length }) => {
+                (Outgoing { text, body: None }, length, false)
+            }
+            Ok(Parsed { message: Received::LastReply(text), length }) => {
                 (Outgoing { text, body: None }, length, true)
             }
-            Err(Fault::Short(needed)) if needed <= LARGEST_CALL => {
+            Err(DecodeError::Incomplete(needed)) if needed <= LARGEST_CALL => {
                 let deadline = *deadline.get_or_insert_with(|| Instant::now() + timeouts.header);
                 match wire.reader.fill_to(needed, deadline).await {
                     Ok(()) => continue,
@@ -76,8 +77,9 @@ pub(crate) async fn attend<D: Dialect>(service: Arc<Service>, accepted: Accepted
     }
 }
 
-/// A client that only closed its sending side, as `nc` does, gets a while longer for its answer.
-async fn has_left(reader: &mut Reader) {
+/// Waits for the client to go. A client that has closed only its sending side, as `nc` does, is given
+/// a few more seconds to get its reply.
+async fn disconnected(reader: &mut Reader) {
     const GRACE: Duration = Duration::from_secs(5);
     while reader.buffer.len() <= LARGEST_CALL {
         match reader.fill(Duration::MAX).await {
@@ -89,29 +91,29 @@ async fn has_left(reader: &mut Reader) {
     std::future::pending().await
 }
 
-/// Reads a reply with `parse`, which gives it and its length.
+/// Reads until `parse` finds a whole reply.
 pub(crate) async fn read_reply<T>(
     reader: &mut Reader,
     deadline: Instant,
-    parse: impl Fn(&[u8]) -> Result<(T, usize), Fault>,
+    parse: impl Fn(&[u8]) -> Result<Parsed<T>, DecodeError>,
 ) -> Result<T, String> {
     loop {
         match parse(&reader.buffer) {
-            Ok((reply, length)) => {
+            Ok(Parsed { message: reply, length }) => {
                 reader.buffer.advance(length);
                 reader.shrink();
                 return Ok(reply);
             }
-            Err(Fault::Short(needed)) if i32::try_from(needed).is_ok() => {
-                reader.fill_to(needed, deadline).await.map_err(explain)?;
+            Err(DecodeError::Incomplete(needed)) if i32::try_from(needed).is_ok() => {
+                reader.fill_to(needed, deadline).await.map_err(describe_read_error)?;
             }
-            Err(Fault::Short(_)) => return Err("its reply is too long".into()),
-            Err(Fault::Invalid(why)) => return Err(format!("its reply is invalid: {why}")),
+            Err(DecodeError::Incomplete(_)) => return Err("its reply is too long".into()),
+            Err(DecodeError::Invalid(why)) => return Err(format!("its reply is invalid: {why}")),
         }
     }
 }
 
-pub(crate) fn explain(error: ReadError) -> String {
+pub(crate) fn describe_read_error(error: ReadError) -> String {
     match error {
         ReadError::Closed => "it closed the connection; is it the port for this protocol?".into(),
         ReadError::TimedOut => "timed out".into(),

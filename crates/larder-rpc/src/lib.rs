@@ -1,25 +1,26 @@
 //! The cache over Apache Thrift and Sun RPC, and clients for those and for HTTP. Each protocol only
-//! translates a [`Call`] and its [`Answer`]; the work is done once, in `service.rs`.
+//! translates a [`Call`] and its [`CallResult`]; the work is done once, in `service.rs`.
 //!
 //! This crate is internal to larder, and may change in any release. The files in `idl/` are the
 //! contract.
 
+mod address;
 mod call;
 mod client;
 mod codings;
 mod connection;
 mod cursor;
-mod journey;
 mod payload;
+mod redirects;
 mod service;
 pub mod sunrpc;
 pub mod thrift;
 
-pub use call::{Answer, Call, Counters, FetchError, Header, Page};
+pub use address::read_address;
+pub use call::{Call, CallResult, Counters, FetchError, Header, Page};
 pub use client::{Client, Protocol, Via};
 pub use connection::Received;
-pub use cursor::Fault;
-pub use journey::read_address;
+pub use cursor::{DecodeError, Parsed};
 pub use payload::Outgoing;
 pub use service::{Limits, Service};
 

@@ -1,5 +1,5 @@
 //! Bodies on their way out. A reply gives its body's length first, and cannot turn into an error
-//! halfway, so a body that is not whole in the cache is gathered in memory, within a budget.
+//! halfway, so a body that is not whole in the cache is buffered in memory, within a budget.
 
 use std::io::{self, IoSlice};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use larder_proxy::wire::Writer;
 use larder_proxy::{Content, Failure};
 use larder_rules::Reason;
 
-/// The bytes that gathered bodies may still take.
+/// The bytes that buffered bodies may still take.
 pub(crate) struct Budget(AtomicU64);
 
 impl Budget {
@@ -20,24 +20,24 @@ impl Budget {
     }
 }
 
-pub(crate) struct Gathered {
+pub(crate) struct BufferedBody {
     pub(crate) bytes: Vec<u8>,
     charged: u64,
     pub(crate) limit: u64,
     budget: Arc<Budget>,
 }
 
-impl Gathered {
+impl BufferedBody {
     pub(crate) fn new(limit: u64, budget: &Arc<Budget>) -> Self {
         Self { bytes: Vec::new(), charged: 0, limit, budget: Arc::clone(budget) }
     }
 
-    /// An empty one, on the same terms.
-    pub(crate) fn another(&self) -> Self {
+    /// An empty body with the same limit and budget.
+    pub(crate) fn empty_like(&self) -> Self {
         Self::new(self.limit, &self.budget)
     }
 
-    /// Fails and does not wait, since waiting would let one slow call hold up the others.
+    /// Fails at once if the budget is spent. Waiting would let one slow call hold up the others.
     pub(crate) fn push(&mut self, data: &[u8]) -> Result<(), Failure> {
         let more = data.len() as u64;
         check_length(self.charged + more, self.limit)?;
@@ -52,7 +52,7 @@ impl Gathered {
     }
 }
 
-impl Drop for Gathered {
+impl Drop for BufferedBody {
     fn drop(&mut self) {
         self.budget.0.fetch_add(self.charged, Relaxed);
     }
@@ -69,11 +69,11 @@ pub(crate) fn check_length(length: u64, limit: u64) -> Result<(), Failure> {
 pub(crate) enum Payload {
     /// Whole in the cache, and sent from there.
     Cached(Content),
-    Gathered(Gathered),
+    Buffered(BufferedBody),
 }
 
 /// A body that a message can carry.
-pub trait Carried {
+pub trait MessageBody {
     fn slices(&self) -> impl Iterator<Item = &[u8]>;
 
     fn length(&self) -> usize {
@@ -81,54 +81,64 @@ pub trait Carried {
     }
 }
 
-impl Carried for Vec<u8> {
+impl MessageBody for Vec<u8> {
     fn slices(&self) -> impl Iterator<Item = &[u8]> {
         std::iter::once(&self[..])
     }
 }
 
-impl Carried for Payload {
+impl MessageBody for Payload {
     fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        let (cached, gathered) = match self {
+        let (cached, buffered) = match self {
             Self::Cached(content) => (content.slices(), None),
-            Self::Gathered(gathered) => (None, Some(&gathered.bytes[..])),
+            Self::Buffered(buffered) => (None, Some(&buffered.bytes[..])),
         };
-        cached.into_iter().flatten().chain(gathered)
+        cached.into_iter().flatten().chain(buffered)
     }
 }
 
-/// An encoded message. Its body, if it has one, is not copied into it.
+/// An encoded message. The body is sent from where it lies, and is not copied into `text`.
 pub struct Outgoing<B = Vec<u8>> {
     pub(crate) text: Vec<u8>,
-    /// With the place in `text` where it belongs.
-    pub(crate) body: Option<(usize, B)>,
+    pub(crate) body: Option<Inserted<B>>,
 }
 
-impl<B: Carried> Outgoing<B> {
-    /// With four bytes at the front for a length, if it `is_framed`.
-    pub(crate) fn new(is_framed: bool) -> Self {
-        let mut text = Vec::with_capacity(128);
-        text.resize(if is_framed { 4 } else { 0 }, 0);
-        Self { text, body: None }
+pub(crate) struct Inserted<B> {
+    /// The offset in `text` at which the body belongs.
+    offset: usize,
+    body: B,
+}
+
+impl<B: MessageBody> Outgoing<B> {
+    pub(crate) fn unframed() -> Self {
+        Self { text: Vec::with_capacity(128), body: None }
     }
 
-    pub(crate) fn carry(&mut self, body: B) {
-        self.body = Some((self.text.len(), body));
+    /// Reserves four bytes at the front for [`Self::close_frame`].
+    pub(crate) fn framed() -> Self {
+        let mut message = Self::unframed();
+        message.text.resize(4, 0);
+        message
+    }
+
+    pub(crate) fn append_body(&mut self, body: B) {
+        self.body = Some(Inserted { offset: self.text.len(), body });
     }
 
     pub(crate) fn length(&self) -> usize {
-        self.text.len() + self.body.as_ref().map_or(0, |(_, body)| body.length())
+        self.text.len() + self.body.as_ref().map_or(0, |inserted| inserted.body.length())
     }
 
-    /// Fills in the length at the front, with these bits set too.
+    /// Writes the length at the front of a framed message, ORed with `bits`.
     pub(crate) fn close_frame(&mut self, bits: u32) {
         let length = (self.length() - 4) as u32 | bits;
         self.text[..4].copy_from_slice(&length.to_be_bytes());
     }
 
     fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        let (before, after) = self.text.split_at(self.body.as_ref().map_or(0, |(at, _)| *at));
-        let body = self.body.iter().flat_map(|(_, body)| body.slices());
+        let (before, after) =
+            self.text.split_at(self.body.as_ref().map_or(0, |inserted| inserted.offset));
+        let body = self.body.iter().flat_map(|inserted| inserted.body.slices());
         [before].into_iter().chain(body).chain([after]).filter(|slice| !slice.is_empty())
     }
 
@@ -136,8 +146,8 @@ impl<B: Carried> Outgoing<B> {
         self.slices().collect::<Vec<_>>().concat()
     }
 
-    pub(crate) async fn send(&self, writer: &mut Writer, patience: Duration) -> io::Result<()> {
+    pub(crate) async fn send(&self, writer: &mut Writer, timeout: Duration) -> io::Result<()> {
         let mut parts: Vec<_> = self.slices().map(IoSlice::new).collect();
-        writer.send(&mut parts, patience).await
+        writer.send(&mut parts, timeout).await
     }
 }

@@ -13,22 +13,22 @@ use larder_rules::Reason;
 use tokio::sync::Semaphore;
 
 use crate::call::{refusal, text};
-use crate::journey::Journey;
-use crate::payload::{Budget, Carried, Gathered, Payload, check_length};
-use crate::{Answer, Call, Counters, Header, Page, codings};
+use crate::payload::{Budget, BufferedBody, MessageBody, Payload, check_length};
+use crate::redirects::{Progress, RedirectChain};
+use crate::{Call, CallResult, Counters, Header, Page, codings};
 
-/// Each has a thread, and a window of up to 16 MiB.
+/// Each decoder has a thread, and a window of up to 16 MiB.
 const MAX_DECODERS: usize = 16;
 /// An unwanted body up to this long is read, so that its connection can be used again.
-const WORTH_DRAINING: u64 = 16 * 1024;
+const MAX_DRAINED: u64 = 16 * 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Of one body, after decoding.
+    /// The size of one body, after decoding.
     pub max_body: u64,
-    /// Of all the bodies that are gathered or decoded at a time.
+    /// The total size of the bodies that are buffered or decoded at one time.
     pub memory: u64,
-    /// Of one fetch, with its redirects.
+    /// The time for one fetch, with its redirects.
     pub timeout: Duration,
 }
 
@@ -45,14 +45,23 @@ pub(crate) struct Caller<'a> {
     pub(crate) proxy: &'a Arc<Proxy>,
     pub(crate) address: IpAddr,
     pub(crate) front_end: FrontEnd,
-    /// The most that its transport can carry, if that has a limit.
+    /// The largest body that the caller's transport can carry. Only UDP has a limit.
     pub(crate) max_body: Option<u64>,
 }
 
-/// The last hop of a fetch.
-struct Arrival {
+/// What a call wants of a fetch.
+#[derive(Clone, Copy, PartialEq)]
+enum Wanted {
+    /// Only the body, and an error unless the status is 2xx.
+    Body,
+    /// The status, headers and body, whatever the status.
+    Page,
+}
+
+/// The reply to the last hop of a fetch.
+struct FinalReply {
     status: StatusCode,
-    /// Only for a caller that wants it.
+    /// Present only for [`Wanted::Page`].
     head: Option<ResponseHead>,
     body: Payload,
     url: Url,
@@ -63,11 +72,11 @@ struct Arrival {
 struct Hop<'a> {
     proxy: &'a Proxy,
     entry: Option<Box<Entry>>,
-    done: Completion,
+    completion: Completion,
 }
 
 impl<'a> Hop<'a> {
-    /// Until it is told otherwise, it is one that timed out.
+    /// A hop starts out as a timeout, since a timeout drops the hop before any result is recorded.
     fn new(
         Caller { proxy, address, front_end, .. }: Caller<'a>,
         url: &str,
@@ -79,47 +88,56 @@ impl<'a> Hop<'a> {
             entry.user = user.map(str::to_owned);
             entry
         });
-        let (status, outcome) = (StatusCode::GATEWAY_TIMEOUT, Outcome::local(Reason::OriginFailed));
+        let status = StatusCode::GATEWAY_TIMEOUT;
+        let outcome = Outcome::local(Reason::OriginFailed);
         Self {
             proxy,
             entry,
-            done: Completion { front_end, status, outcome, body_bytes: 0, began: Instant::now() },
+            completion: Completion {
+                front_end,
+                status,
+                outcome,
+                body_bytes: 0,
+                began: Instant::now(),
+            },
         }
     }
 
     fn fail(mut self, failure: &Failure) {
-        (self.done.status, self.done.outcome) = (failure.status, Outcome::local(failure.reason));
+        self.completion.status = failure.status;
+        self.completion.outcome = Outcome::local(failure.reason);
     }
 }
 
 impl Drop for Hop<'_> {
     fn drop(&mut self) {
-        self.proxy.record(self.entry.as_deref(), &self.done);
+        self.proxy.record(self.entry.as_deref(), &self.completion);
     }
 }
 
 impl Service {
     pub fn new(proxy: Arc<Proxy>, limits: Limits) -> Arc<Self> {
-        let (budget, decoders) =
-            (Budget::new(limits.memory), Arc::new(Semaphore::new(MAX_DECODERS)));
+        let budget = Budget::new(limits.memory);
+        let decoders = Arc::new(Semaphore::new(MAX_DECODERS));
         Arc::new(Self { proxy, limits, budget, decoders })
     }
 
-    pub(crate) async fn answer(&self, caller: Caller<'_>, call: Call<'_>) -> Answer<Payload> {
-        self.try_answer(caller, call).await.unwrap_or_else(Answer::from)
+    pub(crate) async fn handle(&self, caller: Caller<'_>, call: Call<'_>) -> CallResult<Payload> {
+        self.try_handle(caller, call).await.unwrap_or_else(CallResult::from)
     }
 
-    pub(crate) async fn try_answer(
+    pub(crate) async fn try_handle(
         &self,
         caller: Caller<'_>,
         call: Call<'_>,
-    ) -> Result<Answer<Payload>, Failure> {
+    ) -> Result<CallResult<Payload>, Failure> {
         match call {
-            Call::FetchWebPage(url) => {
-                self.fetch(caller, &url, &[], false).await.map(|page| Answer::Body(page.body))
-            }
+            Call::FetchWebPage(url) => self
+                .fetch(caller, &url, &[], Wanted::Body)
+                .await
+                .map(|page| CallResult::Body(page.body)),
             Call::Fetch(url, headers) => {
-                self.fetch(caller, &url, &headers, true).await.map(Arrival::into_page)
+                self.fetch(caller, &url, &headers, Wanted::Page).await.map(FinalReply::into_page)
             }
             Call::GetCounters => {
                 caller.proxy.settings.access.admit(caller.address).map(|()| self.counters())
@@ -127,9 +145,9 @@ impl Service {
         }
     }
 
-    fn counters(&self) -> Answer<Payload> {
+    fn counters(&self) -> CallResult<Payload> {
         let totals = self.proxy.totals();
-        Answer::Counters(Counters {
+        CallResult::Counters(Counters {
             requests: totals.requests as i64,
             hits: totals.hits as i64,
             hit_ratio: totals.hit_ratio(),
@@ -143,11 +161,11 @@ impl Service {
         caller: Caller<'_>,
         address: &[u8],
         headers: &[Header],
-        wants_page: bool,
-    ) -> Result<Arrival, Failure> {
+        wanted: Wanted,
+    ) -> Result<FinalReply, Failure> {
         let limit = self.limits.timeout;
         let fetched =
-            tokio::time::timeout(limit, self.travel(caller, address, headers, wants_page));
+            tokio::time::timeout(limit, self.follow_redirects(caller, address, headers, wanted));
         fetched.await.unwrap_or_else(|_| {
             let limit = humantime::format_duration(limit);
             Err(Failure::gateway_timeout(format!(
@@ -156,27 +174,29 @@ impl Service {
         })
     }
 
-    async fn travel(
+    async fn follow_redirects(
         &self,
         caller: Caller<'_>,
         address: &[u8],
         headers: &[Header],
-        wants_page: bool,
-    ) -> Result<Arrival, Failure> {
-        let (proxy, access) = (caller.proxy, &caller.proxy.settings.access);
+        wanted: Wanted,
+    ) -> Result<FinalReply, Failure> {
+        let proxy = caller.proxy;
+        let access = &caller.proxy.settings.access;
         let password =
             headers.iter().find(|h| h.name.eq_ignore_ascii_case(Field::ProxyAuthorization.name()));
         let admitted = access.admit(caller.address).and_then(|()| {
             let user = access.authenticate(password.map(|header| header.value.as_bytes()))?;
-            Ok((user, Journey::new(address, headers)?))
+            Ok((user, RedirectChain::new(address, headers)?))
         });
-        let (user, mut journey) = admitted.inspect_err(|failure| {
+        let (user, mut chain) = admitted.inspect_err(|failure| {
             Hop::new(caller, &text(&address[..address.len().min(2000)]), None).fail(failure);
         })?;
         let limit = caller.max_body.unwrap_or(u64::MAX).min(self.limits.max_body);
         loop {
-            let mut hop = Hop::new(caller, journey.url.as_str(), user);
-            let (url, headers) = (journey.url.clone(), journey.headers.clone());
+            let mut hop = Hop::new(caller, chain.url.as_str(), user);
+            let url = chain.url.clone();
+            let headers = chain.headers.clone();
             let reply = match proxy.admit(caller.address, Method::GET, url, headers, false) {
                 Ok(request) => match proxy.answer_now(&request) {
                     Some(reply) => reply,
@@ -184,36 +204,36 @@ impl Service {
                 },
                 Err(failure) => proxy.fail(&failure, None),
             };
-            hop.done.outcome = reply.outcome;
-            let (status, step) = (
-                reply.head().status,
-                self.step(&mut journey, reply, wants_page, limit, &mut hop).await,
-            );
-            hop.done.status = step.as_ref().map_or_else(|failure| failure.status, |_| status);
-            if let Some(arrival) = step? {
-                return Ok(arrival);
+            hop.completion.outcome = reply.outcome;
+            let status = reply.head().status;
+            let step = self.step(&mut chain, reply, wanted, limit, &mut hop).await;
+            hop.completion.status = step.as_ref().map_or_else(|failure| failure.status, |_| status);
+            if let Some(last) = step? {
+                return Ok(last);
             }
         }
     }
 
-    /// `None` after a redirect.
+    /// Deals with one hop's reply. Returns `None` if it was a redirect, which `chain` has followed.
     async fn step(
         &self,
-        journey: &mut Journey,
+        chain: &mut RedirectChain,
         mut reply: Reply,
-        wants_page: bool,
+        wanted: Wanted,
         limit: u64,
         hop: &mut Hop<'_>,
-    ) -> Result<Option<Arrival>, Failure> {
-        let (status, url) = (reply.head().status, journey.url.clone());
+    ) -> Result<Option<FinalReply>, Failure> {
+        let status = reply.head().status;
+        let url = chain.url.clone();
         if reply.outcome.source == Source::Local {
-            Err(own_failure(reply).await)
-        } else if journey.follow(reply.head())? {
-            Self::check_redirect(hop.proxy, &url, &journey.url)?;
-            hop.done.body_bytes = drain(&mut reply.content).await;
+            Err(local_failure(reply).await)
+        } else if chain.follow(reply.head())? == Progress::Redirected {
+            Self::check_redirect(hop.proxy, &url, &chain.url)?;
+            hop.completion.body_bytes = drain(&mut reply.content).await;
             Ok(None)
-        } else if wants_page || status.is_success() {
-            let (head, outcome) = (wants_page.then(|| reply.to_head()), reply.outcome);
+        } else if wanted == Wanted::Page || status.is_success() {
+            let head = (wanted == Wanted::Page).then(|| reply.to_head());
+            let outcome = reply.outcome;
             let body = self.body(reply, limit, hop).await.map_err(|failure| {
                 match status.is_success() {
                     true => failure,
@@ -223,14 +243,15 @@ impl Service {
                     },
                 }
             })?;
-            Ok(Some(Arrival { status, head, body, url, outcome }))
+            Ok(Some(FinalReply { status, head, body, url, outcome }))
         } else {
-            hop.done.body_bytes = drain(&mut reply.content).await;
+            hop.completion.body_bytes = drain(&mut reply.content).await;
             Err(Failure { status, ..Failure::bad_gateway(refusal(status.as_u16(), url.as_str())) })
         }
     }
 
-    /// A reverse proxy would ask its own origin for another site's page, and take that for it.
+    /// Refuses a redirect to a host that no route names. A reverse proxy would send that request to
+    /// its own origin, and return the reply as the other site's page.
     fn check_redirect(proxy: &Proxy, from: &Url, to: &Url) -> Result<(), Failure> {
         let routes = &proxy.settings.routes;
         if routes.is_empty()
@@ -252,31 +273,33 @@ impl Service {
         let encoded_limit = if codings.is_empty() { limit } else { limit + limit / 64 + 1024 };
         check_length(length, encoded_limit)?;
         if codings.is_empty() && content.slices().is_some() {
-            hop.done.body_bytes = length;
+            hop.completion.body_bytes = length;
             return Ok(Payload::Cached(content));
         }
-        let mut body = Gathered::new(encoded_limit, &self.budget);
+        let mut body = BufferedBody::new(encoded_limit, &self.budget);
         while let Piece::Data(data) = Box::pin(content.next()).await? {
             body.push(&data)?;
-            hop.done.body_bytes += data.len() as u64;
+            hop.completion.body_bytes += data.len() as u64;
         }
         if !codings.is_empty() {
             body.limit = limit;
-            let turn = Arc::clone(&self.decoders).acquire_owned().await;
-            let decoding =
-                tokio::task::spawn_blocking(move || (codings::undo(&codings, body), turn).0);
+            let permit = Arc::clone(&self.decoders).acquire_owned().await;
+            let decoding = tokio::task::spawn_blocking(move || {
+                let _permit = permit;
+                codings::undo(&codings, body)
+            });
             body = decoding
                 .await
                 .map_err(|_| Failure::bad_gateway("the body could not be decoded"))??;
         }
-        Ok(Payload::Gathered(body))
+        Ok(Payload::Buffered(body))
     }
 }
 
-impl Arrival {
-    fn into_page(self) -> Answer<Payload> {
+impl FinalReply {
+    fn into_page(self) -> CallResult<Payload> {
         let Self { status, head, body, url, outcome } = self;
-        Answer::Page(Page {
+        CallResult::Page(Page {
             status: status.as_u16(),
             headers: head.map(|head| delivered_headers(head, body.length())).unwrap_or_default(),
             body,
@@ -287,17 +310,19 @@ impl Arrival {
     }
 }
 
-/// The headers, made true of the decoded body.
+/// The headers, corrected to describe the decoded body.
 pub(crate) fn delivered_headers(mut head: ResponseHead, length: usize) -> Vec<Header> {
-    const OF_THE_CODING: FieldSet =
+    const DESCRIBES_ENCODED_BODY: FieldSet =
         FieldSet::of(&[Field::ContentDigest, Field::ContentEncoding, Field::ContentMd5]);
     if !codings::of(&head).is_empty() {
-        let is_of_coding = |name: &[u8]| {
+        let describes_encoded_body = |name: &[u8]| {
             ["Accept-Ranges", "Digest", "Repr-Digest"]
                 .iter()
                 .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
         };
-        head.headers.retain(|header| !header.is_in(OF_THE_CODING) && !is_of_coding(header.name));
+        head.headers.retain(|header| {
+            !header.is_in(DESCRIBES_ENCODED_BODY) && !describes_encoded_body(header.name)
+        });
     }
     if head.may_have_body() {
         head.headers.set(Field::ContentLength, length.to_string());
@@ -305,7 +330,8 @@ pub(crate) fn delivered_headers(mut head: ResponseHead, length: usize) -> Vec<He
     Header::list(&head.headers)
 }
 
-async fn own_failure(mut reply: Reply) -> Failure {
+/// Turns an error page that the proxy itself wrote back into a failure.
+async fn local_failure(mut reply: Reply) -> Failure {
     let message = match Box::pin(reply.content.next()).await {
         Ok(Piece::Data(message)) => text(&message),
         _ => String::new(),
@@ -314,15 +340,15 @@ async fn own_failure(mut reply: Reply) -> Failure {
     Failure { status: reply.head().status, ..Failure::bad_gateway(message) }
 }
 
-/// Gives the number of bytes read.
+/// Reads and discards a short body. Returns the number of bytes read.
 async fn drain(content: &mut Content) -> u64 {
-    const BRIEFLY: Duration = Duration::from_millis(50);
+    const DRAIN_TIMEOUT: Duration = Duration::from_millis(50);
     let mut bytes = 0;
     let read = async {
-        while let (Ok(Piece::Data(data)), ..WORTH_DRAINING) = (content.next().await, bytes) {
+        while let (Ok(Piece::Data(data)), ..MAX_DRAINED) = (content.next().await, bytes) {
             bytes += data.len() as u64;
         }
     };
-    let _ = Box::pin(tokio::time::timeout(BRIEFLY, read)).await;
+    let _ = Box::pin(tokio::time::timeout(DRAIN_TIMEOUT, read)).await;
     bytes
 }

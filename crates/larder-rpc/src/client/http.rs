@@ -9,11 +9,17 @@ use larder_proxy::wire::{ReadError, Reader};
 
 use super::Client;
 use crate::call::text;
-use crate::connection::explain;
-use crate::journey::Journey;
-use crate::payload::{Budget, Gathered};
+use crate::connection::describe_read_error;
+use crate::payload::{Budget, BufferedBody};
+use crate::redirects::{Progress, RedirectChain};
 use crate::service::delivered_headers;
 use crate::{FetchError, Header, LARGEST_BODY, Page, codings};
+
+struct HttpReply {
+    head: ResponseHead,
+    /// A broken body fails the fetch only if the reply is not a redirect.
+    body: Result<BufferedBody, Failure>,
+}
 
 impl Client {
     pub(super) async fn fetch_by_http(
@@ -21,41 +27,42 @@ impl Client {
         url: &str,
         headers: &[Header],
     ) -> Result<Page, FetchError> {
-        let (mut journey, deadline) =
-            (Journey::new(url.as_bytes(), headers)?, Instant::now() + self.timeout);
+        let mut chain = RedirectChain::new(url.as_bytes(), headers)?;
+        let deadline = Instant::now() + self.timeout;
         let given = headers
             .iter()
             .find(|header| header.name.eq_ignore_ascii_case(Field::ProxyAuthorization.name()));
         let password = given.map(|header| header.value.clone()).or(self.via.authorization.clone());
         let (head, body) = loop {
-            let (head, body) = self.get(&journey, password.as_deref(), deadline).await?;
-            if !journey.follow(&head)? {
+            let HttpReply { head, body } = self.get(&chain, password.as_deref(), deadline).await?;
+            if chain.follow(&head)? == Progress::Finished {
                 break (head, body?);
             }
         };
         let cache_status =
             head.headers.members(Field::CacheStatus).last().map(text).unwrap_or_default();
-        let (status, outcome) = (head.status.as_u16(), outcome(&head, &cache_status));
+        let status = head.status.as_u16();
+        let outcome = outcome(&head, &cache_status);
         if outcome == "local" {
             let message = text(&body.bytes).trim_start_matches("larder: ").trim_end().into();
             return Err(FetchError::Failed { status, message });
         }
         let body = std::mem::take(&mut codings::undo(&codings::of(&head), body)?.bytes);
-        let (headers, url) = (delivered_headers(head, body.len()), journey.url.to_string());
+        let headers = delivered_headers(head, body.len());
+        let url = chain.url.to_string();
         Ok(Page { status, headers, body, url, outcome: outcome.into(), cache_status })
     }
 
-    /// A broken body is an error of its own, since that of a redirect does not matter.
     async fn get(
         &mut self,
-        journey: &Journey,
+        chain: &RedirectChain,
         password: Option<&str>,
         deadline: Instant,
-    ) -> Result<(ResponseHead, Result<Gathered, Failure>), FetchError> {
-        let url = &journey.url;
+    ) -> Result<HttpReply, FetchError> {
+        let url = &chain.url;
         let mut request =
             format!("GET {url} HTTP/1.1\r\nHost: {}\r\n", url.host_and_port()).into_bytes();
-        journey.headers.write(FieldSet::NONE, &mut request);
+        chain.headers.write(FieldSet::NONE, &mut request);
         if let Some(authorization) = password {
             write_line(Field::ProxyAuthorization, authorization, &mut request);
         }
@@ -65,20 +72,22 @@ impl Client {
             let head = wire
                 .reader
                 .head(parse_response, deadline.saturating_duration_since(Instant::now()));
-            let head = head.await.map_err(|error| self.broken(&explain(error)))?;
+            let head =
+                head.await.map_err(|error| self.connection_error(&describe_read_error(error)))?;
             if !head.status.is_informational() {
                 break head;
             }
         };
         let framing = Framing::of_response(&Method::GET, &head);
-        let framing =
-            framing.map_err(|fault| self.broken(&explain(ReadError::Malformed(fault))))?;
+        let framing = framing.map_err(|fault| {
+            self.connection_error(&describe_read_error(ReadError::Malformed(fault)))
+        })?;
         let body = read_body(&mut wire.reader, framing, deadline).await;
         if body.is_ok() && framing != Framing::UntilClose && head.version.keeps_alive(&head.headers)
         {
             self.wire = Some(wire);
         }
-        Ok((head, body))
+        Ok(HttpReply { head, body })
     }
 }
 
@@ -86,11 +95,11 @@ async fn read_body(
     reader: &mut Reader,
     framing: Framing,
     deadline: Instant,
-) -> Result<Gathered, Failure> {
+) -> Result<BufferedBody, Failure> {
     let cut =
         |why: &dyn std::fmt::Display| Failure::bad_gateway(format!("the reply broke off: {why}"));
-    let (mut decoder, mut body) =
-        (BodyDecoder::new(framing), Gathered::new(LARGEST_BODY, &Budget::new(u64::MAX)));
+    let mut decoder = BodyDecoder::new(framing);
+    let mut body = BufferedBody::new(LARGEST_BODY, &Budget::new(u64::MAX));
     loop {
         match decoder.decode(&mut reader.buffer).map_err(|fault| cut(&fault))? {
             Decoded::Data(data) => body.push(&data)?,
@@ -99,13 +108,13 @@ async fn read_body(
                 Ok(()) => {}
                 Err(ReadError::Closed) if decoder.ends_at_close() => return Ok(body),
                 Err(ReadError::Closed) => return Err(cut(&"the connection was closed")),
-                Err(error) => return Err(cut(&explain(error))),
+                Err(error) => return Err(cut(&describe_read_error(error))),
             },
         }
     }
 }
 
-/// The word that RPC would give. Other proxies may say it in `X-Cache`, or only by an `Age`.
+/// The cache outcome, named as in an RPC reply. Other proxies may show it only in `X-Cache` or `Age`.
 fn outcome(head: &ResponseHead, cache_status: &str) -> &'static str {
     let has = |wanted: &str| cache_status.split(';').any(|parameter| parameter.trim() == wanted);
     if cache_status.is_empty() {

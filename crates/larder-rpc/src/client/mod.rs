@@ -11,9 +11,9 @@ use tokio::net::TcpStream;
 pub use via::{Protocol, Via};
 
 use crate::connection::read_reply;
-use crate::{Answer, Call, Counters, FetchError, Header, LARGEST_CALL, Page, sunrpc, thrift};
+use crate::{Call, CallResult, Counters, FetchError, Header, LARGEST_CALL, Page, sunrpc, thrift};
 
-/// It keeps one connection, and makes a new one when that has closed.
+/// A client keeps one connection, and reconnects if the server has closed it.
 pub struct Client {
     via: Via,
     timeout: Duration,
@@ -33,8 +33,8 @@ impl Client {
             return Ok(self.fetch(url, &[]).await?.into_success()?.body);
         }
         match self.call(Call::FetchWebPage(url.as_bytes().into())).await? {
-            Answer::Body(body) => Ok(body),
-            _ => Err(self.broken("it answered another call")),
+            CallResult::Body(body) => Ok(body),
+            _ => Err(self.connection_error("it answered another call")),
         }
     }
 
@@ -50,45 +50,48 @@ impl Client {
             .map(|value| Header { name: "Proxy-Authorization".into(), value });
         let headers = headers.iter().cloned().chain(password).collect();
         match self.call(Call::Fetch(url.as_bytes().into(), headers)).await? {
-            Answer::Page(page) => Ok(page),
-            _ => Err(self.broken("it answered another call")),
+            CallResult::Page(page) => Ok(page),
+            _ => Err(self.connection_error("it answered another call")),
         }
     }
 
     pub async fn counters(&mut self) -> Result<Counters, FetchError> {
         match self.call(Call::GetCounters).await? {
-            Answer::Counters(counters) => Ok(counters),
-            _ => Err(self.broken("it answered another call")),
+            CallResult::Counters(counters) => Ok(counters),
+            _ => Err(self.connection_error("it answered another call")),
         }
     }
 
-    async fn call(&mut self, call: Call<'_>) -> Result<Answer, FetchError> {
+    async fn call(&mut self, call: Call<'_>) -> Result<CallResult, FetchError> {
         self.calls = self.calls.wrapping_add(1);
-        let (number, protocol, deadline) =
-            (self.calls, self.via.protocol, Instant::now() + self.timeout);
+        let number = self.calls;
+        let protocol = self.via.protocol;
+        let deadline = Instant::now() + self.timeout;
         let message = match protocol {
             Protocol::Thrift(style) => thrift::encode_call(style, number as i32, &call),
             Protocol::SunRpc => sunrpc::encode_call(number, &call),
-            Protocol::Http => return Err(self.broken("only Thrift and Sun RPC have this call")),
+            Protocol::Http => {
+                return Err(self.connection_error("only Thrift and Sun RPC have this call"));
+            }
         };
         if message.text.len() > LARGEST_CALL {
             let message = format!("the URL and headers are longer than {LARGEST_CALL} bytes");
             return Err(FetchError::Failed { status: 400, message });
         }
         let mut wire = self.send(&message.text).await?;
-        let answer = read_reply(&mut wire.reader, deadline, |input| match protocol {
+        let result = read_reply(&mut wire.reader, deadline, |input| match protocol {
             Protocol::Thrift(style) => thrift::decode_reply(input, style, number as i32),
             _ => sunrpc::decode_reply(input, number, &call),
         });
-        let answer = answer.await.map_err(|why| self.broken(&why))?;
+        let result = result.await.map_err(|why| self.connection_error(&why))?;
         self.wire = Some(wire);
-        match answer {
-            Answer::Failed { status, message } => Err(FetchError::Failed { status, message }),
-            answer => Ok(answer),
+        match result {
+            CallResult::Failed { status, message } => Err(FetchError::Failed { status, message }),
+            result => Ok(result),
         }
     }
 
-    /// Gives the connection, for the caller to put back once it has read the whole reply.
+    /// Returns the connection, for the caller to put back once it has read the whole reply.
     async fn send(&mut self, message: &[u8]) -> Result<Wire, FetchError> {
         let kept = self.wire.take().and_then(|mut wire| wire.reader.is_quiet().then_some(wire));
         let mut wire = match kept {
@@ -104,7 +107,7 @@ impl Client {
         wire.writer
             .send_one(message, self.timeout)
             .await
-            .map_err(|error| self.broken(&error.to_string()))?;
+            .map_err(|error| self.connection_error(&error.to_string()))?;
         Ok(wire)
     }
 
@@ -115,7 +118,7 @@ impl Client {
         Ok(Wire::plain(stream))
     }
 
-    fn broken(&self, why: &str) -> FetchError {
+    fn connection_error(&self, why: &str) -> FetchError {
         FetchError::Connection(format!("no answer from {}: {why}", self.via))
     }
 }

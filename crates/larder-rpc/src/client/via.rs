@@ -1,9 +1,11 @@
+//! The address of a proxy, with the protocol to speak to it.
+
 use std::fmt;
 use std::str::FromStr;
 
 use larder_http::Authority;
 
-use crate::journey::basic_authorization;
+use crate::address::basic_authorization;
 use crate::thrift::{Encoding, Style};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +24,7 @@ impl Protocol {
         }
     }
 
-    /// The flag that opens its listener.
+    /// The flag that opens this protocol's listener.
     pub(super) fn flag(self) -> &'static str {
         match self {
             Self::Http => "--listen",
@@ -62,7 +64,7 @@ impl FromStr for Via {
             || "write http://HOST:PORT, thrift://HOST:PORT or sunrpc://HOST:PORT".to_owned();
         let (name, rest) = text.split_once("://").unwrap_or(("http", text));
         let protocol: Protocol = name.parse()?;
-        // Under a scheme that the url crate does not know, it keeps port 80 as it was written.
+        // The url crate drops port 80 from an `http` URL, and keeps it under an unknown scheme.
         let url = url::Url::parse(&format!("via://{rest}")).map_err(|_| invalid())?;
         let place = &url[url::Position::BeforeHost..];
         let authority = Authority::parse(

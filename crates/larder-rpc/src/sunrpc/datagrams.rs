@@ -8,9 +8,9 @@ use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 
 use super::{SunRpc, decode_message, encode_reply};
-use crate::connection::{Dialect, Received};
+use crate::connection::{Codec, Received};
 use crate::service::Caller;
-use crate::{Answer, Call, Service};
+use crate::{Call, CallResult, Service};
 
 /// libtirpc's clients have a buffer of this size, and can make nothing of a longer reply.
 const LARGEST_REPLY: usize = 8800;
@@ -19,15 +19,18 @@ const MAX_CALLS: usize = 256;
 const RECORD_MARK: usize = 4;
 
 pub(super) async fn serve(service: &Arc<Service>, socket: UdpSocket, stop: impl Future) {
-    let (socket, mut stop, mut buffer) = (Arc::new(socket), std::pin::pin!(stop), vec![0; 1 << 16]);
-    // A client repeats a call until it has the answer, and each repeat must not fetch anew.
-    let (mut calls, mut under_way) = (JoinSet::new(), HashSet::new());
+    let socket = Arc::new(socket);
+    let mut stop = std::pin::pin!(stop);
+    let mut buffer = vec![0; 1 << 16];
+    // A client repeats a call until it has the reply, and a repeat must not start another fetch.
+    let mut calls = JoinSet::new();
+    let mut in_flight = HashSet::new();
     loop {
         let (length, peer) = tokio::select! {
             biased;
             _ = &mut stop => break,
             Some(finished) = calls.join_next() => {
-                finished.iter().for_each(|call| _ = under_way.remove(call));
+                if let Ok(call) = finished { in_flight.remove(&call); }
                 continue;
             }
             received = socket.recv_from(&mut buffer) => match received {
@@ -37,13 +40,14 @@ pub(super) async fn serve(service: &Arc<Service>, socket: UdpSocket, stop: impl 
         };
         match decode_message(&buffer[..length]) {
             Ok(Received::Call(xid, call))
-                if calls.len() < MAX_CALLS && under_way.insert((peer, xid)) =>
+                if calls.len() < MAX_CALLS && in_flight.insert((peer, xid)) =>
             {
-                let (service, socket, call) =
-                    (Arc::clone(service), Arc::clone(&socket), call.into_owned());
+                let service = Arc::clone(service);
+                let socket = Arc::clone(&socket);
+                let call = call.into_owned();
                 calls.spawn(async move {
                     let _ = socket
-                        .send_to(&answer(&service, peer, xid, call).await[RECORD_MARK..], peer)
+                        .send_to(&handle(&service, peer, xid, call).await[RECORD_MARK..], peer)
                         .await;
                     (peer, xid)
                 });
@@ -55,19 +59,19 @@ pub(super) async fn serve(service: &Arc<Service>, socket: UdpSocket, stop: impl 
     let _ = tokio::time::timeout(service.proxy.settings.timeouts.drain, calls.join_all()).await;
 }
 
-async fn answer(service: &Service, peer: SocketAddr, xid: u32, call: Call<'_>) -> Vec<u8> {
+async fn handle(service: &Service, peer: SocketAddr, xid: u32, call: Call<'_>) -> Vec<u8> {
     let caller = Caller {
         proxy: &service.proxy.current(),
         address: peer.ip(),
         front_end: SunRpc::FRONT_END,
         max_body: Some(LARGEST_REPLY as u64),
     };
-    match service.try_answer(caller, call).await {
+    match service.try_handle(caller, call).await {
         Err(failure)
             if failure.reason == larder_rules::Reason::TooLarge
                 && service.limits.max_body > LARGEST_REPLY as u64 => {}
-        answer => {
-            let reply = encode_reply(xid, answer.unwrap_or_else(Answer::from));
+        result => {
+            let reply = encode_reply(xid, result.unwrap_or_else(CallResult::from));
             if reply.length() - RECORD_MARK <= LARGEST_REPLY {
                 return reply.to_vec();
             }
@@ -75,5 +79,5 @@ async fn answer(service: &Service, peer: SocketAddr, xid: u32, call: Call<'_>) -
     }
     let message =
         format!("the reply is too large for a datagram of {LARGEST_REPLY} bytes: use TCP");
-    encode_reply::<Vec<u8>>(xid, Answer::Failed { status: 502, message }).text
+    encode_reply::<Vec<u8>>(xid, CallResult::Failed { status: 502, message }).text
 }

@@ -18,29 +18,34 @@ pub use messages::{PROGRAM, VERSION, decode_message, encode_call, encode_reply};
 pub use record::{decode_call, decode_reply};
 pub use rpcbind::Registration;
 
-use crate::connection::{Dialect, Received, attend};
+use crate::connection::{Codec, Received, serve_connection};
 use crate::payload::Payload;
-use crate::{Answer, Fault, Outgoing, Service};
+use crate::{CallResult, DecodeError, Outgoing, Parsed, Service};
 
 struct SunRpc;
 
-impl Dialect for SunRpc {
+impl Codec for SunRpc {
     const FRONT_END: FrontEnd = FrontEnd::SunRpc;
     type Envelope = u32;
 
-    fn receive(input: &[u8]) -> Result<(Received<'_, u32>, usize), Fault> {
+    fn receive(input: &[u8]) -> Result<Parsed<Received<'_, u32>>, DecodeError> {
         decode_call(input)
     }
 
-    fn reply(xid: u32, answer: Answer<Payload>) -> Outgoing<Payload> {
-        encode_reply(xid, answer)
+    fn reply(xid: u32, result: CallResult<Payload>) -> Outgoing<Payload> {
+        encode_reply(xid, result)
     }
 }
 
 /// One port, by TCP and perhaps by UDP.
 pub struct Sockets {
-    tcp: (TcpListener, SocketAddr),
-    udp: Option<(UdpSocket, SocketAddr)>,
+    tcp: Bound<TcpListener>,
+    udp: Option<Bound<UdpSocket>>,
+}
+
+struct Bound<S> {
+    socket: S,
+    address: SocketAddr,
 }
 
 impl Sockets {
@@ -58,21 +63,25 @@ impl Sockets {
         let udp = datagram_host(address.ip()).map(|host| {
             let socket = std::net::UdpSocket::bind((host, address.port()))?;
             socket.set_nonblocking(true)?;
-            io::Result::Ok((UdpSocket::from_std(socket)?, SocketAddr::new(host, address.port())))
+            io::Result::Ok(Bound {
+                socket: UdpSocket::from_std(socket)?,
+                address: SocketAddr::new(host, address.port()),
+            })
         });
-        Ok(Self { tcp: (listener, address), udp: udp.transpose()? })
+        Ok(Self { tcp: Bound { socket: listener, address }, udp: udp.transpose()? })
     }
 
     pub fn tcp_address(&self) -> SocketAddr {
-        self.tcp.1
+        self.tcp.address
     }
 
     pub fn udp_address(&self) -> Option<SocketAddr> {
-        self.udp.as_ref().map(|(_, address)| *address)
+        self.udp.as_ref().map(|udp| udp.address)
     }
 }
 
-/// Beyond loopback, a small datagram with a forged sender would aim a large reply at a victim.
+/// The address for UDP, which is served only on loopback. Elsewhere, a small datagram with a forged
+/// sender would aim a large reply at a victim.
 pub fn datagram_host(listener: IpAddr) -> Option<IpAddr> {
     match listener.to_canonical() {
         host if host.is_unspecified() => Some(Ipv4Addr::LOCALHOST.into()),
@@ -87,11 +96,15 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
 ) -> usize {
     let (stop_datagrams, datagrams_stopped) = oneshot::channel::<()>();
-    let stop = async move { drop((stop.await, stop_datagrams)) };
-    let attend = |accepted| attend::<SunRpc>(Arc::clone(&service), accepted);
-    let streams = larder_proxy::serve(Arc::clone(&service.proxy), sockets.tcp.0, stop, attend);
+    let stop = async move {
+        stop.await;
+        drop(stop_datagrams);
+    };
+    let serve_connection = |accepted| serve_connection::<SunRpc>(Arc::clone(&service), accepted);
+    let streams =
+        larder_proxy::serve(Arc::clone(&service.proxy), sockets.tcp.socket, stop, serve_connection);
     match sockets.udp {
-        Some((socket, _)) => {
+        Some(Bound { socket, .. }) => {
             tokio::join!(streams, datagrams::serve(&service, socket, datagrams_stopped)).0
         }
         None => streams.await,

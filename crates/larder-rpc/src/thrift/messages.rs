@@ -1,12 +1,14 @@
 //! `idl/larder.thrift`, field by field.
 
 use super::read::{Input, detect};
-use super::value::{CALL, EXCEPTION, Heading, ONEWAY, REPLY, Style, Value};
+use super::value::{CALL, EXCEPTION, MessageHeader, ONEWAY, REPLY, Style, Value};
 use super::{Received, write};
 use crate::call::text;
 use crate::cursor::Cursor;
-use crate::payload::Carried;
-use crate::{Answer, Call, Counters, Fault, Header, LARGEST_CALL, Outgoing, Page};
+use crate::payload::MessageBody;
+use crate::{
+    Call, CallResult, Counters, DecodeError, Header, LARGEST_CALL, Outgoing, Page, Parsed,
+};
 
 const FETCH_WEB_PAGE: &str = "fetchWebPage";
 const FETCH: &str = "fetch";
@@ -32,58 +34,74 @@ fn method(call: &Call<'_>) -> &'static str {
     }
 }
 
-/// The message's own bytes, and with a frame their length on the wire.
-fn unframe(input: &[u8], style: Style) -> Result<(&[u8], Option<usize>), Fault> {
-    if !style.is_framed {
-        return Ok((input, None));
-    }
-    let mut cursor = Cursor::new(input);
-    let frame = cursor.word().and_then(|length| cursor.take(length as usize))?;
-    Ok((frame, Some(cursor.at)))
+struct Unframed<'a> {
+    message: &'a [u8],
+    /// The frame's length on the wire, with its prefix. `None` if the transport has no frames.
+    frame: Option<usize>,
 }
 
-/// A frame is all there is, so within one, more is not to be waited for.
-fn within(frame: Option<usize>) -> impl Fn(Fault) -> Fault {
+fn unframe(input: &[u8], style: Style) -> Result<Unframed<'_>, DecodeError> {
+    if !style.is_framed {
+        return Ok(Unframed { message: input, frame: None });
+    }
+    let mut cursor = Cursor::new(input);
+    let message = cursor.word().and_then(|length| cursor.take(length as usize))?;
+    Ok(Unframed { message, frame: Some(cursor.at) })
+}
+
+/// A frame has arrived whole, so a message that is incomplete within a frame is invalid.
+fn within(frame: Option<usize>) -> impl Fn(DecodeError) -> DecodeError {
     move |fault| match fault {
-        Fault::Short(_) if frame.is_some() => Fault::Invalid("it runs past its frame"),
+        DecodeError::Incomplete(_) if frame.is_some() => {
+            DecodeError::Invalid("it runs past its frame")
+        }
         fault => fault,
     }
 }
 
-/// The message at the start of `input`, and its length.
-pub fn decode_call(input: &[u8]) -> Result<(Received<'_, Envelope>, usize), Fault> {
+/// Decodes the message at the start of `input`.
+pub fn decode_call(input: &[u8]) -> Result<Parsed<Received<'_, Envelope>>, DecodeError> {
     let input = &input[..input.len().min(LARGEST_CALL)];
     let style = detect(input)?;
-    let (message, frame) = unframe(input, style)?;
+    let Unframed { message, frame } = unframe(input, style)?;
     let mut reader = Input::new(message, style.encoding);
-    let heading = reader.heading().map_err(within(frame))?;
+    let header = reader.header().map_err(within(frame))?;
     let refuse = |kind, why: String| {
         let contents =
             Value::Struct(vec![(1, Value::Bytes(why.as_bytes())), (2, Value::I32(kind))]);
-        write::message::<Vec<u8>>(style, Heading { kind: EXCEPTION, ..heading }, &contents, None)
-            .text
+        write::message::<Vec<u8>>(
+            style,
+            MessageHeader { kind: EXCEPTION, ..header },
+            &contents,
+            None,
+        )
+        .text
     };
     let arguments = match reader.contents().map_err(within(frame)) {
         Ok(arguments) => arguments,
-        Err(Fault::Short(needed)) if needed <= LARGEST_CALL => return Err(Fault::Short(needed)),
+        Err(DecodeError::Incomplete(needed)) if needed <= LARGEST_CALL => {
+            return Err(DecodeError::Incomplete(needed));
+        }
         Err(fault) => {
             let reply = refuse(
                 PROTOCOL_ERROR,
                 match fault {
-                    Fault::Invalid(why) => format!("the call is invalid: {why}"),
-                    Fault::Short(_) => format!("the call is longer than {LARGEST_CALL} bytes"),
+                    DecodeError::Invalid(why) => format!("the call is invalid: {why}"),
+                    DecodeError::Incomplete(_) => {
+                        format!("the call is longer than {LARGEST_CALL} bytes")
+                    }
                 },
             );
             return Ok(match frame {
-                Some(length) => (Received::Reply(reply), length),
-                None => (Received::LastReply(reply), input.len()),
+                Some(length) => Parsed { message: Received::Reply(reply), length },
+                None => Parsed { message: Received::LastReply(reply), length: input.len() },
             });
         }
     };
     let length = frame.unwrap_or(reader.cursor.at);
     // A multiplexing client puts the service's name first.
-    let name = heading.name.strip_prefix(b"WebProxy:").unwrap_or(heading.name);
-    let call = match (heading.kind, std::str::from_utf8(name).unwrap_or_default()) {
+    let name = header.name.strip_prefix(b"WebProxy:").unwrap_or(header.name);
+    let call = match (header.kind, std::str::from_utf8(name).unwrap_or_default()) {
         (CALL, FETCH_WEB_PAGE) => Call::FetchWebPage(arguments.bytes(1).into()),
         (CALL, FETCH) => Call::Fetch(arguments.bytes(1).into(), read_headers(arguments.list(2))),
         (CALL, GET_COUNTERS) => Call::GetCounters,
@@ -93,13 +111,11 @@ pub fn decode_call(input: &[u8]) -> Result<(Received<'_, Envelope>, usize), Faul
                 ONEWAY => Vec::new(),
                 _ => refuse(INVALID_MESSAGE_TYPE, "the message is not a call".into()),
             };
-            return Ok((Received::Reply(reply), length));
+            return Ok(Parsed { message: Received::Reply(reply), length });
         }
     };
-    Ok((
-        Received::Call(Envelope { style, method: method(&call), sequence: heading.sequence }, call),
-        length,
-    ))
+    let envelope = Envelope { style, method: method(&call), sequence: header.sequence };
+    Ok(Parsed { message: Received::Call(envelope, call), length })
 }
 
 pub fn encode_call(style: Style, sequence: i32, call: &Call<'_>) -> Outgoing {
@@ -108,20 +124,21 @@ pub fn encode_call(style: Style, sequence: i32, call: &Call<'_>) -> Outgoing {
         Call::Fetch(url, headers) => vec![(1, Value::Bytes(url)), (2, header_list(headers))],
         Call::GetCounters => Vec::new(),
     };
-    let heading = Heading { name: method(call).as_bytes(), kind: CALL, sequence };
-    write::message(style, heading, &Value::Struct(arguments), None)
+    let header = MessageHeader { name: method(call).as_bytes(), kind: CALL, sequence };
+    write::message(style, header, &Value::Struct(arguments), None)
 }
 
-pub fn encode_reply<B: Carried>(envelope: Envelope, answer: Answer<B>) -> Outgoing<B> {
+pub fn encode_reply<B: MessageBody>(envelope: Envelope, result: CallResult<B>) -> Outgoing<B> {
     let Envelope { style, method, sequence } = envelope;
     let reply = |id, value: Value<'_>, body| {
-        let heading = Heading { name: method.as_bytes(), kind: REPLY, sequence };
-        write::message(style, heading, &Value::Struct(vec![(id, value)]), body)
+        let header = MessageHeader { name: method.as_bytes(), kind: REPLY, sequence };
+        write::message(style, header, &Value::Struct(vec![(id, value)]), body)
     };
-    match answer {
-        Answer::Body(body) => reply(0, Value::Body(body.length()), Some(body)),
-        Answer::Page(Page { status, headers, body, url, outcome, cache_status }) => {
-            let (status, length) = (Value::I32(status.into()), Value::Body(body.length()));
+    match result {
+        CallResult::Body(body) => reply(0, Value::Body(body.length()), Some(body)),
+        CallResult::Page(Page { status, headers, body, url, outcome, cache_status }) => {
+            let status = Value::I32(status.into());
+            let length = Value::Body(body.length());
             let page = [
                 status,
                 header_list(&headers),
@@ -132,7 +149,7 @@ pub fn encode_reply<B: Carried>(envelope: Envelope, answer: Answer<B>) -> Outgoi
             ];
             reply(0, record(page), Some(body))
         }
-        Answer::Counters(Counters { requests, hits, hit_ratio, byte_hit_ratio, evictions }) => {
+        CallResult::Counters(Counters { requests, hits, hit_ratio, byte_hit_ratio, evictions }) => {
             use Value::{Double, I64};
             reply(
                 0,
@@ -146,26 +163,34 @@ pub fn encode_reply<B: Carried>(envelope: Envelope, answer: Answer<B>) -> Outgoi
                 None,
             )
         }
-        Answer::Failed { status, message } => {
+        CallResult::Failed { status, message } => {
             reply(1, record([Value::I32(status.into()), string(&message)]), None)
         }
     }
 }
 
-/// The answer to call number `sequence`, and its length.
-pub fn decode_reply(input: &[u8], style: Style, sequence: i32) -> Result<(Answer, usize), Fault> {
+/// Decodes the reply to call number `sequence`.
+pub fn decode_reply(
+    input: &[u8],
+    style: Style,
+    sequence: i32,
+) -> Result<Parsed<CallResult>, DecodeError> {
     if input.len() > 4 && detect(input)? != style {
-        return Err(Fault::Invalid("it is in another protocol"));
+        return Err(DecodeError::Invalid("it is in another protocol"));
     }
-    let (message, frame) = unframe(input, style)?;
+    let Unframed { message, frame } = unframe(input, style)?;
     let mut reader = Input::new(message, style.encoding);
-    let heading = reader.heading().map_err(within(frame))?;
-    let result = reader.contents().map_err(within(frame))?;
-    let answer = match (result.field(0), result.field(1)) {
-        _ if heading.sequence != sequence => return Err(Fault::Invalid("it is for another call")),
-        _ if heading.kind != REPLY => return Err(Fault::Invalid("the server refused the call")),
-        (Some(Value::Bytes(body)), _) => Answer::Body(body.to_vec()),
-        (Some(page), _) if heading.name == FETCH.as_bytes() => Answer::Page(Page {
+    let header = reader.header().map_err(within(frame))?;
+    let fields = reader.contents().map_err(within(frame))?;
+    let result = match (fields.field(0), fields.field(1)) {
+        _ if header.sequence != sequence => {
+            return Err(DecodeError::Invalid("it is for another call"));
+        }
+        _ if header.kind != REPLY => {
+            return Err(DecodeError::Invalid("the server refused the call"));
+        }
+        (Some(Value::Bytes(body)), _) => CallResult::Body(body.to_vec()),
+        (Some(page), _) if header.name == FETCH.as_bytes() => CallResult::Page(Page {
             status: page.integer(1) as u16,
             headers: read_headers(page.list(2)),
             body: page.bytes(3).to_vec(),
@@ -173,7 +198,7 @@ pub fn decode_reply(input: &[u8], style: Style, sequence: i32) -> Result<(Answer
             outcome: text(page.bytes(5)),
             cache_status: text(page.bytes(6)),
         }),
-        (Some(counters), _) => Answer::Counters(Counters {
+        (Some(counters), _) => CallResult::Counters(Counters {
             requests: counters.integer(1),
             hits: counters.integer(2),
             hit_ratio: counters.double(3),
@@ -181,11 +206,11 @@ pub fn decode_reply(input: &[u8], style: Style, sequence: i32) -> Result<(Answer
             evictions: counters.integer(5),
         }),
         (None, Some(error)) => {
-            Answer::Failed { status: error.integer(1) as u16, message: text(error.bytes(2)) }
+            CallResult::Failed { status: error.integer(1) as u16, message: text(error.bytes(2)) }
         }
-        (None, None) => return Err(Fault::Invalid("it has no result")),
+        (None, None) => return Err(DecodeError::Invalid("it has no result")),
     };
-    Ok((answer, frame.unwrap_or(reader.cursor.at)))
+    Ok(Parsed { message: result, length: frame.unwrap_or(reader.cursor.at) })
 }
 
 /// A struct whose fields are numbered from 1.

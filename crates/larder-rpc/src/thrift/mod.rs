@@ -2,7 +2,7 @@
 //! bytes. The contract is `idl/larder.thrift`.
 //!
 //! Apache's crate reads by blocking, which would take a thread for each connection, and copies each
-//! body. The tests hold this codec against it.
+//! body. The tests compare this codec with Apache's.
 
 mod messages;
 mod read;
@@ -17,22 +17,22 @@ use tokio::net::TcpListener;
 pub use messages::{Envelope, decode_call, decode_reply, encode_call, encode_reply};
 pub use value::{Encoding, Style};
 
-use crate::connection::{Dialect, Received, attend};
+use crate::connection::{Codec, Received, serve_connection};
 use crate::payload::Payload;
-use crate::{Answer, Fault, Outgoing, Service};
+use crate::{CallResult, DecodeError, Outgoing, Parsed, Service};
 
 struct Thrift;
 
-impl Dialect for Thrift {
+impl Codec for Thrift {
     const FRONT_END: FrontEnd = FrontEnd::Thrift;
     type Envelope = Envelope;
 
-    fn receive(input: &[u8]) -> Result<(Received<'_, Envelope>, usize), Fault> {
+    fn receive(input: &[u8]) -> Result<Parsed<Received<'_, Envelope>>, DecodeError> {
         decode_call(input)
     }
 
-    fn reply(envelope: Envelope, answer: Answer<Payload>) -> Outgoing<Payload> {
-        encode_reply(envelope, answer)
+    fn reply(envelope: Envelope, result: CallResult<Payload>) -> Outgoing<Payload> {
+        encode_reply(envelope, result)
     }
 }
 
@@ -44,7 +44,7 @@ pub async fn serve(
 ) -> usize {
     let proxy = Arc::clone(&service.proxy);
     larder_proxy::serve(proxy, listener, stop, move |accepted| {
-        attend::<Thrift>(Arc::clone(&service), accepted)
+        serve_connection::<Thrift>(Arc::clone(&service), accepted)
     })
     .await
 }

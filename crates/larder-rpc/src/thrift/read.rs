@@ -1,31 +1,33 @@
+//! Decoding Thrift's binary and compact protocols.
+
 use super::value::{
-    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, Heading, Style, Type, Value,
+    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, MessageHeader, Style, Type, Value,
 };
-use crate::Fault;
+use crate::DecodeError;
 use crate::cursor::Cursor;
 
 const MAX_DEPTH: usize = 32;
 /// Enough for the most headers that a reply may have. It bounds the memory for a message, and the
-/// cost of parsing one anew as it trickles in.
+/// cost of parsing a message again as more of it arrives.
 const MAX_VALUES: usize = 4096;
 const LONGEST_NAME: usize = 256;
 
 /// Tells how the message at the start of `input` is written.
-pub(super) fn detect(input: &[u8]) -> Result<Style, Fault> {
+pub(super) fn detect(input: &[u8]) -> Result<Style, DecodeError> {
     let (encoding, is_framed) = match *input {
         [0x80, ..] => (Encoding::Binary, false),
         [COMPACT_MARK, ..] => (Encoding::Compact, false),
-        [0x81..=0xff, ..] => return Err(Fault::Invalid("it is not Thrift")),
+        [0x81..=0xff, ..] => return Err(DecodeError::Invalid("it is not Thrift")),
         // The first four bytes are a length: of a frame, or of an old message's name.
         [_, _, _, _, 0x80, ..] => (Encoding::Binary, true),
         [_, _, _, _, COMPACT_MARK, ..] => (Encoding::Compact, true),
         [_, _, _, _, 0, ..] => (Encoding::OldBinary, true),
         [0, 0, _, _, _, ..] => (Encoding::OldBinary, false),
-        [_, _, _, _, _, ..] => return Err(Fault::Invalid("it is not Thrift")),
+        [_, _, _, _, _, ..] => return Err(DecodeError::Invalid("it is not Thrift")),
         [a, b, c, d] if u32::from_be_bytes([a, b, c, d]) as usize > crate::LARGEST_CALL => {
-            return Err(Fault::Short(u32::from_be_bytes([a, b, c, d]) as usize));
+            return Err(DecodeError::Incomplete(u32::from_be_bytes([a, b, c, d]) as usize));
         }
-        _ => return Err(Fault::Short(input.len() + 1)),
+        _ => return Err(DecodeError::Incomplete(input.len() + 1)),
     };
     Ok(Style { encoding, is_framed })
 }
@@ -45,15 +47,15 @@ impl<'a> Input<'a> {
         self.encoding == Encoding::Compact
     }
 
-    pub(super) fn heading(&mut self) -> Result<Heading<'a>, Fault> {
-        const VERSION: Fault = Fault::Invalid("its protocol version is unknown");
+    pub(super) fn header(&mut self) -> Result<MessageHeader<'a>, DecodeError> {
+        const VERSION: DecodeError = DecodeError::Invalid("its protocol version is unknown");
         Ok(match self.encoding {
             Encoding::Binary => {
                 let [high, low, _, kind] = self.cursor.array()?;
                 ([high, low] == BINARY_VERSION).then_some(()).ok_or(VERSION)?;
-                Heading { kind, name: self.name()?, sequence: self.cursor.word()? as i32 }
+                MessageHeader { kind, name: self.name()?, sequence: self.cursor.word()? as i32 }
             }
-            Encoding::OldBinary => Heading {
+            Encoding::OldBinary => MessageHeader {
                 name: self.name()?,
                 kind: self.cursor.byte()?,
                 sequence: self.cursor.word()? as i32,
@@ -61,28 +63,32 @@ impl<'a> Input<'a> {
             Encoding::Compact => {
                 let [_, packed] = self.cursor.array()?;
                 (packed & 0x1f == COMPACT_VERSION).then_some(()).ok_or(VERSION)?;
-                Heading { kind: packed >> 5, sequence: self.varint()? as i32, name: self.name()? }
+                MessageHeader {
+                    kind: packed >> 5,
+                    sequence: self.varint()? as i32,
+                    name: self.name()?,
+                }
             }
         })
     }
 
-    fn name(&mut self) -> Result<&'a [u8], Fault> {
+    fn name(&mut self) -> Result<&'a [u8], DecodeError> {
         match self.length()? {
             length @ ..=LONGEST_NAME => self.cursor.take(length),
-            _ => Err(Fault::Invalid("its method's name is too long")),
+            _ => Err(DecodeError::Invalid("its method's name is too long")),
         }
     }
 
     /// A call's arguments, or a reply's result.
-    pub(super) fn contents(&mut self) -> Result<Value<'a>, Fault> {
+    pub(super) fn contents(&mut self) -> Result<Value<'a>, DecodeError> {
         self.value(Type::Struct, 0)
     }
 
-    fn value(&mut self, kind: Type, depth: usize) -> Result<Value<'a>, Fault> {
+    fn value(&mut self, kind: Type, depth: usize) -> Result<Value<'a>, DecodeError> {
         self.count_value()?;
         let is_compact = self.is_compact();
         Ok(match kind {
-            _ if depth > MAX_DEPTH => return Err(Fault::Invalid("it is nested too deeply")),
+            _ if depth > MAX_DEPTH => return Err(DecodeError::Invalid("it is nested too deeply")),
             Type::I32 if is_compact => Value::I32(self.zigzag()? as i32),
             Type::I64 if is_compact => Value::I64(self.zigzag()?),
             Type::Double if is_compact => Value::Double(f64::from_le_bytes(self.cursor.array()?)),
@@ -99,8 +105,9 @@ impl<'a> Input<'a> {
         })
     }
 
-    fn fields(&mut self, depth: usize) -> Result<Vec<(i16, Value<'a>)>, Fault> {
-        let (mut fields, mut id) = (Vec::new(), 0i16);
+    fn fields(&mut self, depth: usize) -> Result<Vec<(i16, Value<'a>)>, DecodeError> {
+        let mut fields = Vec::new();
+        let mut id = 0i16;
         loop {
             let (code, step) = match self.cursor.byte()? {
                 0 => return Ok(fields),
@@ -117,7 +124,7 @@ impl<'a> Input<'a> {
         }
     }
 
-    fn members(&mut self, depth: usize) -> Result<Vec<Value<'a>>, Fault> {
+    fn members(&mut self, depth: usize) -> Result<Vec<Value<'a>>, DecodeError> {
         let (code, count) = match self.cursor.byte()? {
             packed @ ..0xf0 if self.is_compact() => (packed & 0x0f, usize::from(packed >> 4)),
             packed if self.is_compact() => (packed & 0x0f, self.count()?),
@@ -126,7 +133,7 @@ impl<'a> Input<'a> {
         (0..count).map(|_| self.value(self.type_of(code)?, depth)).collect()
     }
 
-    fn skip_map(&mut self, depth: usize) -> Result<(), Fault> {
+    fn skip_map(&mut self, depth: usize) -> Result<(), DecodeError> {
         let (codes, count) = if self.is_compact() {
             let count = self.count()?;
             let packed = if count == 0 { 0 } else { self.cursor.byte()? };
@@ -139,27 +146,27 @@ impl<'a> Input<'a> {
             .try_for_each(|code| self.value(self.type_of(code)?, depth).map(drop))
     }
 
-    fn type_of(&self, code: u8) -> Result<Type, Fault> {
-        self.encoding.type_of(code).ok_or(Fault::Invalid("it has an unknown type"))
+    fn type_of(&self, code: u8) -> Result<Type, DecodeError> {
+        self.encoding.type_of(code).ok_or(DecodeError::Invalid("it has an unknown type"))
     }
 
-    fn count_value(&mut self) -> Result<(), Fault> {
+    fn count_value(&mut self) -> Result<(), DecodeError> {
         self.values_left = self.values_left.checked_sub(1).ok_or(TOO_MANY)?;
         Ok(())
     }
 
-    fn count(&mut self) -> Result<usize, Fault> {
+    fn count(&mut self) -> Result<usize, DecodeError> {
         Some(self.length()?).filter(|&count| count <= self.values_left).ok_or(TOO_MANY)
     }
 
-    fn length(&mut self) -> Result<usize, Fault> {
+    fn length(&mut self) -> Result<usize, DecodeError> {
         let length = if self.is_compact() { self.varint()? } else { self.cursor.word()?.into() };
         i32::try_from(length)
             .map(|length| length as usize)
-            .map_err(|_| Fault::Invalid("it has a negative length"))
+            .map_err(|_| DecodeError::Invalid("it has a negative length"))
     }
 
-    fn short(&mut self) -> Result<i16, Fault> {
+    fn short(&mut self) -> Result<i16, DecodeError> {
         if self.is_compact() {
             self.zigzag().map(|id| id as i16)
         } else {
@@ -167,11 +174,11 @@ impl<'a> Input<'a> {
         }
     }
 
-    fn zigzag(&mut self) -> Result<i64, Fault> {
+    fn zigzag(&mut self) -> Result<i64, DecodeError> {
         self.varint().map(|folded| (folded >> 1) as i64 ^ -((folded & 1) as i64))
     }
 
-    fn varint(&mut self) -> Result<u64, Fault> {
+    fn varint(&mut self) -> Result<u64, DecodeError> {
         let mut number = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.cursor.byte()?;
@@ -180,8 +187,8 @@ impl<'a> Input<'a> {
                 return Ok(number);
             }
         }
-        Err(Fault::Invalid("it has a number that does not end"))
+        Err(DecodeError::Invalid("it has a number that does not end"))
     }
 }
 
-const TOO_MANY: Fault = Fault::Invalid("it has too many values");
+const TOO_MANY: DecodeError = DecodeError::Invalid("it has too many values");

@@ -24,7 +24,7 @@ pub(super) const EXCEPTION: u8 = 3;
 pub(super) const ONEWAY: u8 = 4;
 
 #[derive(Clone, Copy)]
-pub(super) struct Heading<'a> {
+pub(super) struct MessageHeader<'a> {
     pub(super) name: &'a [u8],
     pub(super) kind: u8,
     pub(super) sequence: i32,
@@ -84,8 +84,9 @@ pub(super) enum Value<'a> {
     I64(i64),
     Double(f64),
     Bytes(&'a [u8]),
+    /// Fields by id.
     Struct(Vec<(i16, Value<'a>)>),
-    /// When written, of structs.
+    /// The writer supports only lists of structs.
     List(Vec<Value<'a>>),
     /// Only written: the place of the message's body, which has this length.
     Body(usize),

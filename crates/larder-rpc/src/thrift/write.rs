@@ -1,19 +1,21 @@
+//! Encoding Thrift's binary and compact protocols.
+
 use super::value::{
-    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, Heading, Style, Type, Value,
+    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, MessageHeader, Style, Type, Value,
 };
 use crate::Outgoing;
-use crate::payload::Carried;
+use crate::payload::MessageBody;
 
 /// `body` goes where `contents` has its [`Value::Body`].
-pub(super) fn message<B: Carried>(
+pub(super) fn message<B: MessageBody>(
     style: Style,
-    heading: Heading<'_>,
+    header: MessageHeader<'_>,
     contents: &Value<'_>,
     body: Option<B>,
 ) -> Outgoing<B> {
-    let mut output =
-        Output { message: Outgoing::new(style.is_framed), encoding: style.encoding, body };
-    output.heading(heading);
+    let message = if style.is_framed { Outgoing::framed() } else { Outgoing::unframed() };
+    let mut output = Output { message, encoding: style.encoding, body };
+    output.header(header);
     output.value(contents);
     if style.is_framed {
         output.message.close_frame(0);
@@ -27,12 +29,12 @@ struct Output<B> {
     body: Option<B>,
 }
 
-impl<B: Carried> Output<B> {
+impl<B: MessageBody> Output<B> {
     fn put(&mut self, bytes: &[u8]) {
         self.message.text.extend_from_slice(bytes);
     }
 
-    fn heading(&mut self, Heading { name, kind, sequence }: Heading<'_>) {
+    fn header(&mut self, MessageHeader { name, kind, sequence }: MessageHeader<'_>) {
         match self.encoding {
             Encoding::Compact => {
                 self.put(&[COMPACT_MARK, kind << 5 | COMPACT_VERSION]);
@@ -53,8 +55,8 @@ impl<B: Carried> Output<B> {
     }
 
     fn value(&mut self, value: &Value<'_>) {
-        let (is_compact, of_struct) =
-            (self.encoding == Encoding::Compact, self.encoding.code(Type::Struct));
+        let is_compact = self.encoding == Encoding::Compact;
+        let of_struct = self.encoding.code(Type::Struct);
         match value {
             Value::I32(number) if is_compact => self.zigzag((*number).into()),
             Value::I64(number) if is_compact => self.zigzag(*number),
@@ -68,7 +70,9 @@ impl<B: Carried> Output<B> {
             }
             Value::Body(length) => {
                 self.length(*length);
-                self.body.take().into_iter().for_each(|body| self.message.carry(body));
+                if let Some(body) = self.body.take() {
+                    self.message.append_body(body);
+                }
             }
             Value::Struct(fields) => self.fields(fields),
             Value::List(members) => {

@@ -1,7 +1,9 @@
 //! Properties of both decoders.
 
 use larder_rpc::thrift::{Encoding, Style};
-use larder_rpc::{Answer, Call, Counters, Fault, Header, Page, Received, sunrpc, thrift};
+use larder_rpc::{
+    Call, CallResult, Counters, DecodeError, Header, Page, Parsed, Received, sunrpc, thrift,
+};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -23,7 +25,7 @@ fn style() -> impl Strategy<Value = Style> {
 }
 
 /// A call, and an answer that fits it.
-fn exchange() -> impl Strategy<Value = (Call<'static>, Answer)> {
+fn exchange() -> impl Strategy<Value = (Call<'static>, CallResult)> {
     let page =
         (100..999u16, headers(), bytes(), ".*").prop_map(|(status, headers, body, url)| Page {
             status,
@@ -39,28 +41,30 @@ fn exchange() -> impl Strategy<Value = (Call<'static>, Answer)> {
         });
     prop_oneof![
         (bytes(), bytes())
-            .prop_map(|(url, body)| (Call::FetchWebPage(url.into()), Answer::Body(body))),
+            .prop_map(|(url, body)| (Call::FetchWebPage(url.into()), CallResult::Body(body))),
         (bytes(), headers(), page).prop_map(|(url, headers, page)| (
             Call::Fetch(url.into(), headers),
-            Answer::Page(page)
+            CallResult::Page(page)
         )),
-        counters.prop_map(|counters| (Call::GetCounters, Answer::Counters(counters))),
-        (400..600u16, ".*")
-            .prop_map(|(status, message)| (Call::GetCounters, Answer::Failed { status, message })),
+        counters.prop_map(|counters| (Call::GetCounters, CallResult::Counters(counters))),
+        (400..600u16, ".*").prop_map(|(status, message)| (
+            Call::GetCounters,
+            CallResult::Failed { status, message }
+        )),
     ]
 }
 
 /// Every beginning of a message asks for more, and never for more than the message has.
-fn waits_for_the_rest(message: &[u8], fault: impl Fn(&[u8]) -> Option<Fault>) -> bool {
-    (0..message.len()).all(|cut| matches!(fault(&message[..cut]), Some(Fault::Short(n)) if cut < n && n <= message.len()))
+fn waits_for_the_rest(message: &[u8], fault: impl Fn(&[u8]) -> Option<DecodeError>) -> bool {
+    (0..message.len()).all(|cut| matches!(fault(&message[..cut]), Some(DecodeError::Incomplete(n)) if cut < n && n <= message.len()))
 }
 
 /// The connection either moves on through its input, waits for more, or closes.
-fn makes_progress<T>(input: &[u8], result: Result<(T, usize), Fault>) -> bool {
+fn makes_progress<T>(input: &[u8], result: Result<Parsed<T>, DecodeError>) -> bool {
     match result {
-        Ok((_, length)) => (1..=input.len()).contains(&length),
-        Err(Fault::Short(needed)) => needed > input.len(),
-        Err(Fault::Invalid(_)) => true,
+        Ok(Parsed { length, .. }) => (1..=input.len()).contains(&length),
+        Err(DecodeError::Incomplete(needed)) => needed > input.len(),
+        Err(DecodeError::Invalid(_)) => true,
     }
 }
 
@@ -72,11 +76,11 @@ proptest! {
         let sent = thrift::encode_call(style, number, &call).to_vec();
         prop_assert!(waits_for_the_rest(&sent, |input| thrift::decode_call(input).err()));
         let input = [&sent[..], &after].concat();
-        let Ok((Received::Call(envelope, received), length)) = thrift::decode_call(&input) else { panic!() };
+        let Ok(Parsed { message: Received::Call(envelope, received), length }) = thrift::decode_call(&input) else { panic!() };
         prop_assert_eq!((received, length), (call, sent.len()));
         let reply = thrift::encode_reply(envelope, answer.clone()).to_vec();
         prop_assert!(waits_for_the_rest(&reply, |input| thrift::decode_reply(input, style, number).err()));
-        prop_assert_eq!(thrift::decode_reply(&reply, style, number), Ok((answer, reply.len())));
+        prop_assert_eq!(thrift::decode_reply(&reply, style, number), Ok(Parsed { message: answer, length: reply.len() }));
     }
 
     #[test]
@@ -84,10 +88,10 @@ proptest! {
         let sent = sunrpc::encode_call(xid, &call).to_vec();
         prop_assert!(sent.len().is_multiple_of(4) && waits_for_the_rest(&sent, |input| sunrpc::decode_call(input).err()));
         let input = [&sent[..], &after].concat();
-        let Ok((Received::Call(number, received), length)) = sunrpc::decode_call(&input) else { panic!() };
+        let Ok(Parsed { message: Received::Call(number, received), length }) = sunrpc::decode_call(&input) else { panic!() };
         prop_assert_eq!((number, &received, length), (xid, &call, sent.len()));
         let reply = sunrpc::encode_reply(xid, answer.clone()).to_vec();
-        prop_assert_eq!(sunrpc::decode_reply(&reply, xid, &call), Ok((answer, reply.len())));
+        prop_assert_eq!(sunrpc::decode_reply(&reply, xid, &call), Ok(Parsed { message: answer, length: reply.len() }));
     }
 
     #[test]
