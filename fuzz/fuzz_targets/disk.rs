@@ -4,7 +4,7 @@
 #[path = "../../crates/larder-disk/src/format.rs"]
 mod format;
 
-use format::{Place, Table};
+use format::{IndexEntry, Table};
 use larder_disk::Files;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -14,13 +14,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut entry = *entry;
     let sum = xxh3_64(&entry[..28]) as u32;
     entry[28..].copy_from_slice(&sum.to_le_bytes());
-    let Some((place, is_synced)) = Place::read_entry(&entry, 0) else { return };
+    let Some(parsed) = IndexEntry::read(&entry, 0) else { return };
     let mut written = Vec::new();
-    place.write_entry(is_synced, &mut written);
+    parsed.write(&mut written);
     assert_eq!(written, entry);
 
     let record = [&xxh3_64(rest).to_le_bytes(), rest].concat();
-    let table = format::read_record(record.into(), &place).and_then(|(_, rest)| Table::read(&rest));
+    let table = format::read_record(record.into(), &parsed.location)
+        .and_then(|record| Table::read(&record.rest));
     if let Some(Table { length, version, slices }) = table {
         let again = Table::read(&Table::write(length, version, &slices));
         assert!(again.is_some_and(|again| again.slices.keys().eq(slices.keys())));

@@ -7,7 +7,7 @@ use larder_http::credentials::is_credential;
 use larder_http::secrets::{is_secret, redact};
 use larder_proxy::{LastFetch, Located, Proxy};
 use larder_rules::{Audience, Reason};
-use larder_store::Object;
+use larder_store::{ListedObject, Object};
 use serde_json::{Value, json};
 
 use crate::{show_size, urls};
@@ -88,7 +88,7 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
     let objects: Vec<_> = forms
         .iter()
         .flat_map(|url| proxy.store.objects(url.as_str()))
-        .filter(|(object, _)| proxy.can_reach(object))
+        .filter(|listed| proxy.can_reach(&listed.object))
         .collect();
     let last_fetch = forms
         .iter()
@@ -96,7 +96,7 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
     let url = forms.first().map(|url| redact(url.as_str())).unwrap_or_default();
     let (variants, descriptions): (Vec<_>, Vec<_>) = objects
         .iter()
-        .map(|(object, is_on_disk)| {
+        .map(|ListedObject { object, is_on_disk }| {
             let tiers = Tiers { memory: object.is_for_memory(), disk: *is_on_disk };
             let VariantReport { json, sentence } =
                 describe_variant(proxy, object, tiers, forced_by);

@@ -1,5 +1,5 @@
-//! What is on disk, as it is known in memory. It has one lock, under which there is never any I/O.
-//! A change takes effect here at once, and leaves a note for the writer.
+//! The in-memory view of what is on disk. It has one lock, which is never held during I/O. A change
+//! takes effect here at once, and is queued for the writer thread.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Weak};
@@ -8,62 +8,62 @@ use std::time::Instant;
 use bytes::Bytes;
 use hashbrown::HashTable;
 use larder_policy::Config;
-use larder_policy::internal::{Handle, Ledger, Newcomer};
+use larder_policy::internal::{Evicted, Handle, Ledger, Newcomer};
 
-use crate::format::{Place, SEAT};
-use crate::{Extent, Id};
+use crate::format::{Location, SLOT_BYTES};
+use crate::{Extent, Id, RecordRef};
 
 /// A lookup reads every variant of its URL, and clients choose what varies.
 const MAX_VARIANTS: usize = 32;
-/// With more than this waiting for the disk, a record is not kept.
+/// While more than this many bytes wait to be written, new records are dropped.
 const MAX_UNWRITTEN: usize = 8 << 20;
-/// Bodies that stay open after use, with what is known of their checksums.
+/// This many bodies stay open after use, and remember which of their slices are verified.
 const KEPT_OPEN: usize = 128;
 const MAX_EARLY_REMOVALS: usize = 1 << 16;
 
 #[derive(Default)]
 pub(crate) struct Pack {
     pub(crate) length: u64,
-    /// The bytes of the records that are still listed.
+    /// The bytes of the pack's records that are still in the catalog.
     pub(crate) live: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct BodyFile {
     pub(crate) charged: u64,
-    pub(crate) listed: Option<Handle>,
+    pub(crate) record: Option<Handle>,
     pub(crate) extent: Weak<Extent>,
 }
 
 pub(crate) struct Catalog {
-    pub(crate) ledger: Ledger<Place>,
+    pub(crate) ledger: Ledger<Location>,
     table: HashTable<Handle>,
     pub(crate) packs: BTreeMap<u32, Pack>,
     pub(crate) bodies: HashMap<u32, BodyFile>,
-    /// Bodies without a record: not finished yet, or gone and waiting for their last reader.
-    pub(crate) unlisted: HashSet<u32>,
-    /// Open bodies that a range of the same version may add to.
+    /// Bodies without a record: still being written, or removed and waiting for their last reader.
+    pub(crate) orphans: HashSet<u32>,
+    /// Open bodies by version. A range of the same version may add slices to them.
     pub(crate) versions: HashMap<u64, Weak<Extent>>,
     pub(crate) recent: VecDeque<Arc<Extent>>,
 
     pub(crate) queue: VecDeque<Handle>,
     pub(crate) unwritten: HashMap<Handle, Bytes>,
     unwritten_bytes: usize,
-    /// Seats of the index that are out of date, with what belongs there.
-    pub(crate) stale_seats: BTreeMap<u32, Option<Handle>>,
-    pub(crate) free_seats: Vec<u32>,
-    pub(crate) seats: u32,
+    /// Slots of the index that must be rewritten, each with the entry that belongs there.
+    pub(crate) dirty_slots: BTreeMap<u32, Option<Handle>>,
+    pub(crate) free_slots: Vec<u32>,
+    pub(crate) slots: u32,
     pub(crate) unsynced_packs: HashSet<u32>,
-    /// Each with a number that changes whenever it must be synced anew.
+    /// Body numbers, each with a counter that changes whenever the body must be synced again.
     pub(crate) unsynced_bodies: HashMap<u32, u64>,
     changes: u64,
 
     /// The bytes of the packs and bodies, and those set aside for writes under way.
-    pub(crate) taken: u64,
+    pub(crate) reserved: u64,
     pub(crate) size: u64,
-    /// When the file system was last full, and how much of it was ours.
+    /// When the file system was last full, and how many bytes the tier then used.
     pub(crate) full: Option<(Instant, u64)>,
-    /// Until the index has been read, the keys that must not come back from it.
+    /// Keys removed while the index loads, which loading must skip. `None` once it has loaded.
     pub(crate) removed_early: Option<HashSet<u64>>,
 }
 
@@ -74,67 +74,80 @@ impl Catalog {
             table: HashTable::new(),
             packs: BTreeMap::new(),
             bodies: HashMap::new(),
-            unlisted: HashSet::new(),
+            orphans: HashSet::new(),
             versions: HashMap::new(),
             recent: VecDeque::new(),
             queue: VecDeque::new(),
             unwritten: HashMap::new(),
             unwritten_bytes: 0,
-            stale_seats: BTreeMap::new(),
-            free_seats: Vec::new(),
-            seats: 0,
+            dirty_slots: BTreeMap::new(),
+            free_slots: Vec::new(),
+            slots: 0,
             unsynced_packs: HashSet::new(),
             unsynced_bodies: HashMap::new(),
             changes: 0,
-            taken: 0,
+            reserved: 0,
             size: config.bounds().0,
             full: None,
             removed_early: Some(HashSet::new()),
         }
     }
 
-    pub(crate) fn variants(&self, key: u64) -> impl Iterator<Item = (Handle, Place)> {
-        let with_place = |&handle| Some((handle, *self.ledger.get(handle)?));
-        self.table.iter_hash(key).filter_map(with_place).filter(move |(_, place)| place.key == key)
+    pub(crate) fn variants(&self, key: u64) -> impl Iterator<Item = (Handle, Location)> {
+        let with_location = |&handle| Some((handle, *self.ledger.get(handle)?));
+        self.table
+            .iter_hash(key)
+            .filter_map(with_location)
+            .filter(move |(_, location)| location.key == key)
     }
 
-    pub(crate) fn find(&self, id: Id) -> Option<(Handle, Place)> {
-        self.variants(id.key).find(|(_, place)| place.variant == id.variant)
+    pub(crate) fn find(&self, id: Id) -> Option<RecordRef> {
+        let (handle, location) =
+            self.variants(id.key).find(|(_, location)| location.variant == id.variant)?;
+        Some(RecordRef { handle, location })
     }
 
-    pub(crate) fn size_of(&self, place: &Place) -> u64 {
-        SEAT + u64::from(place.length) + self.bodies.get(&place.body).map_or(0, |body| body.charged)
+    pub(crate) fn size_of(&self, location: &Location) -> u64 {
+        SLOT_BYTES
+            + u64::from(location.length)
+            + self.bodies.get(&location.body).map_or(0, |body| body.charged)
     }
 
-    pub(crate) fn make_room_for(&mut self, entries: usize) {
+    pub(crate) fn reserve_entries(&mut self, entries: usize) {
         let ledger = &self.ledger;
-        self.table.reserve(entries, |&handle| ledger.get(handle).map_or(0, |place| place.key));
+        self.table
+            .reserve(entries, |&handle| ledger.get(handle).map_or(0, |location| location.key));
     }
 
-    /// Lists a record that is yet to be written, in place of any with its id.
+    /// Adds a record that is yet to be written, in place of any with its id.
     pub(crate) fn put(&mut self, id: Id, body: u32, record: Bytes) {
-        let (Id { key, variant }, length) = (id, record.len() as u32);
-        let mut place =
-            Place { key, variant, pack: 0, offset: 0, length, body, seat: Place::NO_SEAT };
-        // A large body has taken far more to write than its record will.
+        let Id { key, variant } = id;
+        let length = record.len() as u32;
+        let mut location =
+            Location { key, variant, pack: 0, offset: 0, length, body, slot: Location::NO_SLOT };
+        // The record of a body file gets twice the allowance: dropping it would waste the far
+        // larger write of the body.
         if self.unwritten_bytes > MAX_UNWRITTEN * if body == 0 { 1 } else { 2 } {
             return self.remove_id(id);
         }
-        let (old, size) = (self.find(id), self.size_of(&place));
-        // A new version inherits the standing of the old one, whose entry stays until it is written.
-        let inherited = old.and_then(|(handle, old)| {
-            place.seat = old.seat;
-            self.ledger.replace(handle, place, size)?;
-            self.release(handle, &old, old.body != body);
+        let old = self.find(id);
+        let size = self.size_of(&location);
+        // A new version keeps the old one's rank in the policy. The old index entry stays on disk
+        // until the new record is written.
+        let inherited = old.and_then(|RecordRef { handle, location: old }| {
+            location.slot = old.slot;
+            self.ledger.replace(handle, location, size)?;
+            self.release_record(handle, &old);
+            if old.body != body {
+                self.release_body(old.body);
+            }
             Some(handle)
         });
         let Some(handle) = inherited.or_else(|| {
-            if let Some(handle) =
-                old.map(|(handle, _)| handle).or_else(|| self.surplus_variant(key))
-            {
+            if let Some(handle) = old.map(|old| old.handle).or_else(|| self.surplus_variant(key)) {
                 self.remove(handle);
             }
-            self.insert(Place { seat: Place::NO_SEAT, ..place })
+            self.insert(Location { slot: Location::NO_SLOT, ..location })
         }) else {
             return;
         };
@@ -145,75 +158,79 @@ impl Catalog {
             self.queue = self.unwritten.keys().copied().collect();
         }
         if body != 0 {
-            self.list_body(body, handle);
+            self.attach_body(body, handle);
             self.changes += 1;
             self.unsynced_bodies.insert(body, self.changes);
         }
     }
 
-    /// The variant that must make way for a new one, if the key has as many as it may.
+    /// The variant to evict for a new one, if the key has reached `MAX_VARIANTS`.
     fn surplus_variant(&mut self, key: u64) -> Option<Handle> {
         let mut variants: Vec<_> = self.variants(key).collect();
         if variants.len() < MAX_VARIANTS {
             return None;
         }
         // The oldest first. Pack 0 means that a record is not written yet.
-        variants.sort_by_key(|(_, place)| (place.pack.wrapping_sub(1), place.offset));
+        variants.sort_by_key(|(_, location)| (location.pack.wrapping_sub(1), location.offset));
         let handles: Vec<_> = variants.into_iter().map(|(handle, _)| handle).collect();
         self.ledger.least_used(&handles)
     }
 
-    pub(crate) fn insert(&mut self, place: Place) -> Option<Handle> {
-        let newcomer = Newcomer { key: place.key, size: self.size_of(&place) };
+    pub(crate) fn insert(&mut self, location: Location) -> Option<Handle> {
+        let newcomer = Newcomer { key: location.key, size: self.size_of(&location) };
         let mut victims = Vec::new();
         self.ledger.offer(newcomer, 0);
-        let handle = self.ledger.insert(place, newcomer, |handle, it| victims.push((handle, it)));
-        victims.into_iter().for_each(|(handle, victim)| self.forget(handle, &victim));
-        let (handle, ledger) = (handle?, &self.ledger);
-        let key_of = |&handle: &Handle| ledger.get(handle).map_or(0, |place| place.key);
-        self.table.insert_unique(place.key, handle, key_of);
-        if let Some(pack) = self.packs.get_mut(&place.pack) {
-            pack.live += u64::from(place.length);
+        let handle =
+            self.ledger.insert(location, newcomer, |handle, it| victims.push((handle, it)));
+        victims.into_iter().for_each(|(handle, victim)| self.clean_up(handle, &victim));
+        let handle = handle?;
+        let ledger = &self.ledger;
+        let key_of = |&handle: &Handle| ledger.get(handle).map_or(0, |location| location.key);
+        self.table.insert_unique(location.key, handle, key_of);
+        if let Some(pack) = self.packs.get_mut(&location.pack) {
+            pack.live += u64::from(location.length);
         }
-        self.list_body(place.body, handle);
+        self.attach_body(location.body, handle);
         Some(handle)
     }
 
-    fn list_body(&mut self, number: u32, handle: Handle) {
+    fn attach_body(&mut self, number: u32, handle: Handle) {
         if let Some(body) = self.bodies.get_mut(&number) {
-            body.listed = Some(handle);
-            self.unlisted.remove(&number);
+            body.record = Some(handle);
+            self.orphans.remove(&number);
         }
     }
 
     /// Notes that the record at `handle` has been written, or moved.
     pub(crate) fn relocate(&mut self, handle: Handle, pack: u32, offset: u32) {
         let Some(&old) = self.ledger.get(handle) else { return };
-        self.release(handle, &old, false);
-        let seat = match old.seat {
-            Place::NO_SEAT => self.free_seats.pop().unwrap_or_else(|| {
-                self.seats += 1;
-                self.seats - 1
+        self.release_record(handle, &old);
+        let slot = match old.slot {
+            Location::NO_SLOT => self.free_slots.pop().unwrap_or_else(|| {
+                self.slots += 1;
+                self.slots - 1
             }),
-            seat => seat,
+            slot => slot,
         };
-        self.ledger.change(handle, |place| *place = Place { pack, offset, seat, ..old });
+        self.ledger.change(handle, |location| *location = Location { pack, offset, slot, ..old });
         self.packs.entry(pack).or_default().live += u64::from(old.length);
-        self.stale_seats.insert(seat, Some(handle));
+        self.dirty_slots.insert(slot, Some(handle));
     }
 
     pub(crate) fn remove(&mut self, handle: Handle) -> Option<Id> {
-        let place = self.ledger.remove(handle)?;
-        self.forget(handle, &place);
-        Some(place.id())
+        let location = self.ledger.remove(handle)?;
+        self.clean_up(handle, &location);
+        Some(location.id())
     }
 
     pub(crate) fn remove_id(&mut self, id: Id) {
-        self.note_early_removal(id.key);
-        self.find(id).and_then(|(handle, _)| self.remove(handle));
+        self.record_early_removal(id.key);
+        if let Some(found) = self.find(id) {
+            self.remove(found.handle);
+        }
     }
 
-    pub(crate) fn note_early_removal(&mut self, key: u64) {
+    pub(crate) fn record_early_removal(&mut self, key: u64) {
         if let Some(keys) = self.removed_early.as_mut().filter(|k| k.len() < MAX_EARLY_REMOVALS) {
             keys.insert(key);
         }
@@ -224,40 +241,46 @@ impl Catalog {
         self.removed_early.as_ref().is_some_and(covers)
     }
 
-    /// False if there is nothing left.
-    pub(crate) fn evict(&mut self) -> bool {
-        self.ledger.evict().map(|(handle, place)| self.forget(handle, &place)).is_some()
+    /// `None` if the catalog is empty.
+    pub(crate) fn evict(&mut self) -> Option<Id> {
+        let Evicted { handle, value: location } = self.ledger.evict()?;
+        self.clean_up(handle, &location);
+        Some(location.id())
     }
 
-    /// For an entry that has left the ledger.
-    pub(crate) fn forget(&mut self, handle: Handle, place: &Place) {
-        if let Ok(entry) = self.table.find_entry(place.key, |&other| other == handle) {
+    /// Cleans up after an entry that has left the ledger.
+    pub(crate) fn clean_up(&mut self, handle: Handle, location: &Location) {
+        if let Ok(entry) = self.table.find_entry(location.key, |&other| other == handle) {
             entry.remove();
         }
-        self.release(handle, place, true);
-        self.vacate(place.seat);
+        self.release_record(handle, location);
+        self.release_body(location.body);
+        self.free_slot(location.slot);
     }
 
-    pub(crate) fn vacate(&mut self, seat: u32) {
-        if seat != Place::NO_SEAT {
-            self.stale_seats.insert(seat, None);
-            self.free_seats.push(seat);
+    pub(crate) fn free_slot(&mut self, slot: u32) {
+        if slot != Location::NO_SLOT {
+            self.dirty_slots.insert(slot, None);
+            self.free_slots.push(slot);
         }
     }
 
-    fn release(&mut self, handle: Handle, place: &Place, with_body: bool) {
-        match self.packs.get_mut(&place.pack) {
-            Some(pack) => pack.live -= u64::from(place.length),
+    fn release_record(&mut self, handle: Handle, location: &Location) {
+        match self.packs.get_mut(&location.pack) {
+            Some(pack) => pack.live -= u64::from(location.length),
             None => self.unwritten_bytes -= self.unwritten.remove(&handle).map_or(0, |it| it.len()),
         }
-        if let Some(body) = self.bodies.get_mut(&place.body).filter(|_| with_body) {
-            body.listed = None;
+    }
+
+    fn release_body(&mut self, number: u32) {
+        if let Some(body) = self.bodies.get_mut(&number) {
+            body.record = None;
             if let Some(extent) = body.extent.upgrade() {
                 extent.retire();
                 self.recent.retain(|other| !Arc::ptr_eq(other, &extent));
             }
-            self.unlisted.insert(place.body);
-            self.unsynced_bodies.remove(&place.body);
+            self.orphans.insert(number);
+            self.unsynced_bodies.remove(&number);
         }
     }
 

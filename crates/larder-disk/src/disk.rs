@@ -5,19 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use larder_policy::internal::Ledger;
+use larder_policy::internal::{Ledger, Migration};
 use larder_policy::{Config, PolicyKind};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Semaphore, watch};
 
 use crate::catalog::Catalog;
-use crate::format::{self, BOOKMARK};
+use crate::format::{self, BOOKMARK, Marker};
 use crate::health::{Health, too_slow};
 use crate::writer::Writer;
 use crate::{File, Files, Id};
 
 pub const SMALLEST_SIZE: u64 = 1 << 20;
-/// With the entries' own memory, this keeps a million objects under 150 bytes each.
+/// The policy's history. With this bound, a million objects take under 150 bytes of memory each.
 const HISTORY_BYTES: u64 = 8 << 20;
 /// Threads that may wait on the disk, for each of reading, writing and sending.
 const THREADS: usize = 32;
@@ -25,14 +25,13 @@ const THREADS: usize = 32;
 pub struct Disk {
     pub(crate) files: Arc<dyn Files>,
     pub(crate) catalog: Mutex<Catalog>,
-    /// Tells the writer's thread that the catalog has work for it.
+    /// Wakes the writer thread when the catalog has work for it.
     pub(crate) has_work: Condvar,
     /// Held for all I/O on the packs and the index, and taken before the catalog's lock.
     pub(crate) writer: Mutex<Writer>,
-    /// Files for the writer to close, since even that can block.
+    /// Files for the writer thread to close, since closing can block.
     pub(crate) to_close: Mutex<Vec<Arc<dyn File>>>,
-    /// With whether it has changed since it was written.
-    pub(crate) bookmark: Mutex<(String, bool)>,
+    pub(crate) bookmark: Mutex<Bookmark>,
     pub(crate) health: Mutex<Health>,
     pub(crate) is_loaded: watch::Sender<bool>,
     pub(crate) is_closed: AtomicBool,
@@ -40,12 +39,19 @@ pub struct Disk {
     pub(crate) readers: Arc<Semaphore>,
     pub(crate) writers: Arc<Semaphore>,
     pub(crate) senders: Arc<Semaphore>,
-    pub(crate) runs: AtomicUsize,
+    pub(crate) extent_writers: AtomicUsize,
     pub(crate) hits: AtomicU64,
     pub(crate) errors: AtomicU64,
     pub(crate) damaged: AtomicU64,
     size: AtomicU64,
     is_on: AtomicBool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Bookmark {
+    pub(crate) text: String,
+    /// Whether the text has changed since it was last written.
+    pub(crate) is_dirty: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,13 +68,17 @@ pub struct Usage {
 }
 
 impl Disk {
-    /// Checks the directory, and returns while its index is read. Call [`Self::close`] in the end.
+    /// Checks the directory and returns at once; the index loads in the background. The caller must
+    /// call [`Self::close`] when it is done.
     pub fn open(files: Arc<dyn Files>, config: Config) -> io::Result<Arc<Self>> {
-        let is_marked = format::check(&*files)?;
-        let unmarked = (!is_marked).then(|| format::mark(&*files).err()).flatten();
+        let marker_error = match format::check(&*files)? {
+            Marker::Valid => None,
+            Marker::Missing => format::mark(&*files).err(),
+        };
+        let marker = if marker_error.is_none() { Marker::Valid } else { Marker::Missing };
         // A full or read-only disk may recover, but a wrong owner is a mistake.
         if let Some(error) =
-            unmarked.as_ref().filter(|e| e.kind() == io::ErrorKind::PermissionDenied)
+            marker_error.as_ref().filter(|e| e.kind() == io::ErrorKind::PermissionDenied)
         {
             return Err(error.kind().into());
         }
@@ -76,11 +86,11 @@ impl Disk {
         let threads = || Arc::new(Semaphore::new(THREADS));
         let disk = Arc::new(Self {
             files,
-            catalog: Mutex::new(Catalog::new(adapted(config))),
+            catalog: Mutex::new(Catalog::new(ledger_config(config))),
             has_work: Condvar::new(),
-            writer: Mutex::new(Writer::new(unmarked.is_none())),
+            writer: Mutex::new(Writer::new(marker)),
             to_close: Mutex::default(),
-            bookmark: Mutex::new((bookmark, false)),
+            bookmark: Mutex::new(Bookmark { text: bookmark, is_dirty: false }),
             health: Mutex::default(),
             is_loaded: watch::Sender::new(false),
             is_closed: AtomicBool::new(false),
@@ -88,27 +98,29 @@ impl Disk {
             readers: threads(),
             writers: threads(),
             senders: threads(),
-            runs: AtomicUsize::new(0),
+            extent_writers: AtomicUsize::new(0),
             hits: AtomicU64::new(0),
             errors: AtomicU64::new(0),
             damaged: AtomicU64::new(0),
             size: AtomicU64::new(config.bounds().0),
             is_on: AtomicBool::new(stores_anything(config)),
         });
-        unmarked.iter().for_each(|error| disk.note_failure(error));
+        if let Some(error) = &marker_error {
+            disk.report_failure(error);
+        }
         let start = |name: &str, work: fn(Arc<Self>)| {
             let disk = Arc::clone(&disk);
             std::thread::Builder::new().name(name.into()).spawn(move || work(disk))
         };
-        start("larder-disk", Self::keep_writing)?;
-        start("larder-sync", Self::keep_syncing)?;
+        start("larder-disk", Self::write_loop)?;
+        start("larder-sync", Self::sync_loop)?;
         Ok(disk)
     }
 
-    /// Writes out what is waiting, and gives up the directory. It blocks for a while.
+    /// Writes out pending records and unlocks the directory. Blocks.
     pub fn close(self: &Arc<Self>) {
         if let Err(error) = self.flush().and_then(|()| self.sync()) {
-            self.note_failure(&error);
+            self.report_failure(&error);
         }
         self.abandon();
     }
@@ -122,7 +134,7 @@ impl Disk {
         self.files.unlock();
     }
 
-    /// False if its policy stores nothing.
+    /// False if the disk's policy stores nothing.
     pub fn is_on(&self) -> bool {
         self.is_on.load(Relaxed)
     }
@@ -133,12 +145,12 @@ impl Disk {
 
     /// Bodies up to this length are kept inside their records.
     pub fn inline_limit(&self) -> u64 {
-        (crate::room::pack_size(self.capacity()) / 2).min(128 * 1024)
+        (crate::space::pack_size(self.capacity()) / 2).min(128 * 1024)
     }
 
     /// The length of the largest body that could fit.
     pub fn largest_body(&self) -> u64 {
-        let usable = crate::room::usable(self.capacity());
+        let usable = crate::space::usable(self.capacity());
         usable.saturating_sub(usable / 1024 + 32 * 1024)
     }
 
@@ -167,11 +179,13 @@ impl Disk {
         }
     }
 
-    /// Tells the policy that these were used, here or from a copy in memory.
+    /// Tells the policy of hits on these records, or on their copies in memory.
     pub fn touch(&self, ids: impl IntoIterator<Item = Id>) {
         let mut catalog = self.catalog.lock();
         for id in ids {
-            catalog.find(id).into_iter().for_each(|(handle, _)| catalog.ledger.hit(handle));
+            if let Some(found) = catalog.find(id) {
+                catalog.ledger.hit(found.handle);
+            }
         }
     }
 
@@ -180,7 +194,7 @@ impl Disk {
         self.touch([id]);
     }
 
-    /// Like every removal, it holds at once, and is sure to outlast a crash after [`Self::commit`].
+    /// Like every removal, this takes effect at once, and is durable after [`Self::commit`].
     pub fn remove(&self, id: Id) {
         self.catalog.lock().remove_id(id);
         self.has_work.notify_one();
@@ -189,9 +203,9 @@ impl Disk {
     /// Removes every variant, and gives their ids.
     pub fn remove_key(&self, key: u64) -> Vec<Id> {
         let mut catalog = self.catalog.lock();
-        catalog.note_early_removal(key);
-        let of_another = |extent: Arc<crate::Extent>| extent.id.key != key;
-        catalog.versions.retain(|_, extent| extent.upgrade().is_some_and(of_another));
+        catalog.record_early_removal(key);
+        let has_other_key = |extent: Arc<crate::Extent>| extent.id.key != key;
+        catalog.versions.retain(|_, extent| extent.upgrade().is_some_and(has_other_key));
         let handles: Vec<_> = catalog.variants(key).map(|(handle, _)| handle).collect();
         let removed: Vec<_> = handles.into_iter().filter_map(|it| catalog.remove(it)).collect();
         if !removed.is_empty() {
@@ -200,55 +214,61 @@ impl Disk {
         removed
     }
 
-    /// Changes the size and the policy, and keeps what still fits. It blocks for a while.
+    /// Changes the size and the policy, and keeps the records that still fit. Blocks.
     pub fn reconfigure(&self, config: Config) {
-        let (mut catalog, mut victims) = (self.catalog.lock(), Vec::new());
-        let (size, most_entries) = config.bounds();
+        let mut catalog = self.catalog.lock();
+        let mut victims = Vec::new();
+        let (size, max_entries) = config.bounds();
         for evicted in 1.. {
             let ledger = &catalog.ledger;
-            if (ledger.bytes() <= size && ledger.entries() as u64 <= most_entries)
-                || !catalog.evict()
+            if (ledger.bytes() <= size && ledger.entries() as u64 <= max_entries)
+                || catalog.evict().is_none()
             {
                 break;
             } else if evicted % 128 == 0 {
                 MutexGuard::bump(&mut catalog);
             }
         }
-        catalog.ledger.reconfigure(adapted(config), |handle, place| victims.push((handle, place)));
-        victims.into_iter().for_each(|(handle, place)| catalog.forget(handle, &place));
+        catalog.ledger.reconfigure(ledger_config(config), |handle, location| {
+            victims.push((handle, location))
+        });
+        victims.into_iter().for_each(|(handle, location)| catalog.clean_up(handle, &location));
         catalog.size = size;
         self.size.store(size, Relaxed);
         self.is_on.store(stores_anything(config), Relaxed);
-        while (0..128).all(|_| catalog.ledger.hand_over(|place| place.key)) {
+        while (0..128)
+            .all(|_| catalog.ledger.migrate_entry(|location| location.key) == Migration::Moved)
+        {
             MutexGuard::bump(&mut catalog);
         }
         self.has_work.notify_one();
     }
 
-    /// A line that is kept with the objects. It reaches the disk after every earlier removal.
+    /// A line of text that is stored with the objects. A new bookmark becomes durable only after
+    /// every earlier removal has.
     pub fn bookmark(&self) -> String {
-        self.bookmark.lock().0.clone()
+        self.bookmark.lock().text.clone()
     }
 
     pub fn set_bookmark(&self, text: String) {
         let mut bookmark = self.bookmark.lock();
-        if bookmark.0 != text {
-            *bookmark = (text, true);
+        if bookmark.text != text {
+            *bookmark = Bookmark { text, is_dirty: true };
         }
     }
 
-    /// Runs `work` on one of `threads`, and waits no longer than `patience` for it.
-    pub(crate) async fn off_thread<T: Send + 'static>(
+    /// Runs `work` on one of `threads`, and waits no longer than `timeout` for it.
+    pub(crate) async fn run_blocking<T: Send + 'static>(
         &self,
         threads: &Arc<Semaphore>,
-        patience: Duration,
+        timeout: Duration,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Option<T> {
-        let done = tokio::time::timeout(patience, async {
+        let done = tokio::time::timeout(timeout, async {
             let permit = Arc::clone(threads).acquire_owned().await.ok()?;
             tokio::task::spawn_blocking(move || (work(), permit).0).await.ok()
         });
-        done.await.inspect_err(|_| self.note_failure(&too_slow())).ok()?
+        done.await.inspect_err(|_| self.report_failure(&too_slow())).ok()?
     }
 }
 
@@ -256,10 +276,11 @@ fn stores_anything(config: Config) -> bool {
     Ledger::<()>::new(config).max_bytes() > 0
 }
 
-/// A policy that stores nothing turns the tier off, and must not empty it.
-fn adapted(config: Config) -> Config {
+/// The configuration for the disk's ledger. A policy that stores nothing turns the tier off, but
+/// must not empty it, so the default policy takes its place.
+fn ledger_config(config: Config) -> Config {
     let (size, entries) = config.bounds();
-    let usual = Config::new(PolicyKind::default(), size).max_entries(entries);
-    let config = if stores_anything(config) { config } else { usual };
+    let default = Config::new(PolicyKind::default(), size).max_entries(entries);
+    let config = if stores_anything(config) { config } else { default };
     config.always_admit(true).history_within(HISTORY_BYTES)
 }

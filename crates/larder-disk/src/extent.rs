@@ -1,5 +1,5 @@
-//! A large body, in a file of its own. It is made of slices, any of which may be missing, and can be
-//! read while [`Run`](crate::Run)s add to it. A slice that is written is never written again.
+//! A large body, in a file of its own. It is made of slices, any of which may be missing, and can
+//! be read while [`Run`](crate::Run)s add to it. Each slice is written only once.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -13,25 +13,26 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::files::{is_damage, wrong_checksum};
-use crate::format::{self, Place, Slice, Table, body_name};
-use crate::run::Front;
+use crate::catalog::Catalog;
+use crate::extent_writer::Progress;
+use crate::files::{NumberedFile, is_damage, wrong_checksum};
+use crate::format::{self, Location, Slice, Table, body_name};
 use crate::{Disk, File, Id, SLICE, Stamp};
 
-/// Bytes that begin further ahead of a run than this are quicker to fetch for themselves.
-const NEAR: u64 = 1 << 20;
+/// Bytes further ahead of a writer than this are quicker to fetch separately than to wait for.
+const MAX_WAIT_DISTANCE: u64 = 1 << 20;
 
-/// The bytes are not here, and are not on their way.
+/// The bytes are not stored, and no writer is bringing them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Missing;
 
 pub struct Extent {
     pub(crate) disk: Arc<Disk>,
     pub(crate) id: Id,
-    /// A hash of the strong validator that its slices are tied to, or 0 if there is none.
+    /// A hash of the strong validator that all the slices share, or 0 if there is none.
     pub(crate) version: u64,
-    /// With its number. It is made by the first write.
-    pub(crate) file: OnceLock<(u32, Arc<dyn File>)>,
+    /// Created by the first write.
+    pub(crate) file: OnceLock<NumberedFile>,
     pub(crate) state: Mutex<State>,
     pub(crate) changed: Notify,
     is_retired: AtomicBool,
@@ -43,12 +44,12 @@ pub(crate) struct State {
     pub(crate) slices: BTreeMap<u32, Slice>,
     /// The file's length, with writes under way.
     pub(crate) file_length: u64,
-    pub(crate) fronts: Vec<Front>,
-    /// A slice that was not written, with its offset.
-    pub(crate) remnant: Option<(u64, Bytes)>,
-    /// The head of its record, once it has one.
+    pub(crate) in_progress: Vec<Progress>,
+    /// A slice that did not reach the disk, kept for the current readers.
+    pub(crate) unwritten_slice: Option<(u64, Bytes)>,
+    /// The head of the body's record, once the body is published.
     head: Option<Bytes>,
-    /// The file as it was when slices were checked.
+    /// The file's stamp when its slices were verified.
     stamp: Stamp,
 }
 
@@ -62,7 +63,7 @@ impl State {
         self.length.is_some_and(|length| self.slices.len() as u64 == length.div_ceil(SLICE))
     }
 
-    /// The first stretch of missing slices that `span` needs.
+    /// The first range of missing slices that `span` needs.
     fn gap(&self, span: &Range<u64>) -> Option<Range<u64>> {
         let length = self.length.unwrap_or(u64::MAX);
         let end =
@@ -89,52 +90,61 @@ enum Step {
 }
 
 impl Disk {
-    /// An empty body, or if it `joins`, the open one that has this `version` of this id.
-    pub fn extent(
+    /// A new, empty body.
+    pub fn new_extent(self: &Arc<Self>, id: Id, version: u64, length: Option<u64>) -> Arc<Extent> {
+        self.add_extent(&mut self.catalog.lock(), id, version, length)
+    }
+
+    /// The open body that has this `version` of this id, or else a new one.
+    pub fn join_extent(self: &Arc<Self>, id: Id, version: u64, length: Option<u64>) -> Arc<Extent> {
+        let mut catalog = self.catalog.lock();
+        let known = catalog.versions.get(&version).and_then(std::sync::Weak::upgrade);
+        known
+            .filter(|known| known.id == id && !known.is_retired())
+            .unwrap_or_else(|| self.add_extent(&mut catalog, id, version, length))
+    }
+
+    fn add_extent(
         self: &Arc<Self>,
+        catalog: &mut Catalog,
         id: Id,
         version: u64,
         length: Option<u64>,
-        joins: bool,
     ) -> Arc<Extent> {
-        let mut catalog = self.catalog.lock();
-        let known = catalog.versions.get(&version).and_then(std::sync::Weak::upgrade);
-        known.filter(|known| joins && known.id == id && !known.is_retired()).unwrap_or_else(|| {
-            let extent = Extent::new(self, id, version, State { length, ..State::default() });
-            if version != 0 {
-                catalog.versions.insert(version, Arc::downgrade(&extent));
-            }
-            extent
-        })
+        let extent = Extent::new(self, id, version, State { length, ..State::default() });
+        if version != 0 {
+            catalog.versions.insert(version, Arc::downgrade(&extent));
+        }
+        extent
     }
 }
 
 impl Extent {
     fn new(disk: &Arc<Disk>, id: Id, version: u64, state: State) -> Arc<Self> {
-        let (file, changed, is_retired) = Default::default();
         Arc::new(Self {
             disk: Arc::clone(disk),
             id,
             version,
-            file,
+            file: OnceLock::new(),
             state: state.into(),
-            changed,
-            is_retired,
+            changed: Notify::new(),
+            is_retired: AtomicBool::new(false),
         })
     }
 
     pub(crate) fn opened(
         disk: &Arc<Disk>,
-        place: &Place,
+        location: &Location,
         head: &[u8],
         Table { length, version, slices }: Table,
         file: Arc<dyn File>,
     ) -> io::Result<Arc<Self>> {
-        let (length, head) = (Some(length), Some(Bytes::copy_from_slice(head)));
+        let length = Some(length);
+        let head = Some(Bytes::copy_from_slice(head));
         let state =
             State { length, slices, head, file_length: file.stamp()?.length, ..State::default() };
-        let extent = Self::new(disk, place.id(), version, state);
-        let _ = extent.file.set((place.body, file));
+        let extent = Self::new(disk, location.id(), version, state);
+        let _ = extent.file.set(NumberedFile { number: location.body, file });
         extent.check_file().map(|()| extent)
     }
 
@@ -155,12 +165,12 @@ impl Extent {
         self.state.lock().is_whole()
     }
 
-    /// Whether ranges fetched apart may be joined in it.
+    /// Whether separately fetched ranges may be joined in this body.
     pub fn is_versioned(&self) -> bool {
         self.version != 0
     }
 
-    /// The first stretch of slices that `span` needs, and that are not written.
+    /// The first range of slices that `span` needs and that are not written.
     pub fn gap(&self, span: Range<u64>) -> Option<Range<u64>> {
         self.state.lock().gap(&span)
     }
@@ -169,11 +179,15 @@ impl Extent {
     pub fn expects(&self, mut span: Range<u64>) -> bool {
         let state = self.state.lock();
         while let Some(gap) = state.gap(&span) {
-            let brings =
-                |front: &&Front| front.brings(gap.start) && gap.start <= front.reached() + NEAR;
-            let Some(end) = state.fronts.iter().filter(brings).map(|front| front.end).max() else {
+            let will_write = |progress: &&Progress| {
+                progress.will_write(gap.start)
+                    && gap.start <= progress.reached() + MAX_WAIT_DISTANCE
+            };
+            let Some(end) =
+                state.in_progress.iter().filter(will_write).map(|progress| progress.end).max()
+            else {
                 return state
-                    .remnant
+                    .unwritten_slice
                     .as_ref()
                     .is_some_and(|(at, it)| *at == gap.start && at + it.len() as u64 >= span.end);
             };
@@ -186,7 +200,7 @@ impl Extent {
     pub async fn read(
         self: &Arc<Self>,
         offset: u64,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Option<Bytes>, Missing> {
         loop {
             let changed = self.changed.notified();
@@ -196,21 +210,22 @@ impl Extent {
                 Step::Read(index) => {
                     // Allocated here for the same reason as in `Disk::read`.
                     let length = self.state.lock().slice_length(index) as usize;
-                    let (extent, mut bytes) = (Arc::clone(self), Vec::with_capacity(length));
+                    let extent = Arc::clone(self);
+                    let mut bytes = Vec::with_capacity(length);
                     let read = move || {
                         extent
                             .read_slice(index, &mut bytes)
-                            .map_err(|e| extent.note(&e))
+                            .map_err(|e| extent.report_error(&e))
                             .map(|()| bytes)
                     };
-                    let bytes = self.disk.off_thread(&self.disk.readers, patience, read).await;
+                    let bytes = self.disk.run_blocking(&self.disk.readers, timeout, read).await;
                     let bytes = Bytes::from(bytes.and_then(Result::ok).ok_or(Missing)?);
                     let held_from = self
                         .state
                         .lock()
-                        .fronts
+                        .in_progress
                         .iter()
-                        .filter_map(|it| it.holds_from(offset))
+                        .filter_map(|it| it.withholds_from(offset))
                         .min();
                     let end = held_from
                         .map_or(u64::MAX, |from| from.max(offset + 1) - u64::from(index) * SLICE);
@@ -224,47 +239,57 @@ impl Extent {
     }
 
     fn next_step(&self, offset: u64) -> Step {
-        let (state, index) = (self.state.lock(), index_of(offset));
-        let fronts = || state.fronts.iter();
-        if fronts().any(|front| front.holds_from(offset).is_some_and(|from| from <= offset)) {
+        let state = self.state.lock();
+        let index = index_of(offset);
+        let in_progress = || state.in_progress.iter();
+        if in_progress()
+            .any(|progress| progress.withholds_from(offset).is_some_and(|from| from <= offset))
+        {
             Step::Wait
         } else if state.length.is_some_and(|length| offset >= length) {
             Step::Done(Ok(None))
         } else if state.slices.contains_key(&index) {
             Step::Read(index)
-        } else if let Some(bytes) = fronts().find_map(|front| front.copy_from(offset)) {
+        } else if let Some(bytes) = in_progress().find_map(|progress| progress.copy_from(offset)) {
             Step::Done(Ok(Some(bytes)))
-        } else if let Some((start, bytes)) =
-            state.remnant.as_ref().filter(|(at, it)| (*at..at + it.len() as u64).contains(&offset))
+        } else if let Some((start, bytes)) = state
+            .unwritten_slice
+            .as_ref()
+            .filter(|(at, it)| (*at..at + it.len() as u64).contains(&offset))
         {
             Step::Done(Ok(Some(bytes.slice((offset - start) as usize..))))
-        } else if fronts().any(|front| front.brings(offset)) {
+        } else if in_progress().any(|progress| progress.will_write(offset)) {
             Step::Wait
         } else {
             Step::Done(Err(Missing))
         }
     }
 
-    /// Whether the slice at `offset` was these very bytes when it came. It needs no disk.
+    /// Whether the slice stored at `offset` had exactly these bytes. Does no I/O.
     pub fn had(&self, offset: u64, bytes: &[u8]) -> bool {
-        let (sum, state) = (xxh3_64(bytes), self.state.lock());
+        let sum = xxh3_64(bytes);
+        let state = self.state.lock();
         state.slices.get(&index_of(offset)).is_some_and(|slice| slice.sum == sum)
-            || state.remnant.as_ref().is_some_and(|(at, remnant)| *at == offset && remnant == bytes)
+            || state
+                .unwritten_slice
+                .as_ref()
+                .is_some_and(|(at, unwritten_slice)| *at == offset && unwritten_slice == bytes)
     }
 
-    /// Checks the written slices of `span` against their sums, unless that has been done.
+    /// Verifies the checksums of the written slices of `span`, unless that has been done.
     pub async fn check(
         self: &Arc<Self>,
         span: Range<u64>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(), Missing> {
         if self.unchecked(&span).is_none() {
             return Ok(());
         }
         let extent = Arc::clone(self);
-        let check = move || extent.check_now(span).map_err(|error| extent.note(&error));
+        let check =
+            move || extent.check_blocking(span).map_err(|error| extent.report_error(&error));
         self.disk
-            .off_thread(&self.disk.readers, patience, check)
+            .run_blocking(&self.disk.readers, timeout, check)
             .await
             .and_then(Result::ok)
             .ok_or(Missing)
@@ -277,7 +302,7 @@ impl Extent {
         within.find(|(_, slice)| !slice.is_checked).map(|(&index, _)| index)
     }
 
-    pub(crate) fn check_now(&self, mut span: Range<u64>) -> io::Result<()> {
+    pub(crate) fn check_blocking(&self, mut span: Range<u64>) -> io::Result<()> {
         let mut buffer = Vec::new();
         while let Some(index) = self.unchecked(&span) {
             self.read_slice(index, &mut buffer)?;
@@ -288,7 +313,7 @@ impl Extent {
 
     fn read_slice(&self, index: u32, buffer: &mut Vec<u8>) -> io::Result<()> {
         let state = self.state.lock();
-        let (&slice, (_, file)) =
+        let (&slice, NumberedFile { file, .. }) =
             state.slices.get(&index).zip(self.file.get()).ok_or(ErrorKind::NotFound)?;
         buffer.resize(state.slice_length(index) as usize, 0);
         drop(state);
@@ -300,10 +325,12 @@ impl Extent {
         Ok(())
     }
 
-    /// Finds a file that is too short or deleted, and forgets what was checked of one that has changed.
+    /// Fails if the file is truncated or deleted. If it has changed, its slices must be verified
+    /// again.
     pub(crate) fn check_file(&self) -> io::Result<()> {
-        let Some((number, file)) = self.file.get() else { return Ok(()) };
-        let (stamp, known) = (file.stamp()?, self.state.lock().stamp);
+        let Some(NumberedFile { number, file }) = self.file.get() else { return Ok(()) };
+        let stamp = file.stamp()?;
+        let known = self.state.lock().stamp;
         if stamp == known {
             return Ok(());
         }
@@ -319,17 +346,20 @@ impl Extent {
         if length < needed { Err(ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
     }
 
-    pub(crate) fn note(&self, error: &io::Error) {
-        let Some(&(number, _)) = self.file.get().filter(|_| is_damage(error)) else {
-            return self.disk.note_failure(error);
+    pub(crate) fn report_error(&self, error: &io::Error) {
+        let Some(&NumberedFile { number, .. }) = self.file.get().filter(|_| is_damage(error))
+        else {
+            return self.disk.report_failure(error);
         };
-        self.disk.note_damage(&body_name(number), error);
+        self.disk.report_damage(&body_name(number), error);
         let mut catalog = self.disk.catalog.lock();
         self.retire();
-        catalog.bodies.get(&number).and_then(|body| body.listed).and_then(|it| catalog.remove(it));
+        if let Some(handle) = catalog.bodies.get(&number).and_then(|body| body.record) {
+            catalog.remove(handle);
+        }
     }
 
-    /// From now on it is never listed, nor added to by a new request.
+    /// Stops the body from being published, and new requests from adding to it.
     pub fn retire(&self) {
         self.is_retired.store(true, SeqCst);
     }
@@ -338,11 +368,11 @@ impl Extent {
         self.is_retired.load(SeqCst)
     }
 
-    /// Stores the slices that it has under a new `head`, or under the one that it is listed with.
+    /// Writes a record for the slices so far, with a new `head`, or else with the current head.
     pub fn list(self: &Arc<Self>, head: Option<Bytes>) {
         let mut state = self.state.lock();
         state.head = head.or(state.head.take());
-        let (Some(head), Some(length), Some(&(number, _))) =
+        let (Some(head), Some(length), Some(&NumberedFile { number, .. })) =
             (&state.head, state.length, self.file.get())
         else {
             return;
@@ -350,7 +380,7 @@ impl Extent {
         if state.is_whole() || (self.is_versioned() && !state.slices.is_empty()) {
             let table = Table::write(length, self.version, &state.slices);
             let record = format::write_record(self.id, number, head, &[&table]);
-            // Under the state's lock, so that of two runs' tables the fuller one comes last.
+            // Hold the state's lock, so that of two writers' tables the fuller one is stored last.
             let mut catalog = self.disk.catalog.lock();
             if !self.is_retired() {
                 catalog.put(self.id, number, record);
@@ -363,7 +393,7 @@ impl Extent {
 
 impl Drop for Extent {
     fn drop(&mut self) {
-        if let Some((_, file)) = self.file.take() {
+        if let Some(NumberedFile { file, .. }) = self.file.take() {
             self.disk.to_close.lock().push(file);
             self.disk.has_work.notify_one();
         }

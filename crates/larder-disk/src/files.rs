@@ -1,4 +1,4 @@
-//! All that the disk tier asks of a file system. Tests put a failing or forgetful one in its place.
+//! The file system as the disk tier sees it. Tests substitute one that fails or loses writes.
 
 use std::fs::{self, TryLockError};
 use std::io::{self, ErrorKind};
@@ -10,17 +10,17 @@ use std::sync::Arc;
 use rustix::io::Errno;
 
 pub trait Files: Send + Sync {
-    /// For messages.
+    /// The directory's path, for messages.
     fn path(&self) -> &Path;
-    /// Each name, with its file's length.
+    /// Each file's name and length.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
-    /// For writing too.
+    /// Opens an existing file for reading and writing.
     fn edit(&self, name: &str) -> io::Result<Arc<dyn File>>;
-    /// Fails if there is one.
+    /// Fails if the file exists.
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
     fn delete(&self, name: &str) -> io::Result<()>;
-    /// Makes the names survive a power cut.
+    /// Makes the directory's entries durable.
     fn sync(&self) -> io::Result<()>;
     fn unlock(&self);
 }
@@ -38,21 +38,28 @@ pub trait File: Send + Sync {
     }
 }
 
-/// It differs once anyone has changed the file.
+/// A pack or a body file, with the number in its name.
+pub(crate) struct NumberedFile {
+    pub(crate) number: u32,
+    pub(crate) file: Arc<dyn File>,
+}
+
+/// A file's length and change time. The stamp differs once any process has changed the file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub length: u64,
+    /// The inode's `ctime`, in seconds and nanoseconds.
     pub changed: (i64, i64),
 }
 
-/// A real directory, locked against other processes for as long as this lives.
+/// A real directory, locked against other processes until this value is dropped.
 pub struct Folder {
     path: PathBuf,
     handle: fs::File,
 }
 
 impl Folder {
-    /// Makes it if need be. Only its owner can read it, since replies may be private.
+    /// Creates the directory if need be, readable by its owner alone, since replies may be private.
     pub fn open(path: &Path) -> io::Result<Arc<Self>> {
         if path.exists() && !path.is_dir() {
             return Err(io::Error::other("it is not a directory"));
@@ -139,7 +146,7 @@ impl File for fs::File {
     }
 }
 
-/// Whether the data is gone or wrong, as against out of reach for now.
+/// Whether the error means that data is lost or corrupt, and not just unavailable for a while.
 pub(crate) fn is_damage(error: &io::Error) -> bool {
     const EIO: i32 = 5;
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof | ErrorKind::InvalidData)

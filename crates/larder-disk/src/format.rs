@@ -10,8 +10,8 @@ use crate::Files;
 
 /// The unit in which large bodies are fetched, checked and kept.
 pub const SLICE: u64 = 256 * 1024;
-/// The bytes of one entry of the index.
-pub(crate) const SEAT: u64 = 32;
+/// The size of one slot of the index.
+pub(crate) const SLOT_BYTES: u64 = 32;
 pub(crate) const MARKER: &str = "format";
 pub(crate) const INDEX: &str = "index";
 pub(crate) const BOOKMARK: &str = "bookmark";
@@ -40,12 +40,20 @@ pub(crate) fn number_in(name: &str, name_of: fn(u32) -> String) -> Option<u32> {
     (number != 0 && name_of(number) == name).then_some(number)
 }
 
-/// Refuses a directory that is not ours to use. Gives whether it has a good marker.
-pub(crate) fn check(files: &dyn Files) -> io::Result<bool> {
+/// The state of the file that names the directory's format.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Marker {
+    Valid,
+    /// Absent or damaged, and so to be written.
+    Missing,
+}
+
+/// Refuses a directory that holds other programs' files, or is in a newer format.
+pub(crate) fn check(files: &dyn Files) -> io::Result<Marker> {
     let text = read_small(files, MARKER)?;
     let version = text.as_deref().and_then(|text| text.strip_prefix(MARKER_TEXT));
     match version.and_then(|version| version.trim_end().parse::<u64>().ok()) {
-        Some(VERSION) => return Ok(true),
+        Some(VERSION) => return Ok(Marker::Valid),
         Some(newer @ 2..) => {
             return Err(io::Error::other(format!(
                 "it has format {newer}, from a newer larder, and this one reads format {VERSION}; \
@@ -71,7 +79,7 @@ pub(crate) fn check(files: &dyn Files) -> io::Result<bool> {
             "it is not empty, and has files that are not larder's, such as {name:?}; \
              choose an empty or a new directory"
         ))),
-        None => Ok(false),
+        None => Ok(Marker::Missing),
     }
 }
 
@@ -82,7 +90,7 @@ fn has_intact_entry(files: &dyn Files) -> bool {
         let mut bytes = vec![0; index.stamp()?.length.min(1 << 20) as usize];
         index.read_at(&mut bytes, 0).map(|_| bytes)
     };
-    let is_intact = |entry: &[u8; SEAT as usize]| Place::read_entry(entry, 0).is_some();
+    let is_intact = |entry: &[u8; SLOT_BYTES as usize]| IndexEntry::read(entry, 0).is_some();
     start().is_ok_and(|bytes| bytes.as_chunks().0.iter().any(is_intact))
 }
 
@@ -110,56 +118,69 @@ pub(crate) fn write_small(files: &dyn Files, name: &str, text: &str) -> io::Resu
 
 /// Where a record is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct Location {
     pub(crate) key: u64,
     pub(crate) variant: u32,
-    /// 0 while the record waits to be written.
+    /// The number of the pack, or 0 while the record waits to be written.
     pub(crate) pack: u32,
     pub(crate) offset: u32,
     pub(crate) length: u32,
-    /// 0 if the body is in the record.
+    /// The number of the body's file, or 0 if the body is in the record.
     pub(crate) body: u32,
-    /// Its entry's place in the index.
-    pub(crate) seat: u32,
+    /// The slot of the record's entry in the index.
+    pub(crate) slot: u32,
 }
 
-impl Place {
-    pub(crate) const NO_SEAT: u32 = u32::MAX;
+impl Location {
+    pub(crate) const NO_SLOT: u32 = u32::MAX;
 
     pub(crate) fn id(&self) -> Id {
         Id { key: self.key, variant: self.variant }
     }
+}
 
-    pub(crate) fn write_entry(&self, is_body_synced: bool, out: &mut Vec<u8>) {
+/// What one slot of the index holds.
+pub(crate) struct IndexEntry {
+    pub(crate) location: Location,
+    /// If false, a power cut may have left the body incomplete.
+    pub(crate) is_body_synced: bool,
+}
+
+impl IndexEntry {
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        let location = &self.location;
         let start = out.len();
-        let length = self.length | if is_body_synced { 0 } else { UNSYNCED };
-        out.put_u64_le(self.key);
-        for number in [self.variant, self.pack, self.offset, length, self.body] {
+        let length = location.length | if self.is_body_synced { 0 } else { UNSYNCED };
+        out.put_u64_le(location.key);
+        for number in [location.variant, location.pack, location.offset, length, location.body] {
             out.put_u32_le(number);
         }
         out.put_u32_le(xxh3_64(&out[start..]) as u32);
     }
 
-    /// With whether its body was synced. `None` for a free seat or a damaged entry.
-    pub(crate) fn read_entry(entry: &[u8; SEAT as usize], seat: u32) -> Option<(Self, bool)> {
+    /// `None` for a free slot or a damaged entry.
+    pub(crate) fn read(entry: &[u8; SLOT_BYTES as usize], slot: u32) -> Option<Self> {
         let mut rest = &entry[..];
         let key = rest.get_u64_le();
         let [variant, pack, offset, length, body, sum] = [(); 6].map(|()| rest.get_u32_le());
-        let place = Self { key, variant, pack, offset, length: length & !UNSYNCED, body, seat };
-        (pack != 0 && sum == xxh3_64(&entry[..28]) as u32).then_some((place, length < UNSYNCED))
+        let location =
+            Location { key, variant, pack, offset, length: length & !UNSYNCED, body, slot };
+        (pack != 0 && sum == xxh3_64(&entry[..28]) as u32)
+            .then_some(Self { location, is_body_synced: length < UNSYNCED })
     }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Slice {
-    /// Slices lie in their file in the order in which they came, so that it has no holes.
+    /// The slice's position in the file. Slices are stored in order of arrival, so that the file
+    /// has no holes.
     pub(crate) position: u32,
     pub(crate) sum: u64,
     /// Whether the file's bytes are known to match the sum. This is not stored.
     pub(crate) is_checked: bool,
 }
 
-/// What a record says of a body in a file of its own.
+/// The slice table, which a record holds when its body has a file of its own.
 pub(crate) struct Table {
     pub(crate) length: u64,
     pub(crate) version: u64,
@@ -180,9 +201,12 @@ impl Table {
     }
 
     pub(crate) fn read(mut bytes: &[u8]) -> Option<Self> {
-        let (length, version) = (bytes.try_get_u64_le().ok()?, bytes.try_get_u64_le().ok()?);
+        let length = bytes.try_get_u64_le().ok()?;
+        let version = bytes.try_get_u64_le().ok()?;
         let slices = bytes.chunks_exact(16).map(|mut row| {
-            let (index, position, sum) = (row.get_u32_le(), row.get_u32_le(), row.get_u64_le());
+            let index = row.get_u32_le();
+            let position = row.get_u32_le();
+            let sum = row.get_u64_le();
             (index, Slice { position, sum, is_checked: false })
         });
         let slices: BTreeMap<_, _> = slices.collect();
@@ -205,12 +229,23 @@ pub(crate) fn write_record(id: Id, body: u32, head: &[u8], rest: &[&[u8]]) -> By
     out.into()
 }
 
-/// The head and the rest, if the record is intact and is the one that belongs at `place`.
-pub(crate) fn read_record(mut record: Bytes, place: &Place) -> Option<(Bytes, Bytes)> {
+pub(crate) struct RawRecord {
+    pub(crate) location: Location,
+    pub(crate) head: Bytes,
+    /// The body, or its [`Table`] if the body has a file of its own.
+    pub(crate) rest: Bytes,
+}
+
+/// `None` unless the record is intact and is the one that belongs at `location`.
+pub(crate) fn read_record(mut record: Bytes, location: &Location) -> Option<RawRecord> {
     let is_intact = record.len() >= 28
         && record.get_u64_le() == xxh3_64(&record)
         && (record.get_u64_le(), record.get_u32_le(), record.get_u32_le())
-            == (place.key, place.variant, place.body);
+            == (location.key, location.variant, location.body);
     let head_length = is_intact.then(|| record.get_u32_le() as usize)?;
-    (head_length <= record.len()).then(|| (record.split_to(head_length), record))
+    (head_length <= record.len()).then(|| RawRecord {
+        location: *location,
+        head: record.split_to(head_length),
+        rest: record,
+    })
 }

@@ -1,4 +1,4 @@
-//! What a failure does: one warning, and a short rest after which the disk is tried again.
+//! Disk failures: each outage logs one warning, and writes pause briefly before they are retried.
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use crate::{Disk, lacks_descriptors};
 
-const REST: Duration = Duration::from_secs(1);
-/// A failure this soon after another is the same trouble, and gets no warning of its own.
-const SAME_TROUBLE: Duration = Duration::from_secs(600);
-/// For this long after the file system was full, new objects take the place of old ones.
-pub(crate) const CRAMPED: Duration = Duration::from_secs(5);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// A failure this soon after the previous one gets no warning of its own.
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
+/// For this long after the file system was full, the tier does not grow: new objects evict old
+/// ones.
+pub(crate) const NO_GROWTH_AFTER_FULL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(crate) struct Health {
@@ -18,30 +19,30 @@ pub(crate) struct Health {
     damaged: Option<Instant>,
 }
 
-fn is_news(last: &mut Option<Instant>) -> bool {
-    last.replace(Instant::now()).is_none_or(|last| last.elapsed() > SAME_TROUBLE)
+fn should_warn(last: &mut Option<Instant>) -> bool {
+    last.replace(Instant::now()).is_none_or(|last| last.elapsed() > WARNING_INTERVAL)
 }
 
 impl Disk {
-    /// Whether it is worth starting to write anything.
+    /// False just after a failure, and once the disk is closed.
     pub fn is_writable(&self) -> bool {
-        self.health.lock().failed.is_none_or(|failed| failed.elapsed() > REST)
+        self.health.lock().failed.is_none_or(|failed| failed.elapsed() > RETRY_DELAY)
             && !self.is_closed.load(Relaxed)
     }
 
-    /// Gives up the bodies that are kept open after use. The writer's thread closes them.
+    /// Releases the body files that are kept open after use. The writer thread closes them.
     pub fn close_idle_files(&self) {
         self.catalog.lock().recent.clear();
     }
 
-    pub(crate) fn note_failure(&self, error: &io::Error) {
+    pub(crate) fn report_failure(&self, error: &io::Error) {
         self.errors.fetch_add(1, Relaxed);
         if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
-            self.catalog.lock().note_full();
+            self.catalog.lock().mark_full();
         } else if lacks_descriptors(error) {
             self.close_idle_files();
         }
-        if is_news(&mut self.health.lock().failed) && !self.is_closed.load(Relaxed) {
+        if should_warn(&mut self.health.lock().failed) && !self.is_closed.load(Relaxed) {
             let path = self.files.path().display();
             tracing::warn!(
                 "cannot use the disk at {path}: {error}. Requests go on without it, and caching \
@@ -50,9 +51,9 @@ impl Disk {
         }
     }
 
-    pub(crate) fn note_damage(&self, name: &str, error: &io::Error) {
+    pub(crate) fn report_damage(&self, name: &str, error: &io::Error) {
         self.damaged.fetch_add(1, Relaxed);
-        if is_news(&mut self.health.lock().damaged) {
+        if should_warn(&mut self.health.lock().damaged) {
             let path = self.files.path().join(name);
             tracing::warn!(
                 "{} is damaged: {error}. What is damaged is dropped, and fetched again",

@@ -1,28 +1,28 @@
 //! Records on disk, found by a key, within a bound on real bytes. It knows nothing of HTTP: a record
 //! is a head, which is just bytes, and a body. `docs/disk.md` has the format.
 //!
-//! Nothing here does I/O on its caller's thread, unless it says that it blocks.
+//! Nothing here does I/O on its caller's thread, unless its documentation says that it blocks.
 //!
 //! This crate is internal to larder, and may change in any release.
 
 mod catalog;
 mod disk;
 mod extent;
+mod extent_writer;
 mod files;
 mod format;
 mod health;
-mod loading;
-mod reading;
-mod room;
-mod run;
+mod load;
+mod read;
 mod sendfile;
-mod syncing;
+mod space;
+mod sync;
 mod writer;
 
 pub use disk::{Disk, SMALLEST_SIZE, Usage};
 pub use extent::{Extent, Missing};
+pub use extent_writer::{Reach, Run, WriteError};
 pub use files::{File, Files, Folder, Stamp, lacks_descriptors};
 pub use format::{Id, SLICE};
-pub use reading::{Contents, Record, Ticket};
-pub use run::{Reach, Run, Unwritten};
+pub use read::{Contents, Record, RecordRef};
 pub use sendfile::sendfile;

@@ -74,7 +74,8 @@ impl Extent {
         };
         let end =
             u64::from(first + (0..SLICES_PER_CALL).take_while(follows).count() as u32) * SLICE;
-        let held_from = state.fronts.iter().filter_map(|front| front.holds_from(span.start));
+        let held_from =
+            state.in_progress.iter().filter_map(|progress| progress.withholds_from(span.start));
         let length = held_from.fold(end.min(span.end), u64::min).checked_sub(span.start)?;
         let offset = u64::from(position) * SLICE + span.start % SLICE;
         (length > 0).then_some(offset..offset + length)
@@ -86,11 +87,11 @@ impl Extent {
         socket: &OwnedFd,
         is_cancelled: &AtomicBool,
     ) -> u64 {
-        let Some(file) = self.file.get().and_then(|(_, file)| file.descriptor()) else { return 0 };
+        let Some(file) = self.file.get().and_then(|body| body.file.descriptor()) else { return 0 };
         let mut rest = span.clone();
         while !is_cancelled.load(Relaxed)
             && let Some(in_file) = self.contiguous_start(&rest)
-            && self.check_now(rest.start..rest.start + (in_file.end - in_file.start)).is_ok()
+            && self.check_blocking(rest.start..rest.start + (in_file.end - in_file.start)).is_ok()
         {
             match sendfile(socket.as_fd(), file, in_file) {
                 Ok(sent @ 1..) => rest.start += sent,

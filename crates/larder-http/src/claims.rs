@@ -1,12 +1,12 @@
 //! Fields that an origin believes because it expects only a proxy to write them.
 
-use crate::syntax::starts_with_ignoring_case;
+use crate::syntax::{cgi_form, starts_with_ignoring_case};
 
 /// Fields by which proxies tell an origin who the client is. Each is compared with `_` read as
 /// `-`, as CGI reads it.
 const CLIENT_CLAIMS: [&str; 6] =
     ["forwarded", "x-forwarded-for", "x-real-ip", "x-client-ip", "client-ip", "true-client-ip"];
-/// Fields that frameworks take for the URL, as they do `X-Forwarded-Host` and its kin.
+/// Fields from which frameworks rebuild the URL, as they do from `X-Forwarded-Host`.
 const URL_CLAIMS: [&str; 6] = [
     "x-host",
     "x-original-host",
@@ -28,8 +28,7 @@ pub fn claim(name: &[u8]) -> Option<Claim> {
     let initial = name.first()?.to_ascii_lowercase();
     CLIENT_CLAIMS.iter().chain(&URL_CLAIMS).find(|known| known.as_bytes()[0] == initial)?;
     let starts_with = |known: &str| {
-        let fold = |byte: &u8| if *byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
-        name.len() >= known.len() && name.iter().map(fold).zip(known.bytes()).all(|(a, b)| a == b)
+        name.len() >= known.len() && cgi_form(name).zip(known.bytes()).all(|(a, b)| a == b)
     };
     let is = |known: &&str| name.len() == known.len() && starts_with(known);
     if CLIENT_CLAIMS.iter().any(is) {

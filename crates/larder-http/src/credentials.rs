@@ -4,7 +4,8 @@
 use crate::syntax::{ends_with_ignoring_case, starts_with_ignoring_case};
 use crate::{Field, Header, Headers};
 
-/// A header is a credential if a word of its name ends so, as in `X-Api-Key-Id` or `X-Accesstoken2`.
+/// A header is a credential if a word of its name has one of these endings, as in `X-Api-Key-Id` or
+/// `X-Accesstoken2`.
 const ENDINGS: [&str; 15] = [
     "assertion",
     "auth",
@@ -22,11 +23,12 @@ const ENDINGS: [&str; 15] = [
     "signature",
     "token",
 ];
-/// Or if its whole name ends so.
+/// A header is also a credential if its whole name has one of these endings.
 const NAME_ENDINGS: [&str; 3] = ["-api", "access-client-id", "sessionid"];
 
 const TAILS: [u32; ENDINGS.len()] = {
-    let (mut tails, mut index) = ([0; ENDINGS.len()], 0);
+    let mut tails = [0; ENDINGS.len()];
+    let mut index = 0;
     while index < ENDINGS.len() {
         tails[index] = tail(ENDINGS[index].as_bytes());
         index += 1;
@@ -34,7 +36,7 @@ const TAILS: [u32; ENDINGS.len()] = {
     tails
 };
 
-/// The last three letters of a word, in lower case. They rule out nearly every word at a glance.
+/// The last three letters of a word, in lower case. Comparing them rules out most words cheaply.
 const fn tail(name: &[u8]) -> u32 {
     match *name {
         [.., first, second, third] => u32::from_le_bytes([first, second, third, 0]) | 0x20_2020,
@@ -42,7 +44,7 @@ const fn tail(name: &[u8]) -> u32 {
     }
 }
 
-/// These have such a word, and open nothing. Most have a new value for each run or request.
+/// Headers that match `ENDINGS` but grant no access. Most have a new value for each run or request.
 const LOOKALIKES: [&str; 5] =
     ["npm-auth-type", "npm-session", "cmcd-session", "x-playback-session-id", "idempotency-key"];
 
@@ -78,23 +80,24 @@ pub fn is_credential(name: &[u8]) -> bool {
     if starts_with_ignoring_case(name, "sec-") {
         return false;
     }
-    let is_telling = |word: &[u8]| {
+    let has_credential_ending = |word: &[u8]| {
         TAILS.contains(&tail(word))
             && ENDINGS.iter().any(|ending| ends_with_ignoring_case(word, ending))
     };
-    (name.split(|byte| !byte.is_ascii_alphabetic()).any(is_telling)
+    (name.split(|byte| !byte.is_ascii_alphabetic()).any(has_credential_ending)
         || NAME_ENDINGS.iter().any(|ending| ends_with_ignoring_case(name, ending)))
         && !LOOKALIKES.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
 }
 
-/// Whether a query parameter of this name may open a private object. It matters where the key leaves it out.
+/// Whether a query parameter of this name may grant access to a private object. That matters when
+/// the cache key leaves the parameter out.
 pub fn is_credential_parameter(name: &str) -> bool {
     crate::secrets::is_secret(name)
         || name.to_ascii_lowercase().contains("expir")
         || SIGNATURE_PARAMETERS.iter().any(|pattern| matches_name(pattern, name))
 }
 
-/// In any letter case. The `pattern` may end in `*`.
+/// Compares in any letter case. The `pattern` may end in `*`.
 pub fn matches_name(pattern: &str, name: &str) -> bool {
     match pattern.strip_suffix('*') {
         Some(prefix) => starts_with_ignoring_case(name.as_bytes(), prefix),

@@ -74,20 +74,22 @@ fields! {
 
 const _: () = assert!(FIELDS.len() <= u64::BITS as usize, "FieldSet is full");
 
-/// Each field is at the place for its name, or at the next one that was free.
+/// A hash table with linear probing.
 const BY_NAME: [Option<Field>; 256] = {
-    let (mut table, mut rest) = ([None; 256], FIELDS);
+    let mut table = [None; 256];
+    let mut rest = FIELDS;
     while let [(field, name), others @ ..] = rest {
-        let mut place = place_for(name.as_bytes());
-        while table[place as usize].is_some() {
-            place = place.wrapping_add(1);
+        let mut slot = hash_name(name.as_bytes());
+        while table[slot as usize].is_some() {
+            slot = slot.wrapping_add(1);
         }
-        (table[place as usize], rest) = (Some(*field), others);
+        table[slot as usize] = Some(*field);
+        rest = others;
     }
     table
 };
 
-const fn place_for(name: &[u8]) -> u8 {
+const fn hash_name(name: &[u8]) -> u8 {
     let (Some(first), Some(last)) = (name.first(), name.last()) else { return 0 };
     (name.len() * 37 + (*first | 0x20) as usize * 11 + (*last | 0x20) as usize) as u8
 }
@@ -98,14 +100,14 @@ impl Field {
     }
 
     pub fn recognise(name: &[u8]) -> Option<Self> {
-        let mut place = place_for(name);
+        let mut slot = hash_name(name);
         loop {
-            let field = BY_NAME[usize::from(place)]?;
+            let field = BY_NAME[usize::from(slot)]?;
             let known = field.name().as_bytes();
             if name == known || name.eq_ignore_ascii_case(known) {
                 return Some(field);
             }
-            place = place.wrapping_add(1);
+            slot = slot.wrapping_add(1);
         }
     }
 }

@@ -44,14 +44,15 @@ impl Header<'_> {
 
 impl Headers {
     pub fn with_capacity(bytes: usize, lines: usize) -> Self {
-        let (text, lines) = (Vec::with_capacity(bytes), Vec::with_capacity(lines));
+        let text = Vec::with_capacity(bytes);
+        let lines = Vec::with_capacity(lines);
         Self { text, lines, present: FieldSet::NONE }
     }
 
     /// `head` ends with these lines and a blank one.
     pub(crate) fn parsed(head: &[u8], lines: &[httparse::Header<'_>]) -> Self {
         let mut headers = Self::with_capacity(head.len(), lines.len() + 2);
-        if headers.adopt(head, lines).is_none() {
+        if headers.copy_verbatim(head, lines).is_none() {
             headers.retain(|_| false);
             lines
                 .iter()
@@ -60,15 +61,16 @@ impl Headers {
         headers
     }
 
-    /// Takes the lines in one copy, if each is spelt as [`Self::push`] would spell it. Nearly all are.
-    fn adopt(&mut self, head: &[u8], lines: &[httparse::Header<'_>]) -> Option<()> {
+    /// Takes the lines in one copy, if each is formatted as [`Self::push`] would format it. Nearly
+    /// all are.
+    fn copy_verbatim(&mut self, head: &[u8], lines: &[httparse::Header<'_>]) -> Option<()> {
         let length: usize = lines.iter().map(|line| line.name.len() + line.value.len() + 4).sum();
         let text = head.strip_suffix(b"\r\n")?;
         let text = text.get(text.len().checked_sub(length)?..)?;
-        // No value is folded, and none needs mending, if the line ends are all that is this low.
-        let lows = |part: &[u8]| part.iter().map(|&byte| u8::from(byte <= b'\r')).sum::<u8>();
-        let lows: usize = text.chunks(224).map(|part| usize::from(lows(part))).sum();
-        (lows == 2 * lines.len()).then_some(())?;
+        // If the line ends are the only bytes up to CR, no value is folded or needs repair.
+        let controls = |part: &[u8]| part.iter().map(|&byte| u8::from(byte <= b'\r')).sum::<u8>();
+        let controls: usize = text.chunks(224).map(|part| usize::from(controls(part))).sum();
+        (controls == 2 * lines.len()).then_some(())?;
         self.text.extend_from_slice(text);
         let mut start = 0;
         for &httparse::Header { name, value } in lines {
@@ -79,13 +81,13 @@ impl Headers {
                 && text[colon..colon + 2] == *b": "
                 && text[end - 2..end] == *b"\r\n";
             is_in_place.then_some(())?;
-            self.note_line(start, colon, end, Field::recognise(name.as_bytes()));
+            self.index_line(start, colon, end, Field::recognise(name.as_bytes()));
             start = end;
         }
         Some(())
     }
 
-    fn note_line(&mut self, start: usize, colon: usize, end: usize, field: Option<Field>) {
+    fn index_line(&mut self, start: usize, colon: usize, end: usize, field: Option<Field>) {
         self.lines.push(Line { start: start as u32, colon: colon as u32, end: end as u32, field });
         self.present = field.map_or(self.present, |field| self.present.with(field));
     }
@@ -160,7 +162,8 @@ impl Headers {
     }
 
     pub fn add(&mut self, field: Field, value: impl AsRef<[u8]>) {
-        let (name, value) = (field.name().as_bytes(), value.as_ref());
+        let name = field.name().as_bytes();
+        let value = value.as_ref();
         self.push_line(Header { field: Some(field), name, value });
     }
 
@@ -175,7 +178,7 @@ impl Headers {
             value.filter(|byte| matches!(byte, b'\r' | b'\n' | 0)).for_each(|byte| *byte = b' ');
         }
         self.text.extend_from_slice(b"\r\n");
-        self.note_line(start, colon, self.text.len(), header.field);
+        self.index_line(start, colon, self.text.len(), header.field);
     }
 
     /// Replaces every line of a field with one.
@@ -210,7 +213,8 @@ impl Headers {
     }
 
     fn retain_lines(&mut self, mut keep: impl FnMut(&Self, &Line) -> bool) {
-        let (mut kept, mut start) = (0, 0);
+        let mut kept = 0;
+        let mut start = 0;
         self.present = FieldSet::NONE;
         for index in 0..self.lines.len() {
             let line = self.lines[index];
@@ -223,7 +227,8 @@ impl Headers {
             }
             self.lines[kept] =
                 Line { start, colon: line.colon - shift, end: line.end - shift, ..line };
-            (kept, start) = (kept + 1, line.end - shift);
+            kept += 1;
+            start = line.end - shift;
             self.present = line.field.map_or(self.present, |field| self.present.with(field));
         }
         self.lines.truncate(kept);
@@ -245,7 +250,8 @@ impl Headers {
 
     /// Appends the wire form of every line but those in `except`.
     pub fn write(&self, except: FieldSet, out: &mut Vec<u8>) {
-        let (lines, mut start) = (if self.has_any(except) { &self.lines[..] } else { &[] }, 0);
+        let lines = if self.has_any(except) { &self.lines[..] } else { &[] };
+        let mut start = 0;
         for left_out in lines.iter().filter(|line| line.is_in(except)) {
             out.extend_from_slice(&self.text[start..left_out.start as usize]);
             start = left_out.end as usize;

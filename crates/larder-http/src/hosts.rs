@@ -8,7 +8,7 @@ use crate::Authority;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostPattern {
     Exact(String),
-    /// With its leading dot.
+    /// The domain, with its leading dot.
     Under(String),
 }
 
@@ -17,7 +17,7 @@ impl HostPattern {
         self.rank(host).is_some()
     }
 
-    /// How closely it matches, if it does.
+    /// How closely the pattern matches `host`, if it does. Higher is closer.
     pub fn rank(&self, host: &str) -> Option<usize> {
         let host = host.trim_end_matches('.');
         match self {

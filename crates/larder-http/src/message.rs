@@ -57,7 +57,7 @@ impl ResponseHead {
         Self { status, reason: None, version: Version::Http11, headers }
     }
 
-    /// Where it sends the client, if it is a redirect.
+    /// The `Location`, if the reply is a redirect.
     pub fn redirect(&self) -> Option<&[u8]> {
         let is_redirect = matches!(self.status.as_u16(), 301..=303 | 307 | 308);
         self.headers.get(Field::Location).filter(|_| is_redirect)

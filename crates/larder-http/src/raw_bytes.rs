@@ -42,7 +42,8 @@ pub fn to_wire(text: &str) -> Cow<'_, [u8]> {
     bytes.into()
 }
 
-/// With `%E9` for the byte E9. A purge or an explanation of that spelling covers the raw byte too.
+/// The text with `%E9` for the raw byte E9. A purge or `explain` of that spelling covers the raw
+/// byte too.
 pub fn percent_encoded(text: &str) -> Cow<'_, str> {
     if has_any(text) { text.replace(char::from(MARK), "%").into() } else { text.into() }
 }
@@ -51,7 +52,8 @@ pub fn has_any(text: &str) -> bool {
     text.as_bytes().contains(&MARK)
 }
 
-/// The raw byte that `text` begins with, if it does. It is never ASCII, and so cannot end a line.
+/// The raw byte that `text` begins with, if any. A raw byte is never ASCII, and so cannot end a
+/// line.
 pub(crate) fn at_start(text: &[u8]) -> Option<u8> {
     let &[MARK, high, low, ..] = text else { return None };
     let digit = |digit: u8| char::from(digit).to_digit(16);

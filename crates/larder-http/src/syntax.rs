@@ -18,7 +18,8 @@ pub fn members(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn member_end(list: &[u8]) -> usize {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     for (index, &byte) in list.iter().enumerate() {
         match byte {
             _ if escaped => escaped = false,
@@ -72,6 +73,11 @@ pub fn contains_ignoring_case(text: &[u8], word: &str) -> bool {
     text.windows(word.len()).any(|window| window.eq_ignore_ascii_case(word.as_bytes()))
 }
 
+/// A field name in lower case, with `-` for `_`. CGI cannot tell names apart that are equal in this form.
+pub(crate) fn cgi_form(name: &[u8]) -> impl Iterator<Item = u8> {
+    name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() })
+}
+
 pub fn is_token(text: &[u8]) -> bool {
     let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
     !text.is_empty() && text.iter().all(allowed)
@@ -122,7 +128,8 @@ impl ContentRange {
         let (unit, rest) = split_once(value, b' ')?;
         let (span, total) = split_once(rest, b'/')?;
         let (first, last) = split_once(span, b'-')?;
-        let (start, end) = (number(first)?, number(last)?.checked_add(1)?);
+        let start = number(first)?;
+        let end = number(last)?.checked_add(1)?;
         let total = if total == b"*" { None } else { Some(number(total)?) };
         let valid = unit.eq_ignore_ascii_case(b"bytes") && start < end;
         (valid && total.is_none_or(|total| end <= total)).then_some(Self { start, end, total })

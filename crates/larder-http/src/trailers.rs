@@ -2,6 +2,7 @@
 //! trailers into the head, where they would get round every check that the head has had.
 
 use crate::claims::claim;
+use crate::syntax::cgi_form;
 use crate::{Field, FieldSet, Headers};
 
 /// A trailer may not reframe, reroute or reauthenticate (RFC 9110 section 6.5.1).
@@ -18,9 +19,7 @@ pub fn remove_forbidden(trailers: &mut Headers) {
 }
 
 fn is_forbidden(name: &[u8]) -> bool {
-    // CGI reads `_` as `-`.
-    let fold = |&byte: &u8| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
-    let name: Vec<u8> = name.iter().map(fold).collect();
+    let name: Vec<u8> = cgi_form(name).collect();
     Field::recognise(&name).is_some_and(|field| FORBIDDEN.contains(field))
         || name.starts_with(b"x-forwarded-")
         || claim(&name).is_some()

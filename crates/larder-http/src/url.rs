@@ -86,13 +86,13 @@ impl fmt::Display for Authority {
 
 /// Appends an authority's host in its one spelling, and gives its port.
 fn push_host(authority: &str, out: &mut String) -> Result<Option<u16>, UrlError> {
-    const LONGEST_HOST: usize = 1024;
+    const MAX_HOST: usize = 1024;
     let (host, port) = match authority.bytes().rposition(|byte| matches!(byte, b':' | b']')) {
         _ if authority.as_bytes().contains(&b'@') => return Err(UrlError::UserInfo),
         Some(at) if authority.as_bytes()[at] == b':' => (&authority[..at], &authority[at + 1..]),
         _ => (authority, ""),
     };
-    if host.len() > LONGEST_HOST {
+    if host.len() > MAX_HOST {
         return Err(UrlError::Host);
     } else if is_plain_name(host) || host.parse::<std::net::Ipv4Addr>().is_ok() {
         let start = out.len();
@@ -101,8 +101,8 @@ fn push_host(authority: &str, out: &mut String) -> Result<Option<u16>, UrlError>
     } else {
         // `0x7f.1` is 127.0.0.1 to a resolver, so it must be to the access rules too.
         let host = url::Host::parse(host).map_err(|_| UrlError::Host)?;
-        // Its ASCII form can be the longer, and must be valid too.
-        let host = Some(host.to_string()).filter(|host| host.len() <= LONGEST_HOST);
+        // The ASCII form may be longer than the original, and must fit the limit too.
+        let host = Some(host.to_string()).filter(|host| host.len() <= MAX_HOST);
         out.push_str(&host.ok_or(UrlError::Host)?);
     }
     if port.is_empty() {
@@ -126,7 +126,7 @@ fn is_odd(byte: u8) -> bool {
 }
 
 fn has_odd_byte(target: &str) -> bool {
-    // With no early exit, this is done many bytes at a time.
+    // A fold has no early exit, so the compiler vectorizes it.
     target.bytes().fold(false, |any, byte| any | is_odd(byte))
 }
 
@@ -276,8 +276,9 @@ impl fmt::Debug for Url {
     }
 }
 
-/// One spelling for all those that most origins treat alike: escapes decoded unless they stand for a
-/// delimiter, and no dot after the host. Such URLs are cached apart, and purged together.
+/// A common form for the spellings of a URL that most origins treat alike: escapes are decoded
+/// unless they stand for a delimiter, and the host has no trailing dot. Such spellings are cached
+/// apart, and purged together.
 pub fn loose_form(url: &str) -> Cow<'_, [u8]> {
     let mut rest = url.as_bytes();
     let path_start = rest
@@ -292,7 +293,7 @@ pub fn loose_form(url: &str) -> Cow<'_, [u8]> {
         .unwrap_or(path_start);
     let has_dot = rest[..host_end].ends_with(b".");
     let begins_escape = |byte: u8| (byte == b'%') | (byte == raw_bytes::MARK);
-    // With no early exit, this is done many bytes at a time.
+    // A fold has no early exit, so the compiler vectorizes it.
     if !has_dot && !rest.iter().fold(false, |any, &byte| any | begins_escape(byte)) {
         return rest.into();
     }

@@ -8,7 +8,7 @@ pub struct Config {
     pub(crate) max_entries: u64,
     pub(crate) seed: u64,
     pub(crate) always_admit: bool,
-    pub(crate) shelters: bool,
+    pub(crate) protects_newcomers: bool,
     pub(crate) history_bytes: u64,
     pub(crate) transfer_rate: u64,
 }
@@ -22,7 +22,7 @@ impl Config {
             max_entries: u64::MAX,
             seed: 0,
             always_admit: false,
-            shelters: false,
+            protects_newcomers: false,
             history_bytes: u64::MAX,
             transfer_rate: crate::placement::Terms::USUAL_TRANSFER_RATE,
         }
@@ -54,19 +54,19 @@ impl Config {
     /// full of popular entries, each of a batch of newcomers would evict the one before.
     #[doc(hidden)]
     #[must_use]
-    pub fn shelter_newcomers(self, shelters: bool) -> Self {
-        Self { shelters, ..self }
+    pub fn shelter_newcomers(self, protects_newcomers: bool) -> Self {
+        Self { protects_newcomers, ..self }
     }
 
     /// Bounds what a policy remembers of absent keys by a share of the size, for a cache whose
-    /// sizes are bytes of memory. It is always bounded by the most entries that there have been.
+    /// sizes are bytes of memory. The history is in any case bounded by the peak number of entries.
     #[doc(hidden)]
     #[must_use]
     pub fn history_within_size(self) -> Self {
         Self { history_bytes: self.max_bytes / 16, ..self }
     }
 
-    /// Bounds it by this many bytes.
+    /// Bounds what a policy remembers of absent keys by this many bytes.
     #[doc(hidden)]
     #[must_use]
     pub fn history_within(self, history_bytes: u64) -> Self {

@@ -1,21 +1,22 @@
-//! A bounded memory of keys that are not in the cache: eight bytes each, a fingerprint and a stamp.
-//! A key has one bucket of eight places, and in a full bucket the lowest stamp gives way.
+//! A bounded table of keys that are not in the cache, at eight bytes each: a fingerprint and a
+//! stamp. A key maps to one bucket of eight cells, and in a full bucket the lowest stamp is
+//! replaced.
 
 const WAYS: usize = 8;
-const FEWEST_BUCKETS: usize = 64;
-/// At least this many places for each entry of the cache, memory allowing.
+const MIN_BUCKETS: usize = 64;
+/// At least this many cells for each entry of the cache, memory allowing.
 const PER_ENTRY: usize = 4;
 
 #[derive(Clone, Copy, Default)]
-struct Place {
-    /// 0 if the place is free.
+struct Cell {
+    /// 0 if the cell is free.
     fingerprint: u32,
     stamp: u32,
 }
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
-struct Bucket([Place; WAYS]);
+struct Bucket([Cell; WAYS]);
 
 pub(crate) struct History {
     buckets: Vec<Bucket>,
@@ -28,8 +29,9 @@ pub(crate) fn mix(key: u64) -> u64 {
     (product >> 64) as u64 ^ product as u64
 }
 
-/// For tables whose keys are hashes or numbers already. Those that clients choose are keyed hashes.
-pub(crate) type Spread = std::hash::BuildHasherDefault<Mixer>;
+/// A hasher for tables whose keys are already hashes or numbers. Keys that clients choose arrive as
+/// keyed hashes.
+pub(crate) type MixHasher = std::hash::BuildHasherDefault<Mixer>;
 
 #[derive(Default)]
 pub(crate) struct Mixer(u64);
@@ -61,7 +63,7 @@ impl History {
         size_of_val(&self.buckets[..]) as u64
     }
 
-    pub(crate) fn rebound(&mut self, max_bytes: u64) {
+    pub(crate) fn set_bounds(&mut self, max_bytes: u64) {
         self.max_bytes = max_bytes;
         if self.bytes() > max_bytes {
             self.buckets = Vec::new();
@@ -70,44 +72,44 @@ impl History {
 
     /// Grows to suit a cache of this many entries.
     pub(crate) fn fit(&mut self, entries: usize) {
-        let wanted = (entries * PER_ENTRY / WAYS).max(FEWEST_BUCKETS);
+        let wanted = (entries * PER_ENTRY / WAYS).max(MIN_BUCKETS);
         while self.buckets.len() < wanted
             && (2 * self.bytes()).max(size_of::<Bucket>() as u64) <= self.max_bytes
         {
             let doubled = vec![Bucket::default(); (2 * self.buckets.len()).max(1)];
-            for place in
+            for cell in
                 std::mem::replace(&mut self.buckets, doubled).iter().flat_map(|bucket| bucket.0)
             {
-                self.write(place, 0);
+                self.write(cell, 0);
             }
         }
     }
 
-    fn places(&mut self, fingerprint: u32) -> &mut [Place] {
+    fn cells(&mut self, fingerprint: u32) -> &mut [Cell] {
         let index = fingerprint as usize & self.buckets.len().wrapping_sub(1);
         self.buckets.get_mut(index).map_or(&mut [], |bucket| &mut bucket.0)
     }
 
-    /// The key's stamp. It is forgotten here.
+    /// Removes the key, and gives its stamp.
     pub(crate) fn take(&mut self, key: u64) -> Option<u32> {
         let wanted = fingerprint(key);
-        let place = self.places(wanted).iter_mut().find(|place| place.fingerprint == wanted)?;
-        Some(std::mem::take(place).stamp)
+        let cell = self.cells(wanted).iter_mut().find(|cell| cell.fingerprint == wanted)?;
+        Some(std::mem::take(cell).stamp)
     }
 
     /// Stamps wrap round, so they are compared by their distance from `now`.
     pub(crate) fn put(&mut self, key: u64, stamp: u32, now: u32) {
-        self.write(Place { fingerprint: fingerprint(key), stamp }, now);
+        self.write(Cell { fingerprint: fingerprint(key), stamp }, now);
     }
 
-    fn write(&mut self, new: Place, now: u32) {
-        let worth = |place: &&mut Place| match place.fingerprint {
+    fn write(&mut self, new: Cell, now: u32) {
+        let worth = |cell: &&mut Cell| match cell.fingerprint {
             same if same == new.fingerprint => i64::MIN,
             0 => i64::MIN + 1,
-            _ => (place.stamp.wrapping_sub(now) as i32).into(),
+            _ => (cell.stamp.wrapping_sub(now) as i32).into(),
         };
-        if let Some(place) = self.places(new.fingerprint).iter_mut().min_by_key(worth) {
-            *place = new;
+        if let Some(cell) = self.cells(new.fingerprint).iter_mut().min_by_key(worth) {
+            *cell = new;
         }
     }
 }

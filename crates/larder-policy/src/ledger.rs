@@ -1,7 +1,7 @@
 //! Sizes, bounds and eviction, without keys. [`Cache`](crate::Cache) puts a hash table in front
 //! of it, and the proxy's store a concurrent index.
 
-mod shelter;
+mod window;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::policies::belady::Belady;
 use crate::policies::{Newcomer, PerSlot, Policy, Slot};
 use crate::{Config, PolicyKind};
-use shelter::Shelter;
+use window::Window;
 
 /// Names an entry. Once the entry has gone, calls with its handle do nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,13 +18,40 @@ pub struct Handle {
     generation: u32,
 }
 
+/// The answer to [`Ledger::offer`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    /// The object should be stored.
+    Admit,
+    /// The object is too large, or the policy does not want it.
+    Refuse,
+}
+
+/// The result of [`Ledger::migrate_entry`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Migration {
+    /// An entry was moved, and there may be more.
+    Moved,
+    /// The new policy has every entry.
+    Done,
+}
+
+/// An entry that [`Ledger::evict`] has removed.
+#[derive(Debug)]
+pub struct Evicted<T> {
+    /// The handle that the entry had.
+    pub handle: Handle,
+    /// The entry's value.
+    pub value: T,
+}
+
 struct Entry<T> {
     generation: u32,
-    /// Unlike the ledger's, it means that the outgoing policy still has this entry.
-    era: bool,
-    /// Its hits so far, while it is in the shelter and no policy has it.
-    sheltered: Option<u8>,
-    /// Its hits, less what [`Ledger::least_used`] has taken off with time.
+    /// If this differs from the ledger's `epoch`, the outgoing policy still has the entry.
+    epoch: bool,
+    /// The entry's hits, while it is in the window and no policy has it.
+    window_hits: Option<u8>,
+    /// The entry's hits, as aged by [`Ledger::least_used`].
     uses: u8,
     size: u64,
     value: Option<T>,
@@ -33,12 +60,12 @@ struct Entry<T> {
 /// Values with sizes, kept within bounds by a policy.
 pub struct Ledger<T> {
     policy: Box<dyn Policy>,
-    /// The policy before this one, until it has handed over every entry.
+    /// The previous policy, until every entry has migrated from it.
     outgoing: Option<Box<dyn Policy>>,
-    era: bool,
+    epoch: bool,
     entries: PerSlot<Entry<T>>,
     vacant: Vec<Slot>,
-    shelter: Shelter,
+    window: Window,
     max_bytes: u64,
     max_entries: u64,
     config: Config,
@@ -52,8 +79,8 @@ impl<T> Ledger<T> {
         Self::with_policy(config, config.policy.build(&config))
     }
 
-    /// One that evicts by Belady's rule. `future` has, for each request that the ledger will be
-    /// told of, the number of the next request for the same object.
+    /// A ledger that evicts by Belady's rule. `future` has, for each request that the ledger will
+    /// be told of, the number of the next request for the same object.
     pub fn clairvoyant(max_bytes: u64, future: Arc<[u32]>) -> Self {
         let mut policy = Belady::default();
         policy.future = future;
@@ -65,10 +92,10 @@ impl<T> Ledger<T> {
         Self {
             policy,
             outgoing: None,
-            era: false,
+            epoch: false,
             entries: PerSlot::default(),
             vacant: Vec::new(),
-            shelter: Shelter::default(),
+            window: Window::default(),
             max_bytes: if enabled { config.max_bytes } else { 0 },
             max_entries: config.max_entries.min(Slot::MAX.into()),
             config,
@@ -77,61 +104,63 @@ impl<T> Ledger<T> {
         }
     }
 
-    /// What it was made with, or last changed to.
+    /// The current configuration.
     pub fn config(&self) -> Config {
         self.config
     }
 
-    /// Changes the bounds and the policy, and keeps the entries that fit, with their handles. After a
-    /// change of policy, call [`Self::hand_over`] until it is done; till then the policy cannot
+    /// Changes the bounds and the policy, and keeps the entries that fit, with their handles. After
+    /// a change of policy, call [`Self::migrate_entry`] until it is done; until then the policy cannot
     /// change again.
     pub fn reconfigure(&mut self, mut config: Config, mut evicted: impl FnMut(Handle, T)) {
         let Self { policy, max_bytes, max_entries, .. } = Self::new(config);
-        let most_entries = if max_bytes == 0 { 0 } else { max_entries };
-        while self.bytes > max_bytes || self.entries() as u64 > most_entries {
-            let Some((handle, victim)) = self.evict() else { break };
+        let entry_limit = if max_bytes == 0 { 0 } else { max_entries };
+        while self.bytes > max_bytes || self.entries() as u64 > entry_limit {
+            let Some(Evicted { handle, value: victim }) = self.evict() else { break };
             evicted(handle, victim);
         }
         if config.policy == self.config.policy || self.outgoing.is_some() {
             config.policy = self.config.policy;
-            self.policy.rebound(&config);
+            self.policy.set_bounds(&config);
         } else {
-            (self.outgoing, self.era) =
-                (Some(std::mem::replace(&mut self.policy, policy)), !self.era);
+            self.outgoing = Some(std::mem::replace(&mut self.policy, policy));
+            self.epoch = !self.epoch;
         }
-        (self.config, self.max_bytes, self.max_entries) = (config, max_bytes, max_entries);
-        self.trim_shelter();
+        self.config = config;
+        self.max_bytes = max_bytes;
+        self.max_entries = max_entries;
+        self.trim_window();
     }
 
-    /// Gives the new policy one more entry, in the order in which the old one would have evicted
-    /// them. False once there are none left. The ledger is usable in between.
-    pub fn hand_over(&mut self, key: impl Fn(&T) -> u64) -> bool {
+    /// Moves one entry to the new policy, in the order in which the old policy would evict. The
+    /// ledger is usable between calls.
+    pub fn migrate_entry(&mut self, key: impl Fn(&T) -> u64) -> Migration {
         let Some(slot) = self.outgoing.as_mut().and_then(|outgoing| outgoing.victim()) else {
             self.outgoing = None;
-            return false;
+            return Migration::Done;
         };
         self.owner(slot).remove(slot);
         let entry = &mut self.entries[slot];
         let newcomer = Newcomer { key: entry.value.as_ref().map_or(0, key), size: entry.size };
-        entry.era = self.era;
+        entry.epoch = self.epoch;
         self.policy.miss(newcomer);
         self.policy.insert(slot, newcomer);
-        true
+        Migration::Moved
     }
 
     fn owner(&mut self, slot: Slot) -> &mut dyn Policy {
         match &mut self.outgoing {
-            Some(outgoing) if self.entries[slot].era != self.era => &mut **outgoing,
+            Some(outgoing) if self.entries[slot].epoch != self.epoch => &mut **outgoing,
             _ => &mut *self.policy,
         }
     }
 
-    /// The entries among these places, or `None` past the last place. An entry keeps its place, so
-    /// a walk can pause, and still meets every entry that was there throughout.
-    pub fn walk(&self, places: Range<usize>) -> Option<impl Iterator<Item = (Handle, &T)>> {
-        let places =
-            Some(places.start..places.end.min(self.entries.len())).filter(|it| !it.is_empty())?;
-        Some(places.map(|place| place as Slot).filter_map(|slot| {
+    /// The entries in these slots, or `None` past the last slot. An entry keeps its slot, so a walk
+    /// can pause and still meet every entry that was there throughout.
+    pub fn walk(&self, slots: Range<usize>) -> Option<impl Iterator<Item = (Handle, &T)>> {
+        let slots =
+            Some(slots.start..slots.end.min(self.entries.len())).filter(|it| !it.is_empty())?;
+        Some(slots.map(|slot| slot as Slot).filter_map(|slot| {
             let entry = &self.entries[slot];
             Some((Handle { slot, generation: entry.generation }, entry.value.as_ref()?))
         }))
@@ -157,7 +186,7 @@ impl<T> Ledger<T> {
         self.evictions
     }
 
-    /// Counts removals that made room as evictions.
+    /// Counts removals that freed space as evictions.
     pub fn count_evictions(&mut self, count: u64) {
         self.evictions += count;
     }
@@ -167,40 +196,46 @@ impl<T> Ledger<T> {
         self.policy.history_bytes()
     }
 
-    /// The same, with the places that entries have left, which are kept for the next ones.
+    /// [`Self::history_bytes`], plus the vacant slots, which are kept for reuse.
     pub fn idle_bytes(&self) -> u64 {
-        /// Here and in the policy.
-        const PLACE: usize = 72;
-        /// Or a small cache could no longer hold an object of nearly its own size.
-        const UNCOUNTED: usize = 16 * 1024;
-        self.history_bytes() + (self.vacant.len().saturating_sub(UNCOUNTED) * PLACE) as u64
+        /// The memory of one slot, in the ledger and in the policy.
+        const SLOT_BYTES: usize = 72;
+        /// These slots are free of charge, or a small cache could not hold an object of nearly its
+        /// own size.
+        const UNCOUNTED_SLOTS: usize = 16 * 1024;
+        self.history_bytes()
+            + (self.vacant.len().saturating_sub(UNCOUNTED_SLOTS) * SLOT_BYTES) as u64
     }
 
-    /// Tells the policy of a miss, and gives its word on storing the object. `taken` is the bytes
-    /// that are not free, which is more than the entries' if the caller has set some aside.
-    pub fn offer(&mut self, newcomer: Newcomer, taken: u64) -> bool {
+    /// Tells the policy of a miss, and gives its decision on storing the object. `taken` is the
+    /// bytes that are not free, which exceeds [`Self::bytes`] if the caller has reserved some.
+    pub fn offer(&mut self, newcomer: Newcomer, taken: u64) -> Decision {
         self.policy.miss(newcomer);
         let shortfall = taken.saturating_add(newcomer.size).saturating_sub(self.max_bytes);
         let fits = shortfall == 0 && (self.entries() as u64) < self.max_entries;
-        newcomer.size <= self.max_bytes
-            && ((fits && !self.is_choosy())
+        let is_admitted = newcomer.size <= self.max_bytes
+            && ((fits && !self.filters_admission())
                 || self.config.always_admit
-                || self.policy.admits(newcomer, shortfall))
+                || self.policy.admits(newcomer, shortfall));
+        if is_admitted { Decision::Admit } else { Decision::Refuse }
     }
 
     /// Whether the policy may refuse an object for which there is room.
-    pub fn is_choosy(&self) -> bool {
-        self.policy.is_choosy()
+    pub fn filters_admission(&self) -> bool {
+        self.policy.filters_admission()
     }
 
-    /// A miss from start to end: stores `value` if the policy will have it.
+    /// Handles a whole miss: offers `value`, and stores it if the policy admits it.
     pub fn miss(
         &mut self,
         value: T,
         newcomer: Newcomer,
         evicted: impl FnMut(Handle, T),
     ) -> Option<Handle> {
-        self.offer(newcomer, self.bytes).then(|| self.insert(value, newcomer, evicted))?
+        match self.offer(newcomer, self.bytes) {
+            Decision::Admit => self.insert(value, newcomer, evicted),
+            Decision::Refuse => None,
+        }
     }
 
     /// Evicts until `value` fits, then stores it. A value that can never fit evicts nothing.
@@ -214,16 +249,16 @@ impl<T> Ledger<T> {
         if self.max_bytes == 0 {
             return None;
         }
-        let room_for_others = self.max_bytes.checked_sub(size)?;
-        while self.bytes > room_for_others || self.entries() as u64 >= self.max_entries {
-            let (handle, victim) = self.evict()?;
+        let bytes_for_others = self.max_bytes.checked_sub(size)?;
+        while self.bytes > bytes_for_others || self.entries() as u64 >= self.max_entries {
+            let Evicted { handle, value: victim } = self.evict()?;
             evicted(handle, victim);
         }
         let slot = self.vacant.pop().unwrap_or_else(|| {
             self.entries.push(Entry {
                 generation: 0,
-                era: false,
-                sheltered: None,
+                epoch: false,
+                window_hits: None,
                 uses: 0,
                 size: 0,
                 value: None,
@@ -231,12 +266,14 @@ impl<T> Ledger<T> {
             (self.entries.len() - 1) as Slot
         });
         let entry = &mut self.entries[slot];
-        (entry.size, entry.value, entry.era) = (size, Some(value), self.era);
+        entry.size = size;
+        entry.value = Some(value);
+        entry.epoch = self.epoch;
         entry.uses = 0;
         self.bytes += size;
         let handle = Handle { slot, generation: entry.generation };
-        match self.config.shelters {
-            true => self.shelter(handle, newcomer),
+        match self.config.protects_newcomers {
+            true => self.add_to_window(handle, newcomer),
             false => self.policy.insert(slot, newcomer),
         }
         Some(handle)
@@ -265,19 +302,20 @@ impl<T> Ledger<T> {
         if self.get(handle).is_some() {
             let entry = &mut self.entries[handle.slot];
             entry.uses = entry.uses.saturating_add(1);
-            match &mut entry.sheltered {
+            match &mut entry.window_hits {
                 Some(hits) => *hits = hits.saturating_add(1),
                 None => self.owner(handle.slot).hit(handle.slot),
             }
         }
     }
 
-    /// The entry to give up from a group that has a limit of its own, such as the variants of one URL. Of
-    /// those with the fewest hits, it is the first in `group`.
+    /// The entry to evict from a group that has a limit of its own, such as the variants of one
+    /// URL: the first in `group` of those with the fewest hits.
     pub fn least_used(&mut self, group: &[Handle]) -> Option<Handle> {
         let live: Vec<_> = group.iter().copied().filter(|&it| self.get(it).is_some()).collect();
         let victim = live.iter().copied().min_by_key(|it| self.entries[it.slot].uses)?;
-        // Old hits fade until a quarter of the places are open, so that newcomers get time to earn theirs.
+        // Halve the counts until a quarter of the group has no hits, so that new entries have time
+        // to get some.
         let unused = live.iter().filter(|it| self.entries[it.slot].uses == 0).count();
         if unused < live.len() / 4 {
             live.iter().for_each(|it| self.entries[it.slot].uses /= 2);
@@ -285,17 +323,17 @@ impl<T> Ledger<T> {
         Some(victim)
     }
 
-    /// Swaps an entry's value and size, keeping its standing with the policy. Gives the old value,
-    /// or changes nothing if the entry has gone or the new size does not fit.
+    /// Swaps an entry's value and size, keeping its rank in the policy. Gives the old value, or
+    /// changes nothing if the entry has gone or the new size does not fit.
     pub fn replace(&mut self, handle: Handle, value: T, size: u64) -> Option<T> {
         self.get(handle)?;
         let entry = &mut self.entries[handle.slot];
         self.bytes =
             (self.bytes - entry.size).checked_add(size).filter(|&b| b <= self.max_bytes)?;
-        let (old_size, old) =
-            (std::mem::replace(&mut entry.size, size), entry.value.replace(value));
-        match entry.sheltered {
-            Some(_) => self.shelter.bytes = self.shelter.bytes - old_size + size,
+        let old_size = std::mem::replace(&mut entry.size, size);
+        let old = entry.value.replace(value);
+        match entry.window_hits {
+            Some(_) => self.window.bytes = self.window.bytes - old_size + size,
             None => self.owner(handle.slot).resize(handle.slot, size),
         }
         old
@@ -308,8 +346,8 @@ impl<T> Ledger<T> {
         entry.generation = entry.generation.wrapping_add(1);
         self.bytes -= entry.size;
         let value = entry.value.take();
-        match entry.sheltered.take() {
-            Some(_) => self.shelter.bytes -= entry.size,
+        match entry.window_hits.take() {
+            Some(_) => self.window.bytes -= entry.size,
             None => self.owner(handle.slot).remove(handle.slot),
         }
         self.vacant.push(handle.slot);
@@ -317,11 +355,11 @@ impl<T> Ledger<T> {
     }
 
     /// Removes the entry that the policy values least.
-    pub fn evict(&mut self) -> Option<(Handle, T)> {
+    pub fn evict(&mut self) -> Option<Evicted<T>> {
         let slot = self.policy.victim().or_else(|| self.outgoing.as_mut()?.victim());
-        let slot = slot.or_else(|| self.oldest_sheltered())?;
+        let slot = slot.or_else(|| self.oldest_in_window())?;
         let handle = Handle { slot, generation: self.entries[slot].generation };
         self.evictions += 1;
-        Some((handle, self.remove(handle)?))
+        Some(Evicted { handle, value: self.remove(handle)? })
     }
 }

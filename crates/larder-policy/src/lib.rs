@@ -29,7 +29,7 @@ pub use policies::{PolicyKind, UnknownPolicy};
 /// What larder's own store builds on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::ledger::{Handle, Ledger};
+    pub use crate::ledger::{Decision, Evicted, Handle, Ledger, Migration};
     pub use crate::placement::{
         Call, Heat, MOST_COPIES, Node, SHARDS, Tables, Terms, Verdict, rank, shard_of, stable_hash,
     };

@@ -1,4 +1,4 @@
-//! A value for each slot. They lie in chunks, so that growing copies nothing: with a million entries,
+//! A value for each slot, stored in chunks so that growing copies nothing. With a million entries,
 //! doubling a vector would stall the cache, and for a while take three times the memory.
 
 use std::ops::{Index, IndexMut};
@@ -8,7 +8,7 @@ use crate::policies::Slot;
 const CHUNK: usize = 512;
 
 pub(crate) struct PerSlot<T> {
-    /// All but the last are full.
+    /// Every chunk but the last is full.
     chunks: Vec<Vec<T>>,
     len: usize,
 }
@@ -26,7 +26,7 @@ impl<T> PerSlot<T> {
 
     pub(crate) fn push(&mut self, value: T) {
         if self.len.is_multiple_of(CHUNK) {
-            // The first grows as it fills, since most caches in a simulation are small.
+            // The first chunk grows as it fills, since most caches in a simulation are small.
             self.chunks.push(Vec::with_capacity(self.len.min(CHUNK)));
         }
         self.chunks[self.len / CHUNK].push(value);

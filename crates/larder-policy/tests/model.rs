@@ -266,7 +266,7 @@ fn replacing_keeps_the_standing_and_updates_the_size() {
         ledger.insert("b", Newcomer { key: 0, size: 4 }, |_, _| ());
         assert_eq!(ledger.replace(a, "too big", 7), None);
         assert_eq!((ledger.replace(a, "a2", 1), ledger.bytes()), (Some("a"), 5));
-        assert_eq!(ledger.evict().unwrap().1, victim);
+        assert_eq!(ledger.evict().unwrap().value, victim);
     }
 }
 
@@ -289,7 +289,7 @@ fn ledger_is_usable_in_the_middle_of_a_change_of_policy() {
                     |_, _| (),
                 );
             } else if key % 3 == 0 {
-                ledger.hand_over(|&key| key);
+                ledger.migrate_entry(|&key| key);
             }
         }
         let entries = ledger.entries();

@@ -4,7 +4,7 @@
 use larder_http::syntax::{contains_ignoring_case, split_once};
 use larder_http::{Field, Headers};
 
-use crate::directives::Directives;
+use crate::directives::ReplyDirectives;
 use crate::{Exchange, FOREVER, Fingerprint, Reason, RequestDirectives, Stored};
 
 /// A reply this long is taken for a download. No page that is made for one user is as long.
@@ -12,37 +12,38 @@ const SHORTEST_DOWNLOAD: u64 = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Audience {
-    /// Every request that the origin's own terms allow.
+    /// Every request that the reply's own directives allow.
     Anyone,
-    /// Requests with the API keys that fetched it, of which this is the fingerprint.
+    /// Requests with the API keys that fetched the reply. Holds the keys' fingerprint.
     KeyHolder(Fingerprint),
-    /// Clients whose credentials the origin has lately accepted for this very object.
+    /// A private object: for clients whose credentials the origin has recently accepted for it.
     Accepted(Box<Guard>),
 }
 
-/// What is known of a private object, by which clients get permission to see it.
+/// What decides whether a client may be authorized for a private object.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Guard {
-    /// The credentials that fetched it. Each owner has their own copy. Unknown in older records.
+    /// Fingerprint of the credentials that fetched the object. Each owner has a separate copy.
+    /// Unknown in legacy records.
     pub owner: Option<Fingerprint>,
-    /// Tells its body from every other at the URL. Permission is given for one serial.
+    /// Distinguishes this body from every other at the URL. A client is authorized for one serial.
     pub serial: u64,
-    /// Whether another user can be shown to have the same bytes. Pages and indexes cannot, since sites
-    /// give one `ETag` to what differs by user.
+    /// Whether the origin can confirm that another user would get the same bytes. It cannot for
+    /// pages and indexes, since sites give one `ETag` to content that differs by user.
     pub is_file: bool,
 }
 
 /// What a mirror's client said about the file that it asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileClaim {
-    /// It has this digest.
+    /// The file has this digest.
     Digest(Fingerprint),
-    /// This index links to it.
+    /// This index links to the file.
     Link(Fingerprint),
 }
 
 impl Audience {
-    /// The credentials whose own copy this is.
+    /// Fingerprint of the credentials that this copy belongs to.
     pub fn owner(&self) -> Option<Fingerprint> {
         match self {
             Self::Anyone => None,
@@ -57,17 +58,18 @@ impl Audience {
 }
 
 impl Stored {
-    /// The audience for this new reply, or why it may not be stored. Its other fields must be set.
+    /// The audience for this new reply, or why the reply may not be stored. Every other field of
+    /// `self` must be set.
     pub(crate) fn choose_audience(
         &self,
         exchange: &Exchange<'_>,
-        directives: &Directives,
+        reply_directives: &ReplyDirectives,
     ) -> Result<Audience, Reason> {
         let Exchange { demands, reply, serial, .. } = *exchange;
         // Neither a scraper nor a package manager will send a form back.
         let is_for_browsers =
             !demands.overrides.is_mirrored && (demands.overrides.is_ruled || !self.forced);
-        if is_for_browsers && begins_session(&reply.headers, directives) {
+        if is_for_browsers && begins_session(&reply.headers, reply_directives) {
             return Err(Reason::SessionCookie);
         } else if let Some(owner) = demands.overrides.guarded_for {
             let guard = Guard { owner: Some(owner), serial, is_file: self.is_file(exchange) };
@@ -80,7 +82,8 @@ impl Stored {
         })
     }
 
-    /// Whether the request is in its audience. For a guarded object, the caller must also have the origin's word.
+    /// Whether the request is in the audience. For a private object, the caller must also have the
+    /// origin's authorization.
     pub(crate) fn check_audience(
         &self,
         request: &Headers,
@@ -99,12 +102,13 @@ impl Stored {
         } else if demands.overrides.offline {
             return Ok(());
         } else if self.forced && demands.overrides.force_ttl.is_none() {
-            // `--force-ttl` has been turned off since.
+            // `--force-ttl` has been turned off since the reply was stored.
             return Err(Reason::UriMiss);
         }
         let is_public_file = self.is_permanent() && demands.forced_ttl() == Some(FOREVER);
         let varies_on_keys = || {
-            demands.api_keys.is_none() || request.api_keys().all(|it| self.variant.names(it.name))
+            demands.api_keys.is_none()
+                || request.api_keys().all(|it| self.variant.varies_on(it.name))
         };
         match self.audience {
             Audience::Accepted(_) => Ok(()),
@@ -122,16 +126,18 @@ impl Stored {
         }
     }
 
-    /// Whether it is a private object that other credentials than the request's have fetched.
+    /// Whether this is a private object that was fetched with credentials other than the request's.
     pub fn is_anothers(&self, demands: &RequestDirectives) -> bool {
         self.audience.guard().is_some_and(|guard| guard.owner != demands.overrides.guarded_for)
     }
 
-    /// `Authorization` and `Cookie` share a reply with other requests only if the origin has given it a
-    /// lifetime. A 304 is no such word: WordPress gives a stranger one for the administrator's feed.
+    /// A request with `Authorization` or `Cookie` shares a reply only if the origin gave the reply
+    /// a lifetime. A 304 is not enough: WordPress gives a stranger a 304 for the administrator's
+    /// feed.
     fn check_standard_credentials(&self, demands: &RequestDirectives) -> Result<(), Reason> {
-        let is_covered =
-            |field: Field| self.has_stated_lifetime || self.variant.names(field.name().as_bytes());
+        let is_covered = |field: Field| {
+            self.has_stated_lifetime || self.variant.varies_on(field.name().as_bytes())
+        };
         if demands.authorization && !(self.public && is_covered(Field::Authorization)) {
             Err(Reason::Authorization)
         } else if demands.cookie && !is_covered(Field::Cookie) {
@@ -155,17 +161,18 @@ impl Stored {
     }
 }
 
-/// Whether the page is likely to hold a token that belongs with the cookie that it sets. Others would get
-/// the token without the cookie.
-fn begins_session(reply: &Headers, directives: &Directives) -> bool {
+/// Whether the page is likely to hold a token that belongs with the cookie that it sets. Other
+/// clients would get the token without the cookie.
+fn begins_session(reply: &Headers, reply_directives: &ReplyDirectives) -> bool {
     let is_csrf_token = |cookie: &[u8]| {
         let name = split_once(cookie, b'=').map_or(cookie, |(name, _)| name);
         ["csrf", "xsrf", "antiforgery", "requestverificationtoken"]
             .iter()
             .any(|word| contains_ignoring_case(name, word))
     };
-    // Only a rule's `ttl` would keep such a page, and a login form is one.
-    let forbids_reuse = directives.no_cache || directives.no_store || directives.private;
+    // Login forms are such pages. Only a rule's `ttl` would store them.
+    let forbids_reuse =
+        reply_directives.no_cache || reply_directives.no_store || reply_directives.private;
     reply.has(Field::SetCookie)
         && ((forbids_reuse && reply.has_media_type("text/html"))
             || reply.has_member(Field::Vary, "cookie")

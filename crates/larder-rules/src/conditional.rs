@@ -1,9 +1,10 @@
-//! Conditional requests: answering a client's, and taking in the origin's 304 (section 4.3).
+//! Conditional requests: answering a client's conditions, and applying the origin's 304 (section
+//! 4.3).
 
 use larder_http::syntax::parse_date;
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode};
 
-use crate::storing::date;
+use crate::stored::date;
 use crate::validators::opaque;
 use crate::{Audience, Exchange, Reason, Stored};
 
@@ -28,10 +29,9 @@ pub fn is_not_modified(request: &Headers, reply: &ResponseHead) -> bool {
 
 /// The 304 that stands for `reply` (RFC 9110 section 15.4.5).
 pub fn not_modified_head(reply: &ResponseHead) -> ResponseHead {
-    const OF_THE_BODY: FieldSet =
-        OF_THE_BYTES.with(Field::ContentLanguage).with(Field::ContentType);
+    const BODY_FIELDS: FieldSet = BYTE_FIELDS.with(Field::ContentLanguage).with(Field::ContentType);
     let mut headers = reply.headers.clone();
-    headers.remove_all(OF_THE_BODY);
+    headers.remove_all(BODY_FIELDS);
     ResponseHead { status: StatusCode::NOT_MODIFIED, reason: None, headers, ..*reply }
 }
 
@@ -48,11 +48,12 @@ pub(crate) fn range_applies(request: &Headers, reply: &Headers) -> bool {
 }
 
 impl Stored {
-    /// Its head, brought up to date by a 304, or a 200 to HEAD (sections 3.2 and 4.3.4). `None` if the
-    /// update is about some other version.
+    /// The stored head, updated by a 304, or by a 200 to HEAD (sections 3.2 and 4.3.4). `None` if
+    /// the update is about another version.
     pub fn merge(&self, update: &ResponseHead) -> Option<ResponseHead> {
-        const KEPT: FieldSet = OF_THE_BYTES.with(Field::ETag);
-        // Without a tag, a date that holds where a redirect now leads says nothing of the old place.
+        const KEPT: FieldSet = BYTE_FIELDS.with(Field::ETag);
+        // Without an `ETag`, compare locations: if a redirect has changed, a 304 from its new
+        // target says nothing about the old target.
         let name =
             if self.head.headers.has(Field::ETag) { Field::ETag } else { Field::ContentLocation };
         if let (Some(old), Some(new)) = (self.head.headers.get(name), update.headers.get(name))
@@ -64,7 +65,8 @@ impl Stored {
         let mut merged = self.head.clone();
         merged.headers.retain(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
         updates().for_each(|header| merged.headers.push_line(header));
-        // Servers make a 304 before they compress, so its `Vary` may lack what the body still depends on.
+        // Servers make a 304 before they compress, so its `Vary` may lack a field that the body
+        // still depends on.
         for (name, _) in self.variant.fields() {
             if !merged.headers.members(Field::Vary).any(|known| known.eq_ignore_ascii_case(name)) {
                 merged.headers.append_member(Field::Vary, name);
@@ -73,7 +75,8 @@ impl Stored {
         Some(merged)
     }
 
-    /// The same object under the merged head that is the reply of `exchange`. A private one stays private.
+    /// This object with the merged head, which is the reply of `exchange`. A private object stays
+    /// private.
     pub fn refreshed(&self, exchange: Exchange<'_>) -> Result<Self, Reason> {
         let mut refreshed = Self::new(exchange)?;
         if self.audience != Audience::Anyone {
@@ -84,8 +87,8 @@ impl Stored {
     }
 }
 
-/// Fields that describe the very bytes of a body.
-const OF_THE_BYTES: FieldSet = FieldSet::of(&[
+/// Fields that describe the exact bytes of a body.
+const BYTE_FIELDS: FieldSet = FieldSet::of(&[
     Field::ContentDigest,
     Field::ContentEncoding,
     Field::ContentLength,

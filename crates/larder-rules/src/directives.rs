@@ -6,7 +6,7 @@ use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use crate::time::delta_seconds;
 
-/// The directives that limit sharing, each with its letters alone.
+/// The directives that limit sharing, each also spelt without punctuation.
 const RESTRICTIONS: [(&str, &str); 5] = [
     ("private", "private"),
     ("no-store", "nostore"),
@@ -68,7 +68,7 @@ fn is_well_formed(directive: &[u8]) -> bool {
     }
 }
 
-/// Such as `no_store` or `'private'`, which are tokens.
+/// Whether a valid token, such as `no_store` or `'private'`, was meant as a restriction.
 fn is_misspelt_restriction(token: &[u8]) -> bool {
     let letters =
         || token.iter().filter(|byte| byte.is_ascii_alphabetic()).map(u8::to_ascii_lowercase);
@@ -76,14 +76,21 @@ fn is_misspelt_restriction(token: &[u8]) -> bool {
         && RESTRICTIONS.iter().any(|(_, word)| letters().take(word.len()).eq(word.bytes()))
 }
 
-/// The first of two values wins, and one that is no number means stale (section 4.2.1).
+/// The first of two values wins, and a value that is not a number means stale (section 4.2.1).
 pub(crate) fn set_seconds(slot: &mut Option<u32>, argument: Option<&[u8]>) {
     slot.get_or_insert(argument.and_then(number).map_or(0, delta_seconds));
 }
 
+/// Whether the cache works for the origin, and so obeys `CDN-Cache-Control`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Cdn,
+    Proxy,
+}
+
 /// What a reply tells a shared cache.
 #[derive(Default)]
-pub(crate) struct Directives {
+pub(crate) struct ReplyDirectives {
     pub(crate) max_age: Option<u32>,
     pub(crate) s_maxage: Option<u32>,
     pub(crate) stale_while_revalidate: Option<u32>,
@@ -98,12 +105,13 @@ pub(crate) struct Directives {
     pub(crate) immutable: bool,
     /// The fields named by `private="..."` and `no-cache="..."`.
     pub(crate) withheld: Vec<Vec<u8>>,
-    /// These came from `CDN-Cache-Control`, so `Expires` does not count.
+    /// The directives came from `CDN-Cache-Control`, so `Expires` does not count.
     pub(crate) targeted: bool,
 }
 
-impl Directives {
-    pub(crate) fn of(headers: &Headers, cdn: bool) -> Self {
+impl ReplyDirectives {
+    pub(crate) fn of(headers: &Headers, role: Role) -> Self {
+        let cdn = role == Role::Cdn;
         if let Some(targeted) = cdn.then(|| Self::targeted(headers)).flatten() {
             return targeted;
         }
@@ -116,7 +124,8 @@ impl Directives {
         directives
     }
 
-    /// A field that is empty or invalid is ignored (RFC 9213 section 2.1), but for its restrictions.
+    /// A field that is empty or invalid is ignored (RFC 9213 section 2.1), except for its
+    /// restrictions.
     fn targeted(headers: &Headers) -> Option<Self> {
         headers.get(Field::CdnCacheControl)?;
         let text = headers.all(Field::CdnCacheControl).collect::<Vec<_>>().join(&b", "[..]);

@@ -1,10 +1,10 @@
-//! Which stored replies a new one makes wrong (section 4.4).
+//! Which stored replies a new reply invalidates (section 4.4).
 
 use larder_http::{Field, Method, ResponseHead, StatusCode, Url};
 
 use crate::{RequestDirectives, is_safe};
 
-/// The URLs whose stored replies must go, now that `method` on `url` has had `reply`.
+/// The URLs to invalidate after `method` on `url` got `reply`.
 pub fn invalidated_by(method: &Method, url: &Url, reply: &ResponseHead) -> Vec<Url> {
     if is_safe(method) || !(reply.status.is_success() || reply.status.is_redirection()) {
         return Vec::new();
@@ -15,9 +15,9 @@ pub fn invalidated_by(method: &Method, url: &Url, reply: &ResponseHead) -> Vec<U
     named.filter(|other| other.origin() == url.origin()).chain([url.clone()]).collect()
 }
 
-/// Whether a reply to GET that cannot itself be stored shows that the stored one is outdated.
-/// A passing error does not, nor does a reply made for one user.
-pub fn retires_stored(status: StatusCode, demands: &RequestDirectives) -> bool {
-    !demands.is_personal()
+/// Whether an uncacheable reply to GET shows that the stored reply is outdated. A transient error
+/// does not, nor does a reply made for one user.
+pub fn retires_stored(status: StatusCode, directives: &RequestDirectives) -> bool {
+    !directives.is_personal()
         && matches!(status.as_u16(), 200..=303 | 307 | 308 | 401 | 403 | 404 | 410 | 451)
 }

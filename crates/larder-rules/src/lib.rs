@@ -5,29 +5,29 @@
 
 mod audience;
 mod conditional;
-mod demands;
 mod directives;
+mod disk_format;
 mod fingerprint;
 mod invalidation;
 mod range;
 mod reason;
+mod request;
 mod reuse;
-mod saved;
-mod storing;
+mod stored;
 mod time;
 mod validators;
 mod vary;
 
 pub use audience::{Audience, FileClaim, Guard};
 pub use conditional::{is_not_modified, not_modified_head};
-pub use demands::{FOREVER, Overrides, RequestDirectives, bypass, is_idempotent, is_safe};
+pub use disk_format::{put_text, take_text};
 pub use fingerprint::Fingerprint;
 pub use invalidation::{invalidated_by, retires_stored};
 pub use range::{Selection, select, widen};
 pub use reason::Reason;
+pub use request::{FOREVER, Overrides, RequestDirectives, bypass, is_idempotent, is_safe};
 pub use reuse::Reuse;
-pub use saved::{put_text, take_text};
-pub use storing::{Exchange, Stored, is_event_stream, is_own_representation};
+pub use stored::{Exchange, Stored, is_event_stream, is_own_representation};
 pub use time::Time;
 pub use validators::{
     Validators, add_validators, has_dated_etag, is_same_version, strong_validator,

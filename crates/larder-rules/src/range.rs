@@ -5,13 +5,13 @@ use larder_http::{Field, Headers, ResponseHead, StatusCode};
 
 use crate::conditional::range_applies;
 
-/// More than this are answered with the whole object, as RFC 9110 section 14.2 allows.
+/// A request for more ranges gets the whole object, as RFC 9110 section 14.2 allows.
 const MAX_RANGES: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Selection {
     Whole,
-    /// One or more, all within the stored bytes.
+    /// One or more ranges, all within the stored bytes.
     Ranges(Vec<ContentRange>),
     /// Every range begins past the end of an object of this length.
     Unsatisfiable(u64),
@@ -19,20 +19,20 @@ pub enum Selection {
     Absent,
 }
 
-/// `length` is that of a 200's body, if known. A 206 says for itself what it holds.
+/// `length` is the length of a 200's body, if known. A 206 has its own `Content-Range`.
 pub fn select(request: &Headers, reply: &ResponseHead, length: Option<u64>) -> Selection {
-    let asked = request.only(Field::Range).filter(|_| range_applies(request, &reply.headers));
+    let requested = request.only(Field::Range).filter(|_| range_applies(request, &reply.headers));
     if reply.status == StatusCode::PARTIAL_CONTENT {
         let held = reply.headers.get(Field::ContentRange).and_then(ContentRange::parse);
-        let ranges = asked.zip(held).and_then(|(asked, held)| {
+        let ranges = requested.zip(held).and_then(|(requested, held)| {
             let within = |range: &ContentRange| held.start <= range.start && range.end <= held.end;
-            resolve(asked, held.total).filter(|all| !all.is_empty() && all.iter().all(within))
+            resolve(requested, held.total).filter(|all| !all.is_empty() && all.iter().all(within))
         });
         return ranges.map_or(Selection::Absent, Selection::Ranges);
     }
     let length = length.filter(|&length| length > 0 && reply.status == StatusCode::OK);
-    let Some((asked, length)) = asked.zip(length) else { return Selection::Whole };
-    match resolve(asked, Some(length)) {
+    let Some((requested, length)) = requested.zip(length) else { return Selection::Whole };
+    match resolve(requested, Some(length)) {
         None => Selection::Whole,
         Some(ranges) if ranges.is_empty() => Selection::Unsatisfiable(length),
         Some(ranges) => Selection::Ranges(ranges),
@@ -45,7 +45,7 @@ pub fn widen(request: &Headers, slice: u64) -> Option<String> {
     let start_of = |offset: u64| offset - offset % slice;
     (unit.eq_ignore_ascii_case(b"bytes") && members(list).count() == 1).then_some(())?;
     Some(match split_once(members(list).next()?, b'-')? {
-        // Where its slice begins is not known before the length is.
+        // The slice boundary is unknown until the length is, so ask for enough to cover it.
         (b"", suffix) => {
             format!("bytes=-{}", number(suffix).filter(|&n| n > 0)?.checked_add(slice - 1)?)
         }
@@ -69,7 +69,8 @@ fn resolve(field: &[u8], total: Option<u64>) -> Option<Vec<ContentRange>> {
             (b"", suffix) => (total?.saturating_sub(number(suffix)?), total?),
             (first, b"") => (number(first)?, total?),
             (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
+                let first = number(first)?;
+                let last = number(last)?;
                 let end = (first <= last).then(|| last.saturating_add(1))?;
                 (first, end.min(total.unwrap_or(end)))
             }

@@ -3,7 +3,7 @@
 use larder_http::{Field, Headers, StatusCode};
 
 use crate::range::{Selection, select};
-use crate::storing::forced_lifetime;
+use crate::stored::forced_lifetime;
 use crate::time::millis;
 use crate::{
     Audience, FOREVER, FileClaim, Reason, RequestDirectives, Stored, Time, is_same_version,
@@ -12,55 +12,57 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
     Serve,
-    /// Serve it stale, and fetch a new one in the background.
+    /// Serve the stale reply, and revalidate it in the background.
     ServeAndRefresh,
-    /// Ask the origin first.
+    /// Revalidate before serving.
     Validate(Reason),
 }
 
 impl Stored {
-    /// Whether this is a reply to such a request at all, whatever its age.
-    pub fn fits(&self, request: &Headers, demands: &RequestDirectives) -> Result<(), Reason> {
+    /// Whether this reply matches the request, whatever its age.
+    pub fn fits(&self, request: &Headers, directives: &RequestDirectives) -> Result<(), Reason> {
         if !self.variant.matches(request, &self.head.headers) {
             Err(Reason::VaryMiss)
         } else if self.fragment.is_some() && select(request, &self.head, None) == Selection::Absent
         {
             Err(Reason::Partial)
         } else if let (Some(FileClaim::Digest(ours)), Some(FileClaim::Digest(theirs))) =
-            (self.claim, demands.overrides.claim)
+            (self.claim, directives.overrides.claim)
             && ours != theirs
         {
             Err(Reason::UriMiss)
-        } else if demands.overrides.is_mirrored && !self.is_mirrored {
-            // A client of the forward proxy fetched it, with headers of its own choice and no check of the body.
+        } else if directives.overrides.is_mirrored && !self.is_mirrored {
+            // A client of the forward proxy fetched this reply, with headers of its own choice, and
+            // the body was not verified.
             Err(Reason::UriMiss)
         } else {
-            self.check_audience(request, demands)
+            self.check_audience(request, directives)
         }
     }
 
-    pub fn reuse(&self, demands: &RequestDirectives, now: Time) -> Reuse {
+    pub fn reuse(&self, directives: &RequestDirectives, now: Time) -> Reuse {
         let age = self.age_millis(now);
-        // The operator may have shortened it since.
-        let limit = demands.forced_ttl().filter(|_| self.forced || demands.overrides.is_ruled);
+        // The operator may have shortened the forced lifetime since the reply was stored.
+        let limit =
+            directives.forced_ttl().filter(|_| self.forced || directives.overrides.is_ruled);
         let limit = limit.map_or(i64::MAX, |ttl| forced_lifetime(ttl, self.initial_age_millis));
         let lifetime = self.lifetime_millis.min(limit);
         let left = lifetime - age;
         let fresh = left > 0 && lifetime > 0;
-        let too_old = demands.max_age.is_some_and(|limit| limit == 0 || age > millis(limit));
+        let too_old = directives.max_age.is_some_and(|limit| limit == 0 || age > millis(limit));
         let unchanging = fresh && self.immutable;
-        if demands.overrides.offline {
+        if directives.overrides.offline {
             Reuse::Serve
-        } else if demands.no_cache
+        } else if directives.no_cache
             || (too_old && !unchanging)
-            || demands.min_fresh.is_some_and(|wanted| left < millis(wanted))
+            || directives.min_fresh.is_some_and(|wanted| left < millis(wanted))
         {
             Reuse::Validate(if fresh { Reason::RequestNoCache } else { Reason::Stale })
         } else if fresh {
             Reuse::Serve
-        } else if self.never_stale || demands.overrides.is_ruled {
+        } else if self.never_stale || directives.overrides.is_ruled {
             Reuse::Validate(Reason::Stale)
-        } else if demands.max_stale.is_some_and(|limit| -left <= millis(limit)) {
+        } else if directives.max_stale.is_some_and(|limit| -left <= millis(limit)) {
             Reuse::Serve
         } else if self.stale_while_revalidate > 0 && -left < millis(self.stale_while_revalidate) {
             Reuse::ServeAndRefresh
@@ -69,29 +71,29 @@ impl Stored {
         }
     }
 
-    /// Whether it may stand in for an origin that gave `status`, or no reply at all.
+    /// Whether this reply may be served stale after the origin gave `status`, or no reply at all.
     pub fn covers_failure(
         &self,
         status: Option<StatusCode>,
-        demands: &RequestDirectives,
+        directives: &RequestDirectives,
         now: Time,
     ) -> bool {
         let overdue = self.age_millis(now) - self.lifetime_millis;
         let is_error = status.is_none_or(|status| matches!(status.as_u16(), 500 | 502..=504));
-        if demands.overrides.is_ruled && self.forced && !self.never_stale {
+        if directives.overrides.is_ruled && self.forced && !self.never_stale {
             return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..));
         } else if !is_error || (self.never_stale && overdue >= 0) {
             return false;
         }
-        match demands.stale_if_error.max(self.stale_if_error) {
-            _ if demands.no_cache && demands.stale_if_error.is_none() => false,
+        match directives.stale_if_error.max(self.stale_if_error) {
+            _ if directives.no_cache && directives.stale_if_error.is_none() => false,
             Some(limit) => overdue < millis(limit),
             // A cache that is cut off may serve stale (section 4.2.4), unless the client objects.
-            None => status.is_none() && demands.max_age.or(demands.min_fresh).is_none(),
+            None => status.is_none() && directives.max_age.or(directives.min_fresh).is_none(),
         }
     }
 
-    /// Whether only the origin's consent lets it be used stale, so that a failure is a 504.
+    /// Whether the reply may never be served stale, so that a failed revalidation is a 504.
     pub fn must_revalidate(&self) -> bool {
         self.never_stale
     }
@@ -107,35 +109,37 @@ impl Stored {
         same_variant && slot(self) == slot(old) && !complements
     }
 
-    /// Whether a rule keeps it for good.
+    /// Whether a rule gave the reply the lifetime [`FOREVER`].
     pub fn is_permanent(&self) -> bool {
         self.forced && self.lifetime_millis >= forced_lifetime(FOREVER, 0)
     }
 
-    /// Whether the origin can be asked if it is still current.
+    /// Whether the reply can be revalidated.
     pub fn has_validator(&self) -> bool {
         self.has_validator
     }
 
-    /// Whether the origin's word may renew it for this request. A legacy record with a forced lifetime may
-    /// be one user's page, for which the origin gave another a 304. Mirrors kept such pages private.
-    pub fn may_be_renewed(&self, demands: &RequestDirectives) -> bool {
+    /// Whether a 304 may renew the reply for this request. A legacy record with a forced lifetime
+    /// may be one user's page, for which the origin gave another user a 304. Mirrors stored such
+    /// pages as private, so their records are safe.
+    pub fn may_be_renewed(&self, directives: &RequestDirectives) -> bool {
         let is_doubtful = self.is_legacy
             && self.forced
             && !self.is_permanent()
             && self.audience == Audience::Anyone
-            && !demands.overrides.is_mirrored;
+            && !directives.overrides.is_mirrored;
         self.has_validator && !is_doubtful
     }
 
-    /// For how many seconds after it arrived it could be served at once.
+    /// For how many seconds after its arrival the reply can be served without waiting for the
+    /// origin.
     pub fn usable_for(&self) -> u32 {
         let grace = if self.never_stale { 0 } else { millis(self.stale_while_revalidate) };
         ((self.lifetime_millis + grace - self.initial_age_millis + 999) / 1000)
             .clamp(0, u32::MAX.into()) as u32
     }
 
-    /// Its `Surrogate-Key` and `Cache-Tag` values.
+    /// The reply's `Surrogate-Key` and `Cache-Tag` values.
     pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
         let lines = self
             .head
@@ -157,7 +161,7 @@ impl Stored {
         self.lifetime_millis / 1000 - self.age_millis(now).max(0) / 1000
     }
 
-    /// `now` may come before the reply did, for a client that waited for it.
+    /// `now` may be earlier than the reply's arrival, for a client that waited for the fetch.
     fn age_millis(&self, now: Time) -> i64 {
         self.initial_age_millis.saturating_add(now.millis_since(self.received)).max(0)
     }

@@ -3,7 +3,7 @@
 use larder_http::syntax::parse_date;
 use larder_http::{Field, FieldSet, Headers};
 
-use crate::storing::date;
+use crate::stored::date;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Validators<'a> {
@@ -12,10 +12,12 @@ pub struct Validators<'a> {
 }
 
 impl<'a> Validators<'a> {
-    /// A file that was sent in the second of its last change may change again within that second, and keep
-    /// its date (RFC 9110 section 8.8.2.2). It keeps nginx's `ETag` too, which is that date and the length.
+    /// A file that was sent in the second of its last change may change again within that second,
+    /// and keep its `Last-Modified` (RFC 9110 section 8.8.2.2). It would keep nginx's `ETag` too,
+    /// which is that date and the length. Such validators are left out.
     pub fn of(reply: &'a Headers) -> Self {
-        let (etag, last_modified) = (reply.get(Field::ETag), reply.get(Field::LastModified));
+        let etag = reply.get(Field::ETag);
+        let last_modified = reply.get(Field::LastModified);
         let is_too_recent = |modified: &u64| date(reply).is_some_and(|sent| sent <= *modified);
         match last_modified.and_then(parse_date).filter(is_too_recent) {
             None => Self { etag, last_modified },
@@ -29,12 +31,12 @@ impl<'a> Validators<'a> {
         self.etag.is_none() && self.last_modified.is_none()
     }
 
-    /// The one that names the version best.
+    /// The validator that identifies the version best.
     pub fn version(self) -> Option<&'a [u8]> {
         self.etag.map(opaque).or(self.last_modified)
     }
 
-    /// The `ETag`, if it vouches for every byte.
+    /// The `ETag`, if it is strong.
     pub fn strong_etag(self) -> Option<&'a [u8]> {
         self.etag.filter(|tag| tag.len() > 2 && !tag.starts_with(b"W/"))
     }
@@ -55,7 +57,7 @@ fn has_time(tag: &[u8], second: u64, ticks_per_second: u64) -> bool {
     numbers.flatten().any(|ticks| ticks / ticks_per_second == second)
 }
 
-/// The value for `If-Range`, if there is one that vouches for every byte.
+/// The value for `If-Range`, if the reply has a strong validator.
 pub fn strong_validator(reply: &Headers) -> Option<&[u8]> {
     let validators = Validators::of(reply);
     match reply.has(Field::ETag) {
@@ -64,7 +66,7 @@ pub fn strong_validator(reply: &Headers) -> Option<&[u8]> {
     }
 }
 
-/// Makes `request` ask whether the stored reply is current, in place of the client's question.
+/// Replaces the client's conditions in `request` with the stored reply's validators.
 pub fn add_validators(request: &mut Headers, stored: &Headers) {
     request.remove_all(FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]));
     let validators = Validators::of(stored);

@@ -18,7 +18,7 @@ impl Variant {
     pub(crate) fn new(reply: &Headers, request: &Headers) -> Option<Self> {
         let mut selectors: Vec<Selector> = Vec::new();
         for name in reply.members(Field::Vary) {
-            // larder writes these itself, differently for each client.
+            // larder writes these fields itself, differently for each client.
             let per_client =
                 matches!(Field::recognise(name), Some(Field::Forwarded | Field::XForwardedFor));
             if name == b"*" || per_client || !is_token(name) {
@@ -52,7 +52,7 @@ impl Variant {
         })
     }
 
-    pub(crate) fn names(&self, header: &[u8]) -> bool {
+    pub(crate) fn varies_on(&self, header: &[u8]) -> bool {
         self.0.iter().any(|selector| selector.name.eq_ignore_ascii_case(header))
     }
 
@@ -73,7 +73,7 @@ impl Selector {
         let mut lines = request.named(&self.name);
         let stored = match (self.value.as_deref(), lines.next()) {
             (None, None) => return true,
-            // Clients that want plain bytes differ in whether they say so.
+            // `Accept-Encoding: identity` and no such field both ask for an uncoded body.
             (None, Some(value)) | (Some(value), None) => {
                 return value.eq_ignore_ascii_case(b"identity")
                     && Field::recognise(&self.name) == Some(Field::AcceptEncoding)
@@ -84,10 +84,10 @@ impl Selector {
             }
             (Some(stored), Some(_)) => stored,
         };
-        let asked = combined(request, &self.name).unwrap_or_default();
-        normalise(&self.name, stored) == normalise(&self.name, &asked)
+        let requested = combined(request, &self.name).unwrap_or_default();
+        normalise(&self.name, stored) == normalise(&self.name, &requested)
             || (Field::recognise(&self.name) == Some(Field::AcceptLanguage)
-                && same_language(stored, &asked, reply))
+                && same_language(stored, &requested, reply))
     }
 }
 
@@ -99,32 +99,32 @@ fn combined(request: &Headers, name: &[u8]) -> Option<Vec<u8>> {
 /// A form in which values that mean the same are equal.
 fn normalise(name: &[u8], value: &[u8]) -> Vec<Vec<u8>> {
     match Field::recognise(name) {
-        // These are not lists: a space after a comma may matter.
+        // These fields are not lists: a space after a comma may matter.
         Some(Field::Authorization | Field::Cookie | Field::Referer | Field::UserAgent) => {
             vec![value.to_vec()]
         }
         Some(Field::AcceptEncoding) => sorted(value),
-        Some(Field::AcceptLanguage) => members(value).map(squeeze).collect(),
+        Some(Field::AcceptLanguage) => members(value).map(normalise_member).collect(),
         _ => members(value).map(Vec::from).collect(),
     }
 }
 
-fn squeeze(member: &[u8]) -> Vec<u8> {
+fn normalise_member(member: &[u8]) -> Vec<u8> {
     member.iter().filter(|byte| !byte.is_ascii_whitespace()).map(u8::to_ascii_lowercase).collect()
 }
 
 fn sorted(value: &[u8]) -> Vec<Vec<u8>> {
-    let mut members: Vec<_> = members(value).map(squeeze).collect();
+    let mut members: Vec<_> = members(value).map(normalise_member).collect();
     members.sort_unstable();
     members
 }
 
 /// A reply in the client's first choice of language is the one that it would get anyway.
-fn same_language(stored: &[u8], asked: &[u8], reply: &Headers) -> bool {
+fn same_language(stored: &[u8], requested: &[u8], reply: &Headers) -> bool {
     let Some(language) = reply.get(Field::ContentLanguage) else {
-        return sorted(stored) == sorted(asked);
+        return sorted(stored) == sorted(requested);
     };
-    let first_choice = members(asked).min_by_key(|member| std::cmp::Reverse(weight(member)));
+    let first_choice = members(requested).min_by_key(|member| std::cmp::Reverse(weight(member)));
     first_choice.is_some_and(|choice| {
         weight(choice) > 0 && without_parameters(choice).eq_ignore_ascii_case(language)
     })

@@ -7,7 +7,7 @@ use crate::Buffer;
 /// An object's bytes. They can be read while they arrive.
 pub enum Body {
     Memory(Buffer),
-    /// It may have gaps.
+    /// A body on disk, which may have gaps.
     Disk(Arc<Extent>),
 }
 

@@ -28,6 +28,8 @@ impl Budget {
     }
 }
 
+pub(crate) struct OverBudget;
+
 pub(crate) struct Charge {
     budget: Arc<Budget>,
     bytes: AtomicU64,
@@ -43,13 +45,11 @@ impl Charge {
     }
 
     /// Takes `more` bytes if they are free.
-    pub(crate) fn try_grow(&self, more: u64) -> bool {
+    pub(crate) fn try_grow(&self, more: u64) -> Result<(), OverBudget> {
         let within = |used: u64| used.checked_add(more).filter(|&sum| sum <= self.budget.limit());
-        let granted = self.budget.used.fetch_update(Relaxed, Relaxed, within).is_ok();
-        if granted {
-            self.bytes.fetch_add(more, Relaxed);
-        }
-        granted
+        self.budget.used.fetch_update(Relaxed, Relaxed, within).map_err(|_| OverBudget)?;
+        self.bytes.fetch_add(more, Relaxed);
+        Ok(())
     }
 
     /// Takes over all of another charge on the same budget.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::budget::Charge;
-use crate::sealing::Seat;
+use crate::seal::SealedRange;
 
 /// Small enough that the allocator reuses freed segments for objects of any size.
 pub(crate) const SEGMENT: usize = 64 * 1024;
@@ -22,7 +22,7 @@ const UNKNOWN: u64 = u64::MAX;
 pub enum Stop {
     /// The fetch failed or was given up.
     Failed,
-    /// There was no memory for the rest, which the origin may still be sending.
+    /// There was no memory for the rest of the body, which the origin may still be sending.
     OutOfRoom,
 }
 
@@ -30,17 +30,18 @@ pub struct Buffer {
     /// Every segment but the last is full.
     whole: OnceLock<Box<[Bytes]>>,
     length: AtomicU64,
-    /// It is whole, and has been offered to the store. A client that had its end sooner could ask again, and
-    /// get the version before it.
+    /// The body is whole, and has been committed to the store. A client that saw the end sooner
+    /// could ask again and get the previous version.
     is_published: AtomicBool,
     /// `None` once the body is whole.
     progress: Mutex<Option<Box<Progress>>>,
     grown: Notify,
     pub(crate) charge: Charge,
-    /// The file that has the same bytes, if they have been moved to one, and the hits until then.
-    pub(crate) seat: Option<Box<Seat>>,
+    /// Where the bytes are in a memfd, once the body is sealed.
+    pub(crate) sealed: Option<Box<SealedRange>>,
+    /// Hits towards sealing.
     pub(crate) hits: AtomicU8,
-    /// A copy has taken its place and its charge, so it must not be stored again.
+    /// A copy has taken over this body's place and charge, so this body must not be stored again.
     pub(crate) has_moved: AtomicBool,
 }
 
@@ -66,14 +67,14 @@ impl Buffer {
             progress: Mutex::new(Some(Box::default())),
             grown: Notify::new(),
             charge,
-            seat: None,
+            sealed: None,
             hits: AtomicU8::new(0),
             has_moved: AtomicBool::new(false),
         }
     }
 
     /// A whole body that shares these bytes.
-    pub(crate) fn holding(bytes: Bytes, charge: Charge) -> Self {
+    pub(crate) fn from_bytes(bytes: Bytes, charge: Charge) -> Self {
         let length = bytes.len();
         let segment = |start| bytes.slice(start..length.min(start + SEGMENT));
         let segments: Box<_> = match length {
@@ -88,7 +89,7 @@ impl Buffer {
             progress: Mutex::new(None),
             grown: Notify::new(),
             charge,
-            seat: None,
+            sealed: None,
             hits: AtomicU8::new(0),
             has_moved: AtomicBool::new(false),
         }
@@ -97,8 +98,8 @@ impl Buffer {
     /// The memory that `length` bytes take, with the list of their segments.
     pub(crate) fn cost(length: u64) -> u64 {
         const PER_SEGMENT: u64 = size_of::<Bytes>() as u64 + 16;
-        // The allocator has four sizes to each doubling. Charging all the way up to the next would
-        // make `largest` see ties.
+        // The allocator has four size classes for each doubling. Charging the full class size would
+        // give the `largest` policy ties.
         let to_next_size = match length {
             4096..0x1_0000 => length.next_multiple_of(1 << (length.ilog2() - 2)) - length,
             _ => 0,
@@ -114,9 +115,9 @@ impl Buffer {
         Some(self.length.load(Relaxed)).filter(|&length| length != UNKNOWN)
     }
 
-    /// A file in memory that has these bytes, for `sendfile`, and where they begin.
+    /// The memfd that has these bytes, for `sendfile`, and their offset in it.
     pub fn file(&self) -> Option<(BorrowedFd<'_>, u64)> {
-        self.seat.as_deref().map(Seat::place)
+        self.sealed.as_deref().map(SealedRange::position)
     }
 
     /// How many bytes have arrived.
@@ -132,9 +133,9 @@ impl Buffer {
         self.progress.lock().as_ref().is_some_and(|progress| progress.stop.is_some())
     }
 
-    /// The bytes from `start` to `end` of a whole body, without a copy. Nothing if it is not whole.
+    /// The bytes from `start` to `end`, without a copy. Empty unless the body is whole.
     pub fn slices(&self, start: u64, end: u64) -> impl Iterator<Item = &[u8]> {
-        let (first, mut skip) = locate(start);
+        let Position { index: first, within: mut skip } = locate(start);
         let segments = self.whole.get().and_then(|whole| whole.get(first..)).unwrap_or_default();
         let mut left = end.saturating_sub(start);
         segments.iter().map_while(move |segment| {
@@ -157,7 +158,7 @@ impl Buffer {
     }
 
     fn try_read(&self, offset: u64) -> Option<Result<Option<Bytes>, Stop>> {
-        let (index, within) = locate(offset);
+        let Position { index, within } = locate(offset);
         let rest = |segment: &Bytes| (within < segment.len()).then(|| segment.slice(within..));
         let progress = (!self.is_whole()).then(|| self.progress.lock());
         let Some(progress) = progress.as_deref().and_then(Option::as_ref) else {
@@ -225,13 +226,22 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.seat.iter().for_each(|seat| seat.leave(&self.charge));
+        if let Some(sealed) = &self.sealed {
+            sealed.absorb_charge(&self.charge);
+        }
     }
 }
 
-fn locate(offset: u64) -> (usize, usize) {
+struct Position {
+    /// The segment's index.
+    index: usize,
+    /// The offset within the segment.
+    within: usize,
+}
+
+fn locate(offset: u64) -> Position {
     let index = usize::try_from(offset / SEGMENT as u64).unwrap_or(usize::MAX);
-    (index, (offset % SEGMENT as u64) as usize)
+    Position { index, within: (offset % SEGMENT as u64) as usize }
 }
 
 #[cfg(test)]

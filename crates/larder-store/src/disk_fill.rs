@@ -4,19 +4,21 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_disk::{Reach, Run, Unwritten};
+use larder_disk::{Reach, Run, WriteError};
 use larder_http::Headers;
 use larder_rules::{Reason, Stored};
 
-use crate::saved::{id_of, version_of};
+use crate::disk_format::{id_of, version_of};
+use crate::store::DiskWrite;
 use crate::{Body, Key, Object, Provenance, Store};
 
-/// What a reply brings of an object.
+/// The part of an object that a reply carries.
 pub struct Portion {
-    /// The whole object's, if it is known.
+    /// The whole object's length, if it is known.
     pub length: Option<u64>,
     pub span: Range<u64>,
-    /// The end of what the client wants. Its last byte waits until the object is stored.
+    /// The end of the range that the client wants. The last byte is withheld until the object is
+    /// stored.
     pub wanted_end: u64,
 }
 
@@ -27,7 +29,7 @@ impl Portion {
     }
 }
 
-/// Readers see the end once it is dropped.
+/// Readers see the end of the body once the fill is dropped.
 pub struct DiskFill {
     store: Arc<Store>,
     object: Arc<Object>,
@@ -35,8 +37,9 @@ pub struct DiskFill {
 }
 
 impl Store {
-    /// `None` if the disk is off or failing, or the body is for memory or too large. A part of an
-    /// object is taken only if it has a strong validator, and joins the other parts that have the same.
+    /// `None` if the disk is off or failing, or the body is small enough for memory or too large
+    /// for the disk. A part of an object is stored only if it has a strong validator, and joins the
+    /// other parts that have the same validator.
     pub fn begin_on_disk(
         self: &Arc<Self>,
         key: Key<'_>,
@@ -51,11 +54,15 @@ impl Store {
             return None;
         }
         let id = id_of(key, stored);
-        let (version, is_part) =
-            (version_of(id, stored, length), span != Portion::whole(length).span);
+        let version = version_of(id, stored, length);
+        let is_part = span != Portion::whole(length).span;
         (version != 0 || !is_part).then_some(())?;
         // A whole reply takes the place of what is stored, in case the validator is wrong.
-        let extent = disk.extent(id, version, length, is_part);
+        let extent = if is_part {
+            disk.join_extent(id, version, length)
+        } else {
+            disk.new_extent(id, version, length)
+        };
         // A body of unknown length may never end, so it evicts no more than half.
         let evicts_until =
             if length.is_some() || stored.forced { u64::MAX } else { disk.capacity() / 2 };
@@ -63,7 +70,8 @@ impl Store {
         let run = extent.run(Reach { span, held_from, is_shared: true, evicts_until })?;
         let object = Object::new(
             key,
-            (stored.clone(), Some(id)),
+            stored.clone(),
+            Some(id),
             provenance,
             Arc::new(Body::Disk(extent)),
             None,
@@ -72,10 +80,10 @@ impl Store {
     }
 }
 
-fn reason(why: Unwritten) -> Reason {
-    match why {
-        Unwritten::TooLarge => Reason::TooLarge,
-        Unwritten::NoRoom | Unwritten::Failed => Reason::Disk,
+fn reason(error: WriteError) -> Reason {
+    match error {
+        WriteError::TooLarge => Reason::TooLarge,
+        WriteError::NoSpace | WriteError::Failed => Reason::Disk,
     }
 }
 
@@ -95,14 +103,15 @@ impl DiskFill {
         self.run.append(data).await.map_err(reason)
     }
 
-    /// The reply has ended well. Stores the object if it is still `wanted`.
+    /// Ends a reply that had no error, and stores the object if it is still `wanted`.
     pub async fn finish(
         &mut self,
         request: &Headers,
         wanted: impl Fn(&Object) -> bool,
     ) -> Result<(), Reason> {
         let limit = self.store.disk().map_or(0, |disk| disk.inline_limit());
-        let Some(bytes) = self.run.if_small(limit).filter(|_| self.object.body.length().is_none())
+        let Some(bytes) =
+            self.run.small_body(limit).filter(|_| self.object.body.length().is_none())
         else {
             let written = self.run.finish(true).await;
             self.keep_partial(request, wanted);
@@ -118,16 +127,24 @@ impl DiskFill {
         Ok(())
     }
 
-    /// Stores the slices that are written, if they are all of it, or more can be joined to them.
+    /// Stores the written slices, if they make up the whole body, or if more can be joined to them
+    /// later.
     pub fn keep_partial(&self, request: &Headers, wanted: impl FnOnce(&Object) -> bool) {
-        let (object, extent) = (&self.object, self.run.extent());
-        let wanted = |object: &Object| wanted(object) || (extent.retire(), false).1;
+        let object = &self.object;
+        let extent = self.run.extent();
+        let wanted = |object: &Object| {
+            let is_wanted = wanted(object);
+            if !is_wanted {
+                extent.retire();
+            }
+            is_wanted
+        };
         if extent.is_whole() || (extent.is_versioned() && extent.held() > 0) {
             self.store.commit(
                 object,
                 |old| object.stored.supersedes(&old.stored, request),
                 wanted,
-                true,
+                DiskWrite::Write,
             );
         }
     }

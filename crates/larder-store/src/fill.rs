@@ -3,21 +3,29 @@ use std::sync::Arc;
 use larder_http::Headers;
 use larder_rules::Reason;
 
+use crate::store::DiskWrite;
 use crate::{Buffer, Object, Stop, Store};
 
 /// The writer of one object in memory. Dropped unfinished, it fails the object's readers and stores nothing.
 pub struct Fill {
     store: Arc<Store>,
     object: Arc<Object>,
-    /// Whether the policy has been told of the miss.
-    is_offered: bool,
+    offer: Offer,
     written: u64,
     stop: Stop,
 }
 
+/// When the policy is told of a fill's miss.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Offer {
+    Made,
+    /// Until the body's length is known.
+    Deferred,
+}
+
 impl Fill {
-    pub(crate) fn new(store: Arc<Store>, object: Arc<Object>, is_offered: bool) -> Self {
-        Self { store, object, is_offered, written: 0, stop: Stop::Failed }
+    pub(crate) fn new(store: Arc<Store>, object: Arc<Object>, offer: Offer) -> Self {
+        Self { store, object, offer, written: 0, stop: Stop::Failed }
     }
 
     /// The object, which can be read at once.
@@ -44,46 +52,51 @@ impl Fill {
         Ok(())
     }
 
-    /// A body of unknown length may never end. It can evict up to half of the cache, and after
-    /// that takes free memory only, unless the operator has asked for everything to be kept.
+    /// A body of unknown length may never end. It may evict up to half of the cache, and after that
+    /// takes free memory only, unless its lifetime is forced.
     fn grow(&self, body: &Buffer, more: u64) -> Result<(), Reason> {
-        let (charge, size) = (&body.charge, self.object.size() + more);
+        let charge = &body.charge;
+        let size = self.object.size() + more;
         if size > self.store.capacity() {
             Err(Reason::TooLarge)
         } else if size <= self.store.capacity() / 2 || self.object.stored.forced {
-            self.store.make_room(charge, more)
+            self.store.reserve(charge, more)
         } else {
-            charge.try_grow(more).then_some(()).ok_or(Reason::MemoryFull)
+            charge.try_grow(more).map_err(|_| Reason::MemoryFull)
         }
     }
 
     /// Ends the body, and stores the object if it is still `wanted`. `request` is what it answers.
     /// A body that is short of its stated length fails instead.
     pub fn finish(self, request: &Headers, wanted: impl FnOnce(&Object) -> bool) {
-        self.end(request, wanted, true);
+        self.end(request, wanted, DiskWrite::Write);
     }
 
-    /// The same for a copy of what is on disk.
+    /// As [`Self::finish`], for an object that was read from the disk and need not be written
+    /// there.
     pub(crate) fn finish_copy(self, request: &Headers, wanted: impl FnOnce(&Object) -> bool) {
-        self.end(request, wanted, false);
+        self.end(request, wanted, DiskWrite::Skip);
     }
 
-    fn end(self, request: &Headers, wanted: impl FnOnce(&Object) -> bool, is_new: bool) {
+    fn end(self, request: &Headers, wanted: impl FnOnce(&Object) -> bool, disk_write: DiskWrite) {
         let (object, Some(body)) = (&self.object, self.object.body.buffer()) else { return };
         if body.length().is_none_or(|length| length == self.written) && self.stop != Stop::OutOfRoom
         {
-            if !self.is_offered {
-                // Only now can the policy be told the size. Room has been made, so its word is moot.
+            if self.offer == Offer::Deferred {
+                // The size is known only at the end. The memory is reserved already, so the
+                // policy's decision is ignored.
                 self.store.offer(object.key(), object.size());
             }
             let supersedes = |old: &Object| object.stored.supersedes(&old.stored, request);
-            body.complete(|| self.store.commit(object, supersedes, wanted, is_new));
+            body.complete(|| self.store.commit(object, supersedes, wanted, disk_write));
         }
     }
 }
 
 impl Drop for Fill {
     fn drop(&mut self) {
-        self.object.body.buffer().into_iter().for_each(|body| body.stop(self.stop));
+        if let Some(body) = self.object.body.buffer() {
+            body.stop(self.stop);
+        }
     }
 }

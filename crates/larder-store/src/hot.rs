@@ -1,6 +1,6 @@
-//! Each thread's own view of the objects that it serves most. A hit on one writes to no memory that
-//! another thread reads: not to the index's lock, nor to the object's count of references. Without
-//! this, threads that serve the same object spend their time passing those counts to and fro.
+//! A per-thread table of the objects that the thread serves most. A hit on such an object writes to
+//! no memory that another thread reads: neither the index's lock nor the object's reference count.
+//! Without the table, threads that serve the same object contend for those cache lines.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 use crate::index::Entry;
 use crate::{Object, Stripes};
 
-const PLACES: usize = 1024;
-/// An object takes a place at one lookup in this many, so the places go to those that are often wanted.
-const ODDS: u8 = 64;
-const MOST_VARIANTS: usize = 4;
-/// With a larger one, sending it is all the cost.
-const LARGEST_BODY: u64 = 32 * 1024;
+const SLOTS: usize = 1024;
+/// One lookup in this many adds its object to the table, so popular objects fill most slots.
+const SAMPLE_ONE_IN: u8 = 64;
+const MAX_VARIANTS: usize = 4;
+/// For a larger body, sending it outweighs any contention.
+const MAX_BODY: u64 = 32 * 1024;
 
 /// A reference to an object.
 #[derive(Clone)]
@@ -33,7 +33,7 @@ enum Reference {
 struct Local(Arc<Object>);
 
 impl ObjectRef {
-    /// Whether holding it is cheaper than holding its body.
+    /// Whether this is a thread's own reference, which is cheaper to clone than the object's body.
     pub fn is_local(&self) -> bool {
         matches!(self.0, Reference::Local(_))
     }
@@ -57,10 +57,10 @@ impl Deref for ObjectRef {
 }
 
 /// A key's hash, and all of its entries.
-type Place = Option<(u64, Box<[Entry]>)>;
+type Slot = Option<(u64, Box<[Entry]>)>;
 
-/// `None` on one core, where it would only add a step to each lookup.
-pub(crate) struct Hot(Option<Box<Stripes<Mutex<Vec<Place>>>>>);
+/// `None` on one core, where the table would only add a step to each lookup.
+pub(crate) struct Hot(Option<Box<Stripes<Mutex<Vec<Slot>>>>>);
 
 impl Default for Hot {
     fn default() -> Self {
@@ -76,18 +76,21 @@ impl Hot {
         read: F,
     ) -> Result<R, F> {
         let Some(stripes) = &self.0 else { return Err(read) };
-        match stripes.mine().lock().get(hash as usize % PLACES) {
+        match stripes.mine().lock().get(hash as usize % SLOTS) {
             Some(Some((known, entries))) if *known == hash => Ok(read(&mut entries.iter())),
             _ => Err(read),
         }
     }
 
-    /// The caller holds the key's lock, so that this cannot cross with [`Self::forget`].
-    pub(crate) fn consider<'a>(&self, hash: u64, entries: impl Iterator<Item = &'a Entry>) {
-        let Some(stripes) = self.0.as_ref().filter(|_| fastrand::u8(..ODDS) == 0) else { return };
-        let entries: Vec<_> = entries.take(MOST_VARIANTS + 1).collect();
-        let is_small = |entry: &&Entry| entry.object.body.length() <= Some(LARGEST_BODY);
-        if (1..=MOST_VARIANTS).contains(&entries.len()) && entries.iter().all(is_small) {
+    /// Sometimes adds the key to this thread's table. The caller holds the shard's lock, so this
+    /// cannot race with [`Self::invalidate`].
+    pub(crate) fn sample<'a>(&self, hash: u64, entries: impl Iterator<Item = &'a Entry>) {
+        let Some(stripes) = self.0.as_ref().filter(|_| fastrand::u8(..SAMPLE_ONE_IN) == 0) else {
+            return;
+        };
+        let entries: Vec<_> = entries.take(MAX_VARIANTS + 1).collect();
+        let is_small = |entry: &&Entry| entry.object.body.length() <= Some(MAX_BODY);
+        if (1..=MAX_VARIANTS).contains(&entries.len()) && entries.iter().all(is_small) {
             let local = entries.into_iter().map(|Entry { object, handle }| {
                 object.was_hot.store(true, Relaxed);
                 Entry {
@@ -95,18 +98,19 @@ impl Hot {
                     handle: *handle,
                 }
             });
-            let mut places = stripes.mine().lock();
-            places.resize_with(PLACES, || None);
-            places[hash as usize % PLACES] = Some((hash, local.collect()));
+            let mut slots = stripes.mine().lock();
+            slots.resize_with(SLOTS, || None);
+            slots[hash as usize % SLOTS] = Some((hash, local.collect()));
         }
     }
 
-    /// The key's entries are about to change, under its lock.
-    pub(crate) fn forget<'a>(&self, hash: u64, mut entries: impl Iterator<Item = &'a Entry>) {
+    /// Drops the key from every thread's table. Called under the shard's lock, before the key's
+    /// entries change.
+    pub(crate) fn invalidate<'a>(&self, hash: u64, mut entries: impl Iterator<Item = &'a Entry>) {
         if entries.any(|entry| entry.object.was_hot.load(Relaxed)) {
-            for places in self.0.iter().flat_map(|stripes| stripes.all()) {
-                if let Some(place) = places.lock().get_mut(hash as usize % PLACES) {
-                    place.take_if(|(known, _)| *known == hash);
+            for slots in self.0.iter().flat_map(|stripes| stripes.all()) {
+                if let Some(slot) = slots.lock().get_mut(hash as usize % SLOTS) {
+                    slot.take_if(|(known, _)| *known == hash);
                 }
             }
         }

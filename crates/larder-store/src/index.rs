@@ -4,7 +4,7 @@ use hashbrown::HashTable;
 use larder_policy::internal::Handle;
 use parking_lot::RwLock;
 
-use crate::compacting::Holes;
+use crate::compact::Fragmentation;
 use crate::hot::Hot;
 use crate::{Key, ObjectRef};
 
@@ -23,7 +23,7 @@ struct Shard(RwLock<HashTable<Entry>>);
 pub(crate) struct Index {
     shards: [Shard; SHARDS],
     hot: Hot,
-    pub(crate) holes: Holes,
+    pub(crate) fragmentation: Fragmentation,
 }
 
 impl Index {
@@ -31,7 +31,7 @@ impl Index {
         Self {
             shards: std::array::from_fn(|_| Shard::default()),
             hot: Hot::default(),
-            holes: Holes::default(),
+            fragmentation: Fragmentation::default(),
         }
     }
 
@@ -48,7 +48,7 @@ impl Index {
     ) -> R {
         self.hot.with(key.hash, read).unwrap_or_else(|read| {
             let table = self.shard(key).read();
-            self.hot.consider(key.hash, entries_of(&table, key));
+            self.hot.sample(key.hash, entries_of(&table, key));
             read(&mut entries_of(&table, key))
         })
     }
@@ -57,7 +57,7 @@ impl Index {
         entries_of(&self.shard(key).read(), key).cloned().collect()
     }
 
-    /// Gives back the room of tables that are mostly empty.
+    /// Shrinks the tables that are mostly empty.
     pub(crate) fn shrink(&self) {
         for Shard(table) in &self.shards {
             let mut table = table.write();
@@ -70,14 +70,14 @@ impl Index {
     /// Adds `new` and removes `old` in one step, so that no reader finds neither.
     pub(crate) fn swap(&self, key: Key<'_>, old: &[Handle], new: Option<Entry>) {
         let mut table = self.shard(key).write();
-        self.hot.forget(key.hash, entries_of(&table, key));
+        self.hot.invalidate(key.hash, entries_of(&table, key));
         for &handle in old {
             if let Ok(found) = table.find_entry(key.hash, |entry| entry.handle == handle) {
-                self.holes.count(&found.remove().0.object, false);
+                self.fragmentation.remove(&found.remove().0.object);
             }
         }
         if let Some(new) = new {
-            self.holes.count(&new.object, true);
+            self.fragmentation.add(&new.object);
             table.insert_unique(key.hash, new, |entry| entry.object.key().hash);
         }
     }

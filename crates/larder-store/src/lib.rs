@@ -2,34 +2,34 @@
 //!
 //! This crate is internal to larder, and may change in any release.
 
+mod admission;
 mod body;
 mod budget;
 mod buffer;
-mod compacting;
+mod compact;
 mod disk_fill;
+mod disk_format;
+mod disk_lookup;
 mod fill;
+mod hit_buffer;
 mod hot;
 mod index;
+mod maintenance;
+mod memfd;
 mod object;
-mod recall;
-mod room;
-mod saved;
-mod sealed;
-mod sealing;
+mod seal;
 mod store;
 mod stripes;
-mod upkeep;
-mod uses;
 
 pub use body::Body;
 pub use buffer::{Buffer, Stop};
 pub use disk_fill::{DiskFill, Portion};
+pub use disk_format::{stable_hash, stable_key};
+pub use disk_lookup::patience;
 pub use fill::Fill;
 pub use hot::ObjectRef;
 pub use larder_disk as disk;
+pub use maintenance::{ListedObject, ObjectFilter};
 pub use object::{Identity, Key, Object, Provenance};
-pub use recall::patience;
-pub use saved::{stable_hash, stable_key};
-pub use store::{Found, Store, Usage};
+pub use store::{Admission, Found, Store, Usage};
 pub use stripes::Stripes;
-pub use upkeep::Pick;

@@ -14,7 +14,7 @@ use crate::{Body, Buffer};
 /// [`Store::key`]: crate::Store::key
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key<'a> {
-    /// Of the URL's loose form alone, so that a purge finds it in every spelling and scope.
+    /// The hash of the URL's loose form, so that a purge finds the URL in every spelling and scope.
     pub hash: u64,
     pub scope: u32,
     pub url: &'a str,
@@ -23,9 +23,10 @@ pub struct Key<'a> {
 /// Where an object came from, and when.
 #[derive(Clone, Copy, Debug)]
 pub struct Provenance {
-    /// The address that sent it, so that a hit can obey the access rules. Unknown behind a parent.
+    /// The origin's address, so that a hit can obey the access rules. Unknown behind a parent
+    /// proxy.
     pub address: Option<IpAddr>,
-    /// When it was asked for. Of two replies, the one asked for later is the newer.
+    /// When the request was sent. Of two replies, the one requested later is the newer.
     pub asked: Instant,
 }
 
@@ -38,24 +39,25 @@ pub struct Identity {
 
 pub struct Object {
     pub stored: Stored,
-    /// Shared with the objects that this one was refreshed from and into.
+    /// Shared with the object's earlier and later refreshes.
     pub body: Arc<Body>,
     pub provenance: Provenance,
     hash: u64,
     scope: u32,
     url: Box<str>,
-    /// Its name on disk, if it may be there.
+    /// The object's id on disk, if it may be there.
     pub(crate) id: Option<Id>,
-    /// `None` if it is not for memory, and lasts only as long as its readers.
+    /// `None` if the object is not stored in memory, and lives only as long as its readers.
     pub(crate) charge: Option<Charge>,
-    /// Whether some thread may have it among its hot objects.
+    /// Whether the object may be in some thread's hot table.
     pub(crate) was_hot: AtomicBool,
 }
 
 impl Object {
     pub(crate) fn new(
         key: Key<'_>,
-        (stored, id): (Stored, Option<Id>),
+        stored: Stored,
+        id: Option<Id>,
         provenance: Provenance,
         body: Arc<Body>,
         charge: Option<Charge>,
@@ -76,9 +78,10 @@ impl Object {
 
     /// The memory that an object takes without its body's bytes.
     pub(crate) fn cost(key: Key<'_>, stored: &Stored) -> u64 {
-        /// Its places in the index, the ledger and the policy, whose tables may be half empty.
+        /// The object's entries in the index, the ledger and the policy, whose tables may be half
+        /// empty.
         const TABLES: usize = 160;
-        /// The allocator's rounding of its eight or so parts, and two reference counts.
+        /// The allocator's rounding of about eight allocations, and two reference counts.
         const ALLOCATIONS: usize = 288;
         let fixed = size_of::<Self>() + size_of::<Body>() + TABLES + ALLOCATIONS;
         (fixed + key.url.len() + stored.heap_bytes()) as u64
@@ -92,7 +95,7 @@ impl Object {
         Identity { asked: self.provenance.asked, id: self.id }
     }
 
-    /// Whether it is this one, which may since have been moved.
+    /// Whether `other` is this object, or a copy that compaction or sealing made of it.
     pub(crate) fn is(&self, other: &Self) -> bool {
         self.key() == other.key() && self.identity() == other.identity()
     }
@@ -101,7 +104,7 @@ impl Object {
         self.charge.is_some()
     }
 
-    /// What it counts for against the size of the memory, or would.
+    /// The bytes that the object is charged in memory, or would be if it were there.
     pub fn size(&self) -> u64 {
         match self.charge.as_ref().zip(self.body.buffer()) {
             Some((charge, buffer)) => charge.bytes() + buffer.charge.bytes(),

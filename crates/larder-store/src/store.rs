@@ -1,6 +1,6 @@
-//! The cache: an index to find objects, a ledger that orders them, and a budget of bytes.
-//! Under it there may be a disk, to which every object is written too.
-//! Readers take only a shard's shared lock. Writers take the ledger's lock, then a shard's.
+//! The cache: an index to find objects, a ledger that orders them, and a budget of bytes. There may
+//! be a disk tier too, to which every object is also written. Readers take only a shard's shared
+//! lock. Writers take the ledger's lock, then a shard's.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -10,51 +10,79 @@ use std::time::Instant;
 use larder_disk::{Disk, Id};
 use larder_http::Headers;
 use larder_policy::Config;
-use larder_policy::internal::{Handle, Ledger};
+use larder_policy::internal::{Decision, Handle, Ledger};
 use larder_rules::{Reason, RequestDirectives, Stored};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::budget::{Budget, Charge};
+use crate::disk_format::{self, id_of, stable_key};
+use crate::fill::Offer;
+use crate::hit_buffer::HitBuffer;
 use crate::index::{Entry, Index};
-use crate::saved::{self, id_of, stable_key};
-use crate::sealing::Sealing;
-use crate::uses::Uses;
+use crate::seal::Sealer;
 use crate::{Body, Buffer, Fill, Identity, Key, Object, ObjectRef, Provenance};
 
 /// A lookup reads every variant of its URL, and clients choose what varies.
 const MAX_VARIANTS: usize = 64;
-/// A thread offers its hits to the policy once it has this many.
-const USES_TO_OFFER: usize = 256;
+/// A thread tries to pass its buffered hits to the policy once it has this many.
+const HITS_TO_DRAIN: usize = 256;
 
 pub struct Store {
     /// Keyed, since clients choose the URLs.
     hasher: RandomState,
     pub(crate) index: Index,
     pub(crate) ledger: Mutex<Ledger<Arc<Object>>>,
-    uses: Uses,
-    pub(crate) sealing: Sealing,
+    hits: HitBuffer,
+    pub(crate) sealer: Sealer,
     pub(crate) budget: Arc<Budget>,
-    /// For what the ledger and the policy keep of absent objects.
+    /// The charge for what the ledger and the policy keep about absent objects.
     pub(crate) idle: Charge,
     /// In an experiment, the number by which the simulator knows a URL's object.
     pub(crate) numbering: Option<fn(&str) -> u64>,
     disk: Option<Arc<Disk>>,
 }
 
-/// An object that fits a request. Finding it is not yet a use of it: see [`Store::used`].
+/// An object that fits a request. Finding it does not count as a hit: see [`Store::used`].
 #[derive(Clone)]
 pub struct Found {
     pub object: ObjectRef,
-    /// `None` if it was found on disk.
+    /// `None` if the object was found on disk.
     pub(crate) handle: Option<Handle>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage {
     pub entries: u64,
-    /// Stored objects, fills, evicted bodies that are still read or share a sealed file, and what the policy keeps of absent objects.
+    /// Stored objects, fills, evicted bodies that are still being read or share a memfd, and what
+    /// the policy keeps about absent objects.
     pub bytes: u64,
     pub evictions: u64,
+}
+
+/// Whether the policy may refuse a new object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    ByPolicy,
+    Forced,
+}
+
+/// Whether committing an object also writes it to the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum DiskWrite {
+    Write,
+    Skip,
+}
+
+/// A URL's key on a disk.
+pub(crate) struct DiskKey<'a> {
+    pub(crate) disk: &'a Disk,
+    pub(crate) key: u64,
+}
+
+/// The bytes that an object is charged, in two parts.
+struct Costs {
+    head: u64,
+    body: u64,
 }
 
 impl Store {
@@ -85,34 +113,33 @@ impl Store {
             idle: Charge::new(&budget),
             budget,
             ledger: Mutex::new(ledger),
-            uses: Uses::default(),
-            sealing: Sealing::default(),
+            hits: HitBuffer::default(),
+            sealer: Sealer::default(),
             numbering,
             disk,
         })
     }
 
-    /// What an object with a body of this length would count for.
+    /// The bytes that an object with a body of this length would be charged.
     pub fn size_of(&self, key: Key<'_>, stored: &Stored, length: u64) -> u64 {
-        let (head, body) = self.costs(key, stored, length);
+        let Costs { head, body } = self.costs(key, stored, length);
         head.saturating_add(body)
     }
 
-    /// What an object costs without its body, and what a body of this length does.
-    fn costs(&self, key: Key<'_>, stored: &Stored, length: u64) -> (u64, u64) {
+    fn costs(&self, key: Key<'_>, stored: &Stored, length: u64) -> Costs {
         if self.numbering.is_some() {
-            (0, length)
+            Costs { head: 0, body: length }
         } else {
-            (Object::cost(key, stored), Buffer::cost(length))
+            Costs { head: Object::cost(key, stored), body: Buffer::cost(length) }
         }
     }
 
-    /// `None` also while the policy is `none`.
+    /// The disk tier, unless there is none or its policy is `none`.
     pub fn disk(&self) -> Option<&Arc<Disk>> {
         self.disk.as_ref().filter(|disk| disk.is_on())
     }
 
-    /// The disk, whether it is on or not.
+    /// The disk tier, even if its policy is `none`.
     pub fn any_disk(&self) -> Option<&Arc<Disk>> {
         self.disk.as_ref()
     }
@@ -142,14 +169,15 @@ impl Store {
         &self,
         key: Key<'_>,
         request: &Headers,
-        demands: &RequestDirectives,
+        directives: &RequestDirectives,
     ) -> Result<Found, Reason> {
         let rank =
-            |entry: &Entry| preference(&entry.object.stored, &entry.object.provenance, demands);
+            |entry: &Entry| preference(&entry.object.stored, &entry.object.provenance, directives);
         self.index.with(key, |entries| {
-            let (mut newest, mut reason) = (None::<&Entry>, Reason::UriMiss);
+            let mut newest = None::<&Entry>;
+            let mut reason = Reason::UriMiss;
             for entry in entries.filter(|entry| entry.object.key() == key) {
-                match entry.object.stored.fits(request, demands) {
+                match entry.object.stored.fits(request, directives) {
                     Ok(()) if newest.is_some_and(|newest| rank(newest) > rank(entry)) => {}
                     Ok(()) => newest = Some(entry),
                     Err(miss) => reason = closer_miss(reason, miss),
@@ -163,37 +191,38 @@ impl Store {
     /// Tells the policy that an object answered a request.
     pub fn used(&self, found: &Found, when: Instant) {
         let Some(handle) = found.handle else {
-            return self
-                .disk()
-                .zip(found.object.id)
-                .into_iter()
-                .for_each(|(it, id)| it.count_hit(id));
+            if let Some((disk, id)) = self.disk().zip(found.object.id) {
+                disk.count_hit(id);
+            }
+            return;
         };
-        let waiting = self.uses.note(handle, when);
-        let ledger = match waiting {
-            ..USES_TO_OFFER => None,
+        let buffered = self.hits.push(handle, when);
+        let ledger = match buffered {
+            ..HITS_TO_DRAIN => None,
             _ => self.ledger.try_lock(),
         };
         if let Some(mut ledger) = ledger {
-            self.uses.play_back(&mut ledger, self.disk());
+            self.hits.drain(&mut ledger, self.disk());
         }
     }
 
-    /// Starts an object. Room for a known `length` is made at once. The policy may refuse it,
-    /// unless the caller `insists` or the length is unknown. A small one then goes to the disk alone.
+    /// Starts an object. Memory for a known `length` is reserved at once. The policy may refuse the
+    /// object, unless `admission` is forced or the length is unknown. A small object that memory
+    /// refuses goes to the disk alone.
     pub fn begin(
         self: &Arc<Self>,
         key: Key<'_>,
         stored: Stored,
         provenance: Provenance,
         length: Option<u64>,
-        insists: bool,
+        is_forced: bool,
     ) -> Result<Fill, Reason> {
+        let admission = if is_forced { Admission::Forced } else { Admission::ByPolicy };
         let Some(disk) = self.disk().filter(|_| stored.fragment.is_none()) else {
-            return self.begin_in_memory(key, (stored, None), provenance, length, insists);
+            return self.begin_in_memory(key, stored, None, provenance, length, admission);
         };
         let id = Some(id_of(key, &stored));
-        self.begin_in_memory(key, (stored.clone(), id), provenance, length, insists).or_else(
+        self.begin_in_memory(key, stored.clone(), id, provenance, length, admission).or_else(
             |reason| {
                 if length.is_some_and(|length| length > disk.largest_body()) {
                     return Err(reason);
@@ -205,8 +234,8 @@ impl Store {
                 let body = Arc::new(Body::Memory(Buffer::new(length, Charge::new(&self.budget))));
                 Ok(Fill::new(
                     Arc::clone(self),
-                    Object::new(key, (stored, id), provenance, body, None),
-                    true,
+                    Object::new(key, stored, id, provenance, body, None),
+                    Offer::Made,
                 ))
             },
         )
@@ -215,28 +244,34 @@ impl Store {
     pub(crate) fn begin_in_memory(
         self: &Arc<Self>,
         key: Key<'_>,
-        (stored, id): (Stored, Option<Id>),
+        stored: Stored,
+        id: Option<Id>,
         provenance: Provenance,
         length: Option<u64>,
-        insists: bool,
+        admission: Admission,
     ) -> Result<Fill, Reason> {
-        let (head_cost, body_cost) = self.costs(key, &stored, length.unwrap_or(0));
-        let (charge, size) = (Charge::new(&self.budget), head_cost.saturating_add(body_cost));
-        let is_offered = length.is_some() || self.ledger.lock().is_choosy();
-        let is_refused = is_offered && !self.offer(key, size) && !insists && !stored.forced;
+        let costs = self.costs(key, &stored, length.unwrap_or(0));
+        let charge = Charge::new(&self.budget);
+        let size = costs.head.saturating_add(costs.body);
+        let is_offered = length.is_some() || self.ledger.lock().filters_admission();
+        let is_refused = is_offered
+            && self.offer(key, size) == Decision::Refuse
+            && admission == Admission::ByPolicy
+            && !stored.forced;
         if is_refused && size <= self.capacity() {
             return Err(Reason::NotAdmitted);
         }
-        self.make_room(&charge, size)?;
-        let body = Arc::new(Body::Memory(Buffer::new(length, charge.split_off(body_cost))));
+        self.reserve(&charge, size)?;
+        let body = Arc::new(Body::Memory(Buffer::new(length, charge.split_off(costs.body))));
         Ok(Fill::new(
             Arc::clone(self),
-            Object::new(key, (stored, id), provenance, body, Some(charge)),
-            is_offered,
+            Object::new(key, stored, id, provenance, body, Some(charge)),
+            if is_offered { Offer::Made } else { Offer::Deferred },
         ))
     }
 
-    /// Gives `old`'s body a new head, and stores that in its place if it is still `wanted`.
+    /// Makes an object of `old`'s body and a new head, and stores it in `old`'s place if it is
+    /// still `wanted`.
     pub fn refresh(
         &self,
         old: &Object,
@@ -244,7 +279,7 @@ impl Store {
         provenance: Provenance,
         wanted: impl FnOnce(&Object) -> bool,
     ) -> Result<Arc<Object>, Reason> {
-        // Its body may have been moved while the origin was asked.
+        // The body may have been moved during the revalidation.
         let current = self.index.entries(old.key()).into_iter().find(|entry| entry.object.is(old));
         let body = Arc::clone(
             current
@@ -253,25 +288,28 @@ impl Store {
                 .map_or(&old.body, |it| &it.object.body),
         );
         let charge = old.is_for_memory().then(|| Charge::new(&self.budget));
-        charge.iter().try_for_each(|it| self.make_room(it, self.costs(old.key(), &stored, 0).0))?;
-        // A page that is checked on every use gains nothing by being written again each time.
-        let is_news = old.stored.usable_for() > 0 || stored.usable_for() > 0;
+        if let Some(charge) = &charge {
+            self.reserve(charge, self.costs(old.key(), &stored, 0).head)?;
+        }
+        // A page that is revalidated on every use gains nothing by being written again each time.
+        let is_ever_fresh = old.stored.usable_for() > 0 || stored.usable_for() > 0;
+        let disk_write = if is_ever_fresh { DiskWrite::Write } else { DiskWrite::Skip };
         let id = old.id.map(|_| id_of(old.key(), &stored));
-        let new = Object::new(old.key(), (stored, id), provenance, body, charge);
+        let new = Object::new(old.key(), stored, id, provenance, body, charge);
         if new.id != old.id {
             self.remove_from_disk(old);
         }
-        // Making room, or anything else, may have evicted `old`. Its body is good all the same.
+        // `old` may have been evicted by now, perhaps for the new head. Its body is still valid.
         self.commit(
             &new,
             |other| Arc::ptr_eq(&other.body, &new.body) || other.is(old),
             wanted,
-            is_news,
+            disk_write,
         );
         Ok(new)
     }
 
-    /// Removes this one object.
+    /// Removes this object from memory and disk, and leaves the URL's other variants.
     pub fn forget(&self, old: &Object) {
         self.remove_by_identity(old.key(), old.identity());
     }
@@ -284,7 +322,8 @@ impl Store {
         self.remove_from_memory(&mut self.ledger.lock(), key, is_it);
     }
 
-    /// Takes `old` off the disk if `new`, the reply to a check of it, will not take its place there.
+    /// Removes `old` from the disk if `new`, the reply to its revalidation, will not overwrite it
+    /// there.
     pub fn note_successor(&self, old: &Object, new: &Stored) {
         let stays = match new.fragment {
             Some(_) => larder_rules::is_same_version(&old.stored.head.headers, &new.head.headers),
@@ -296,20 +335,23 @@ impl Store {
     }
 
     fn remove_from_disk(&self, old: &Object) {
-        self.disk.as_ref().zip(old.id).into_iter().for_each(|(disk, id)| disk.remove(id));
+        if let Some((disk, id)) = self.disk.as_ref().zip(old.id) {
+            disk.remove(id);
+        }
     }
 
     /// Removes the URL's objects, in any spelling and scope, and gives their number.
     pub fn remove(&self, key: Key<'_>) -> u64 {
-        let on_disk = self.disk.as_ref().map(|disk| (disk, stable_key(key.url)));
-        self.remove_both(key.hash, on_disk)
+        let on_disk = self.disk.as_ref().map(|disk| DiskKey { disk, key: stable_key(key.url) });
+        self.remove_from_both_tiers(key.hash, on_disk)
     }
 
-    pub(crate) fn remove_both(&self, hash: u64, on_disk: Option<(&Arc<Disk>, u64)>) -> u64 {
+    pub(crate) fn remove_from_both_tiers(&self, hash: u64, on_disk: Option<DiskKey<'_>>) -> u64 {
         let mut ledger = self.ledger.lock();
-        let ids = on_disk.map(|(disk, key)| disk.remove_key(key)).unwrap_or_default();
-        let gone = self.remove_from_memory(&mut ledger, Key { hash, scope: 0, url: "" }, |_| true);
-        let others = gone.iter().filter(|object| object.id.is_none_or(|id| !ids.contains(&id)));
+        let ids = on_disk.map(|DiskKey { disk, key }| disk.remove_key(key)).unwrap_or_default();
+        let removed =
+            self.remove_from_memory(&mut ledger, Key { hash, scope: 0, url: "" }, |_| true);
+        let others = removed.iter().filter(|object| object.id.is_none_or(|id| !ids.contains(&id)));
         (ids.len() + others.count()) as u64
     }
 
@@ -317,26 +359,28 @@ impl Store {
         &self,
         ledger: &mut Ledger<Arc<Object>>,
         key: Key<'_>,
-        pick: impl Fn(&Object) -> bool,
+        filter: impl Fn(&Object) -> bool,
     ) -> Vec<Arc<Object>> {
         let entries = self.index.entries(key);
-        let picked: Vec<_> = entries.iter().filter(|e| pick(&e.object)).map(|e| e.handle).collect();
-        self.index.swap(key, &picked, None);
-        picked.iter().filter_map(|&handle| ledger.remove(handle)).collect()
+        let selected: Vec<_> =
+            entries.iter().filter(|e| filter(&e.object)).map(|e| e.handle).collect();
+        self.index.swap(key, &selected, None);
+        selected.iter().filter_map(|&handle| ledger.remove(handle)).collect()
     }
 
-    /// Stores an object in place of those that it `supersedes`. `wanted` is asked under the
-    /// lock that [`Self::remove`] takes, so an object cannot slip in behind its own invalidation.
+    /// Stores an object in place of those that it `supersedes`. `wanted` is called under the lock
+    /// that [`Self::remove`] takes, so an object cannot be stored after a purge that covers it.
     pub(crate) fn commit(
         &self,
         object: &Arc<Object>,
         supersedes: impl Fn(&Object) -> bool,
         wanted: impl FnOnce(&Object) -> bool,
-        goes_to_disk: bool,
+        disk_write: DiskWrite,
     ) {
-        let saving = self.disk().zip(object.id).filter(|_| goes_to_disk);
-        let saving = saving.map(|(disk, id)| (disk, id, saved::save(object)));
-        let (key, mut ledger) = (object.key(), self.current_ledger());
+        let record = self.disk().zip(object.id).filter(|_| disk_write == DiskWrite::Write);
+        let record = record.map(|(disk, id)| (disk, id, disk_format::encode_head(object)));
+        let key = object.key();
+        let mut ledger = self.current_ledger();
         let (mut outdated, mut others): (Vec<_>, Vec<_>) = self
             .index
             .entries(key)
@@ -347,7 +391,7 @@ impl Store {
         if has_moved || !wanted(object) || outdated.iter().any(is_newer) {
             return;
         }
-        if let Some((disk, id, head)) = saving {
+        if let Some((disk, id, head)) = record {
             let others = outdated.iter().filter_map(|entry| entry.object.id);
             others.filter(|&other| other != id).for_each(|other| disk.remove(other));
             let is_refreshed = outdated.iter().any(|it| Arc::ptr_eq(&it.object.body, &object.body));
@@ -356,7 +400,8 @@ impl Store {
                 Body::Memory(buffer) if buffer.length() <= Some(disk.inline_limit()) => {
                     disk.put(id, &head, &buffer.slices(0, u64::MAX).collect::<Vec<_>>());
                 }
-                // The disk keeps the same bytes under an older head, which costs one more check.
+                // The disk keeps the same bytes under an older head, which costs one more
+                // revalidation.
                 Body::Memory(_) if is_refreshed => {}
                 Body::Memory(_) => disk.remove(id),
             }
@@ -366,8 +411,8 @@ impl Store {
             outdated.iter().for_each(|&handle| drop(ledger.remove(handle)));
             return self.index.swap(key, &outdated, None);
         }
-        // A new version inherits the standing of the old one.
-        let heir = outdated.first().map(|entry| entry.handle);
+        // A new version keeps the old one's rank in the policy.
+        let predecessor = outdated.first().map(|entry| entry.handle);
         if others.len() >= MAX_VARIANTS {
             others.sort_by_key(|entry| entry.object.provenance.asked);
             let handles: Vec<_> = others.iter().map(|entry| entry.handle).collect();
@@ -375,35 +420,37 @@ impl Store {
             outdated.extend(others.into_iter().find(|entry| Some(entry.handle) == victim));
         }
         let outdated: Vec<_> = outdated.into_iter().map(|entry| entry.handle).collect();
-        let inherited =
-            heir.filter(|&heir| ledger.replace(heir, Arc::clone(object), object.size()).is_some());
+        let inherited = predecessor.filter(|&predecessor| {
+            ledger.replace(predecessor, Arc::clone(object), object.size()).is_some()
+        });
         for &handle in outdated.iter().filter(|&&handle| Some(handle) != inherited) {
             ledger.remove(handle);
         }
         let handle = inherited.or_else(|| {
-            let forget =
+            let unindex =
                 |handle, victim: Arc<Object>| self.index.swap(victim.key(), &[handle], None);
-            ledger.insert(Arc::clone(object), self.newcomer(key, object.size()), forget)
+            ledger.insert(Arc::clone(object), self.newcomer(key, object.size()), unindex)
         });
         let entry = handle.map(|handle| Entry { object: Arc::clone(object).into(), handle });
         self.index.swap(key, &outdated, entry);
     }
 
-    /// The ledger, with every hit so far played back.
+    /// Locks the ledger, and applies the buffered hits to it.
     pub(crate) fn current_ledger(&self) -> MutexGuard<'_, Ledger<Arc<Object>>> {
         let mut ledger = self.ledger.lock();
-        self.uses.play_back(&mut ledger, self.disk());
+        self.hits.drain(&mut ledger, self.disk());
         ledger
     }
 }
 
-/// Of the objects that fit a request, the greatest is used: the newest, but another user's only if there is no other.
+/// Orders the objects that fit a request, best last. The newest wins, but another user's private
+/// object is used only if there is no other.
 pub(crate) fn preference(
     stored: &Stored,
     provenance: &Provenance,
-    demands: &RequestDirectives,
+    directives: &RequestDirectives,
 ) -> impl Ord + use<> {
-    (!stored.is_anothers(demands), provenance.asked)
+    (!stored.is_anothers(directives), provenance.asked)
 }
 
 /// Of two reasons for a miss, the one that came closer to a hit.

@@ -2,7 +2,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const STRIPES: usize = 32;
 
-/// A value for each thread, more or less, so that threads do not fight over one cache line.
+/// A value for each thread, so that threads do not contend for one cache line. Threads beyond the
+/// first `STRIPES` share values.
 #[derive(Default)]
 pub struct Stripes<T>([Padded<T>; STRIPES]);
 

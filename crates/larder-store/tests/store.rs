@@ -252,9 +252,9 @@ fn compacting_is_due_when_many_have_gone_and_changes_no_byte_charge_or_order() {
         assert!(number > 300 || !store.is_due_for_compacting());
         store.remove(store.key(0, &number.to_string()));
     }
-    let place = |url| Arc::as_ptr(&store.objects(url)[0].0);
+    let place = |url| Arc::as_ptr(&store.objects(url)[0].object);
     let (before, being_read, old_place) =
-        (store.usage(), store.objects("4").remove(0).0, place("8"));
+        (store.usage(), store.objects("4").remove(0).object, place("8"));
     assert!(store.is_due_for_compacting() && !store.is_due_for_compacting());
     store.compact();
     assert!(store.usage() == before && !store.is_due_for_compacting());

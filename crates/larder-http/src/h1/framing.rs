@@ -51,7 +51,7 @@ impl Framing {
             let agree = lengths.all(|other| other == Ok(first));
             return agree.then_some(first).ok_or(Malformed::Length("its Content-Lengths differ"));
         }
-        // A fragment's range says how long it is, so a cut one can be told from a whole one.
+        // A 206's range gives its length, so a truncated body can be detected.
         let range = headers.get(Field::ContentRange).and_then(ContentRange::parse);
         let range = range.filter(|_| head.status == StatusCode::PARTIAL_CONTENT);
         Ok(range.map_or(Self::UntilClose, |range| Self::Length(range.length())))
@@ -66,7 +66,8 @@ impl Framing {
 }
 
 fn coded_response(headers: &Headers) -> Result<Framing, Malformed> {
-    // larder never asks for these. Passed on without their header, they would be garbage.
+    // larder never asks for these codings. Passed on without its header, such a body would be
+    // garbage.
     const COMPRESSIONS: [&[u8]; 5] = [b"gzip", b"x-gzip", b"deflate", b"compress", b"x-compress"];
     let codings: Vec<_> =
         headers.members(Field::TransferEncoding).map(without_parameters).collect();

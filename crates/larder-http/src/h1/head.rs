@@ -83,9 +83,9 @@ pub fn parse_response(input: &[u8]) -> Result<Option<(ResponseHead, usize)>, Mal
         Status::Partial if input.len() < MAX_RESPONSE_HEAD => return Ok(None),
         Status::Partial => return Err(Malformed::HeadTooLarge(MAX_RESPONSE_HEAD)),
     };
-    // With no early exit, this is done many bytes at a time.
+    // A fold has no early exit, so the compiler vectorizes it.
     if input[..length].iter().fold(false, |any, &byte| any | is_stray_control(byte)) {
-        // Dropping the line could drop a `private`.
+        // Repair the line: dropping it could drop a `private`.
         let repair = |&byte| if is_stray_control(byte) { b' ' } else { byte };
         return parse_response(&input[..length].iter().map(repair).collect::<Vec<_>>());
     }

@@ -1,14 +1,15 @@
-//! The table manager, in this process. `tables.lua` in `larder-cluster` is the same in Redis, step
-//! for step, and a test holds the two to the same decisions.
+//! The table manager, in this process. `tables.lua` in `larder-cluster` runs the same steps in
+//! Redis, and a test checks that the two make the same decisions.
 
 use std::collections::BTreeMap;
 
-use super::{Caching, Entry, Standing, Trial};
+use super::{Caching, Candidates, Entry, Placed, Status};
+use crate::ledger::Decision;
 
-/// Each has its own three tables, and an equal share of the capacity.
+/// Each shard has its own three tables, and an equal share of the capacity.
 pub const SHARDS: usize = 16;
-/// One call may not hold up Redis for long. Later calls make the rest of the room.
-const MOST_EVICTED_AT_ONCE: usize = 64;
+/// One call must not hold up Redis for long. Later calls evict the rest.
+const MAX_EVICTIONS_PER_CALL: usize = 64;
 
 /// The shard of a key from [`stable_hash`](super::stable_hash).
 pub fn shard_of(key: u64) -> usize {
@@ -18,21 +19,21 @@ pub fn shard_of(key: u64) -> usize {
 /// The bounds of one shard.
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
-    /// Of the caching table.
+    /// The most bytes in the caching table.
     pub bytes: u64,
-    /// Of the caching table.
+    /// The most entries in the caching table.
     pub entries: usize,
-    /// The entries in each of the other two.
+    /// The most entries in the primary table, and in the secondary table.
     pub on_trial: usize,
-    /// Bytes. An object of this size ages twice as fast as a huge one.
+    /// An object of this many bytes ages twice as fast as a huge one.
     pub transfer_rate: u64,
 }
 
 impl Terms {
-    /// What `--transfer-rate` is unless it is given.
+    /// The default of `--transfer-rate`.
     pub const USUAL_TRANSFER_RATE: u64 = 16 << 10;
 
-    /// For nodes that have this capacity among them. A tenth is left over, since nodes with equal
+    /// The bounds for nodes with this total capacity. A tenth is left spare, since nodes with equal
     /// numbers of entries do not hold equal bytes.
     pub fn new(capacity: u64, transfer_rate: u64) -> Self {
         let share = capacity / SHARDS as u64;
@@ -49,10 +50,10 @@ pub enum Call<'a> {
     Request { key: u64, nodes: &'a [u64] },
     /// The reply for a key that was in no table was cacheable.
     Record { key: u64, size: u64 },
-    /// It no longer is.
+    /// The reply for the key has become uncacheable.
     Forget { key: u64 },
-    /// The node has these keys and sizes, and has lost those. A key that was requested within
-    /// `grace` may be on its way to the node, and is left alone.
+    /// The node has the keys and sizes in `held`, and lacks the keys in `lost`. A lost key that was
+    /// requested within `grace` may be on its way to the node, and is left alone.
     Settle { node: u64, held: &'a [(u64, u64)], lost: &'a [u64], grace: u64 },
 }
 
@@ -73,36 +74,39 @@ pub struct Tables([Shard; SHARDS]);
 
 #[derive(Default)]
 struct Shard {
-    trial: Trial,
+    candidates: Candidates,
     caching: Caching,
-    /// For each node that has any, its entries.
+    /// The number of entries on each node that has any.
     counts: BTreeMap<u64, usize>,
 }
 
 impl Tables {
     /// Runs one call at the time `now`, in any unit.
     pub fn apply(&mut self, shard: usize, call: Call<'_>, terms: &Terms, now: u64) -> Verdict {
-        let (tables, mut verdict) = (&mut self.0[shard % SHARDS], Verdict::default());
+        let tables = &mut self.0[shard % SHARDS];
+        let mut verdict = Verdict::default();
         match call {
             Call::Request { key, nodes } => return tables.request(shard, key, nodes, terms, now),
             Call::Record { key, size } if tables.caching.get(key).is_none() => {
-                tables.trial.record(key, size, now, terms.on_trial);
+                tables.candidates.record(key, size, now, terms.on_trial);
             }
             Call::Record { .. } => {}
             Call::Forget { key } => {
-                tables.trial.take(key);
-                verdict.evicted.extend(tables.take(key).map(|(_, node)| (node, key)));
+                tables.candidates.take(key);
+                verdict.evicted.extend(tables.take(key).map(|placed| (placed.node, key)));
             }
             Call::Settle { node, held, lost, grace } => {
                 for &key in lost {
-                    let is_idle = |(entry, holder): (Entry, u64)| {
+                    let is_idle = |Placed { entry, node: holder }| {
                         holder == node && entry.last_access + grace <= now
                     };
                     if tables.caching.get(key).is_some_and(is_idle) {
                         tables.take(key);
                     }
                 }
-                let refused = held.iter().filter(|held| !tables.claim(node, **held, terms, now));
+                let refused = held.iter().filter(|&&(key, size)| {
+                    tables.claim(node, key, size, terms, now) == Decision::Refuse
+                });
                 verdict.evicted.extend(refused.map(|&(key, _)| (node, key)));
             }
         }
@@ -111,8 +115,8 @@ impl Tables {
 
     /// The keys and sizes that a shard has on a node, in order.
     pub fn listed(&self, shard: usize, node: u64) -> Vec<(u64, u64)> {
-        let own = self.0[shard % SHARDS].caching.iter().filter(|&(.., holder)| holder == node);
-        let mut listed: Vec<_> = own.map(|(key, entry, _)| (key, entry.size)).collect();
+        let own = self.0[shard % SHARDS].caching.iter().filter(|(_, placed)| placed.node == node);
+        let mut listed: Vec<_> = own.map(|(key, placed)| (key, placed.entry.size)).collect();
         listed.sort_unstable();
         listed
     }
@@ -134,7 +138,7 @@ impl Shard {
     ) -> Verdict {
         let mut verdict = Verdict::default();
         let entry = match self.take(key) {
-            Some((mut entry, holder)) => {
+            Some(Placed { mut entry, node: holder }) => {
                 entry.touch(now);
                 if nodes.contains(&holder) {
                     self.put(key, entry, holder);
@@ -143,39 +147,43 @@ impl Shard {
                 Some(entry)
             }
             None => {
-                let standing = self.trial.consider(key, now, terms.on_trial);
-                verdict.is_new = matches!(standing, Standing::Unknown);
-                let due = matches!(standing, Standing::Due).then(|| self.trial.take(key));
-                due.flatten().map(|(entry, _)| entry)
+                let status = self.candidates.record_request(key, now, terms.on_trial);
+                verdict.is_new = matches!(status, Status::Unknown);
+                let due = matches!(status, Status::Due).then(|| self.candidates.take(key));
+                due.flatten().map(|candidate| candidate.entry)
             }
         };
         let Some(entry) = entry else { return verdict };
-        while !self.has_room(entry.size, terms) && verdict.evicted.len() < MOST_EVICTED_AT_ONCE {
+        while !self.fits(entry.size, terms) && verdict.evicted.len() < MAX_EVICTIONS_PER_CALL {
             // An object that is larger than the shard's share has the shard to itself.
             let Some(oldest) = self.caching.oldest(now, terms.transfer_rate) else { break };
-            verdict.evicted.extend(self.take(oldest).map(|(_, node)| (node, oldest)));
+            verdict.evicted.extend(self.take(oldest).map(|placed| (placed.node, oldest)));
         }
-        // Each shard breaks ties from another place, or the first node would win them all.
+        // Each shard breaks ties starting from a different node, or the first node would win them
+        // all.
         let in_turn = nodes.iter().copied().cycle().skip(shard * nodes.len() / SHARDS);
         verdict.node = in_turn.take(nodes.len()).min_by_key(|node| self.counts.get(node));
-        verdict.node.into_iter().for_each(|node| self.put(key, entry, node));
+        if let Some(node) = verdict.node {
+            self.put(key, entry, node);
+        }
         verdict
     }
 
-    /// Whether the node may keep what it holds. What the table has lost, it takes back if it can.
-    fn claim(&mut self, node: u64, (key, size): (u64, u64), terms: &Terms, now: u64) -> bool {
+    /// Whether the node may keep an object that it holds. An object that the table lacks is added
+    /// back if it fits.
+    fn claim(&mut self, node: u64, key: u64, size: u64, terms: &Terms, now: u64) -> Decision {
         let entry = match self.caching.get(key) {
-            Some((entry, holder)) if holder == node => Entry { size, ..entry },
-            None if self.has_room(size, terms) => Entry { last_access: now, average: None, size },
-            _ => return false,
+            Some(Placed { entry, node: holder }) if holder == node => Entry { size, ..entry },
+            None if self.fits(size, terms) => Entry { last_access: now, average: None, size },
+            _ => return Decision::Refuse,
         };
-        self.trial.take(key);
+        self.candidates.take(key);
         self.take(key);
         self.put(key, entry, node);
-        true
+        Decision::Admit
     }
 
-    fn has_room(&self, size: u64, terms: &Terms) -> bool {
+    fn fits(&self, size: u64, terms: &Terms) -> bool {
         self.caching.bytes().saturating_add(size) <= terms.bytes
             && self.caching.len() < terms.entries
     }
@@ -185,12 +193,12 @@ impl Shard {
         *self.counts.entry(node).or_default() += 1;
     }
 
-    fn take(&mut self, key: u64) -> Option<(Entry, u64)> {
-        let (entry, node) = self.caching.take(key)?;
+    fn take(&mut self, key: u64) -> Option<Placed> {
+        let Placed { entry, node } = self.caching.take(key)?;
         match self.counts.get_mut(&node) {
             Some(count) if *count > 1 => *count -= 1,
             _ => _ = self.counts.remove(&node),
         }
-        Some((entry, node))
+        Some(Placed { entry, node })
     }
 }

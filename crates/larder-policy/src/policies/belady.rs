@@ -1,5 +1,6 @@
-//! Belady's rule (1966): evict what is next needed furthest ahead. It must be told the future, so
-//! it is for simulation alone. When sizes differ it is not optimal, and other policies can beat it.
+//! Belady's rule (1966): evict what is next needed furthest ahead. The policy must be told the
+//! future, so it is for simulation alone. When sizes differ it is not optimal, and other policies
+//! can beat it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -11,7 +11,8 @@ use crate::Config;
 struct Entry {
     size: u64,
     uses: u64,
-    /// The priority's bits, which sort as it does since it is positive, and then the time of use.
+    /// The priority's bits, which sort like the priority since it is positive, and the time of last
+    /// use.
     rank: (u64, u64),
 }
 
@@ -43,7 +44,8 @@ impl Policy for Gdsf {
     }
 
     fn admits(&mut self, newcomer: Newcomer, shortfall: u64) -> bool {
-        let (priority, mut freed) = (self.priority(1, newcomer.size), 0);
+        let priority = self.priority(1, newcomer.size);
+        let mut freed = 0;
         self.order.range(..=(priority, u64::MAX)).any(|(_, &slot)| {
             freed += self.entries[slot].size;
             freed >= shortfall

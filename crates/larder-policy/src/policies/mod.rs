@@ -38,15 +38,15 @@ const POLICIES: &[Registration] = &[
     register::<none::Nothing>(&["none"], "store nothing"),
 ];
 
-/// An entry's place in the ledger. Slots are dense, and reused after a removal.
+/// An entry's index in the ledger. Slots are dense, and reused after a removal.
 pub(crate) type Slot = u32;
 
 /// An object that is not in the cache.
 #[derive(Clone, Copy, Debug)]
 pub struct Newcomer {
-    /// A hash or number by which a policy can know it again.
+    /// A hash or number by which a policy can recognise the object later.
     pub key: u64,
-    /// In bytes.
+    /// The object's size in bytes.
     pub size: u64,
 }
 
@@ -57,14 +57,14 @@ pub(crate) trait Policy: Send + Sync {
         Self: Sized;
 
     /// The cache has new bounds, and is within them.
-    fn rebound(&mut self, _config: &Config) {}
+    fn set_bounds(&mut self, _config: &Config) {}
 
     fn stores_anything(&self) -> bool {
         true
     }
 
-    /// Whether it is asked about a newcomer even when there is room.
-    fn is_choosy(&self) -> bool {
+    /// Whether [`Self::admits`] is called even for an object that fits without eviction.
+    fn filters_admission(&self) -> bool {
         false
     }
 
@@ -72,7 +72,8 @@ pub(crate) trait Policy: Send + Sync {
     fn miss(&mut self, _newcomer: Newcomer) {}
 
     /// Whether the object that just missed is worth evicting `shortfall` bytes, and at least one
-    /// entry. Not asked if it fits, unless it is choosy, nor where the cache must admit.
+    /// entry. Not called under `always_admit`, nor for an object that fits unless
+    /// [`Self::filters_admission`].
     fn admits(&mut self, _newcomer: Newcomer, _shortfall: u64) -> bool {
         true
     }
@@ -88,7 +89,7 @@ pub(crate) trait Policy: Send + Sync {
     /// The entry to evict next. The ledger follows with `remove`.
     fn victim(&mut self) -> Option<Slot>;
 
-    /// The memory that it uses for objects that are not in the cache.
+    /// The memory that the policy uses for objects that are not in the cache.
     fn history_bytes(&self) -> u64 {
         0
     }

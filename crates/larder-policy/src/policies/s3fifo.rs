@@ -21,8 +21,8 @@ pub(super) struct S3Fifo {
 }
 
 impl S3Fifo {
-    /// What the cache holds, in bytes. That is less than its capacity if entries are the limit.
-    fn room(&self) -> u64 {
+    /// The cache's effective size in bytes, which is below its capacity if entries are the limit.
+    fn effective_capacity(&self) -> u64 {
         match self.has_evicted {
             true => self
                 .capacity
@@ -48,22 +48,23 @@ impl S3Fifo {
 
 impl Policy for S3Fifo {
     fn new(config: &Config) -> Self {
-        let (queues, ghosts) = (Queues::default(), History::new(config.history_bytes));
+        let queues = Queues::default();
+        let ghosts = History::new(config.history_bytes);
         Self { queues, ghosts, ghost_clock: 0.0, capacity: config.max_bytes, has_evicted: false }
     }
 
-    fn rebound(&mut self, config: &Config) {
+    fn set_bounds(&mut self, config: &Config) {
         self.capacity = config.max_bytes;
-        self.ghosts.rebound(config.history_bytes);
+        self.ghosts.set_bounds(config.history_bytes);
     }
 
-    /// What is too large for the small queue cannot serve its probation.
+    /// An object that is too large for the small queue is refused.
     fn admits(&mut self, newcomer: Newcomer, _: u64) -> bool {
         newcomer.size <= self.capacity / 10
     }
 
     fn insert(&mut self, slot: Slot, newcomer: Newcomer) {
-        // While the cache first fills, there is nothing to be on probation for.
+        // While the cache first fills, the small queue's overflow goes straight to the main queue.
         let is_filling = !self.has_evicted && self.queues.bytes(SMALL) >= self.capacity / 10;
         let queue = if self.take_ghost(newcomer.key) || is_filling { MAIN } else { SMALL };
         self.queues.insert(slot, newcomer, queue);
@@ -84,13 +85,14 @@ impl Policy for S3Fifo {
 
     fn victim(&mut self) -> Option<Slot> {
         self.has_evicted = true;
-        let main_room = self.room() - self.room() / 10;
-        let main_is_over = self.queues.bytes(MAIN) > main_room;
+        let main_capacity = self.effective_capacity() - self.effective_capacity() / 10;
+        let main_is_over = self.queues.bytes(MAIN) > main_capacity;
         while let Some(slot) = self.queues.front(SMALL).filter(|_| !main_is_over) {
             let Member { key, size, uses, .. } = self.queues.members[slot];
             if uses < 2 {
                 self.make_ghost(key);
-                self.ghost_clock += size as f64 / main_room.max(1) as f64 * f64::from(GHOST_TICKS);
+                self.ghost_clock +=
+                    size as f64 / main_capacity.max(1) as f64 * f64::from(GHOST_TICKS);
                 return Some(slot);
             }
             self.queues.members[slot].uses = 0;

@@ -1,23 +1,23 @@
 //! Neeraj Kumar's three tables, for one cache. An object is stored at its third request, if its
-//! first two were close enough together, and the oldest by its size-weighted age goes. Time is
-//! counted in requests. The shard that is furthest over its share gives way, so that any object
-//! that fits the cache can be stored.
+//! first two were close enough together. The oldest object by size-weighted age is evicted, and
+//! time is counted in requests. The victim comes from the fullest shard, so that any object that
+//! fits the cache can be stored.
 
 use super::{Newcomer, PerSlot, Policy, Slot};
 use crate::Config;
 use crate::history::mix;
-use crate::placement::{Caching, Entry, SHARDS, Standing, Terms, Trial, shard_of};
+use crate::placement::{Caching, Candidates, Entry, Placed, SHARDS, Status, Terms, shard_of};
 
-/// An entry's places in a hash table and in a tree, either of which may be half empty.
-const BYTES_ON_TRIAL: u64 = 112;
+/// A candidate's entries in a hash table and in a tree, either of which may be half empty.
+const CANDIDATE_BYTES: u64 = 112;
 
 #[derive(Default)]
 pub(super) struct ThreeTables {
     /// The caching tables are keyed by slot, since variants of a URL share a key.
-    shards: [(Trial, Caching); SHARDS],
+    shards: [(Candidates, Caching); SHARDS],
     shard_of: PerSlot<u8>,
-    on_trial: usize,
-    most_on_trial: usize,
+    usual_candidates: usize,
+    max_candidates: usize,
     transfer_rate: u64,
     now: u64,
     is_due: bool,
@@ -26,7 +26,7 @@ pub(super) struct ThreeTables {
 impl ThreeTables {
     fn change(&mut self, slot: Slot, change: impl FnOnce(&mut Entry)) {
         let caching = &mut self.shards[usize::from(self.shard_of[slot])].1;
-        if let Some((mut entry, _)) = caching.take(slot.into()) {
+        if let Some(Placed { mut entry, .. }) = caching.take(slot.into()) {
             change(&mut entry);
             caching.put(slot.into(), entry, 0);
         }
@@ -36,31 +36,31 @@ impl ThreeTables {
 impl Policy for ThreeTables {
     fn new(config: &Config) -> Self {
         let mut policy = Self::default();
-        policy.rebound(config);
+        policy.set_bounds(config);
         policy
     }
 
-    fn rebound(&mut self, config: &Config) {
-        let affordable = config.history_bytes / (2 * SHARDS as u64 * BYTES_ON_TRIAL);
-        self.most_on_trial = affordable.clamp(1, u32::MAX.into()) as usize;
-        self.on_trial = Terms::new(config.max_bytes, config.transfer_rate).on_trial;
+    fn set_bounds(&mut self, config: &Config) {
+        let affordable = config.history_bytes / (2 * SHARDS as u64 * CANDIDATE_BYTES);
+        self.max_candidates = affordable.clamp(1, u32::MAX.into()) as usize;
+        self.usual_candidates = Terms::new(config.max_bytes, config.transfer_rate).on_trial;
         self.transfer_rate = config.transfer_rate;
         if self.history_bytes() > config.history_bytes {
-            self.shards.iter_mut().for_each(|(trial, _)| *trial = Trial::default());
+            self.shards.iter_mut().for_each(|(candidates, _)| *candidates = Candidates::default());
         }
     }
 
-    fn is_choosy(&self) -> bool {
+    fn filters_admission(&self) -> bool {
         true
     }
 
     fn miss(&mut self, Newcomer { key, size }: Newcomer) {
         self.now += 1;
-        let (trial, caching) = &mut self.shards[shard_of(mix(key))];
-        let room = self.on_trial.max(caching.len()).min(self.most_on_trial);
-        let standing = trial.consider(key, self.now, room);
-        trial.record(key, size, self.now, room);
-        self.is_due = matches!(standing, Standing::Due);
+        let (candidates, caching) = &mut self.shards[shard_of(mix(key))];
+        let limit = self.usual_candidates.max(caching.len()).min(self.max_candidates);
+        let status = candidates.record_request(key, self.now, limit);
+        candidates.record(key, size, self.now, limit);
+        self.is_due = matches!(status, Status::Due);
     }
 
     fn admits(&mut self, _: Newcomer, _: u64) -> bool {
@@ -68,9 +68,10 @@ impl Policy for ThreeTables {
     }
 
     fn insert(&mut self, slot: Slot, Newcomer { key, size }: Newcomer) {
-        let (shard, last_access) = (shard_of(mix(key)), self.now);
-        let (trial, caching) = &mut self.shards[shard];
-        let average = trial.take(key).and_then(|(entry, _)| entry.average);
+        let shard = shard_of(mix(key));
+        let last_access = self.now;
+        let (candidates, caching) = &mut self.shards[shard];
+        let average = candidates.take(key).and_then(|candidate| candidate.entry.average);
         caching.put(slot.into(), Entry { last_access, average, size }, 0);
         self.shard_of.set(slot, shard as u8);
     }
@@ -96,6 +97,6 @@ impl Policy for ThreeTables {
     }
 
     fn history_bytes(&self) -> u64 {
-        self.shards.iter().map(|(trial, _)| trial.len() as u64 * BYTES_ON_TRIAL).sum()
+        self.shards.iter().map(|(candidates, _)| candidates.len() as u64 * CANDIDATE_BYTES).sum()
     }
 }

@@ -15,25 +15,26 @@ pub(super) struct TinyLfu {
     queues: Queues,
     sketch: Sketch,
     /// The bytes that the cache holds when full, which a limit on entries may lower.
-    room: u64,
+    capacity: u64,
     incoming: u64,
 }
 
 impl TinyLfu {
-    fn window_room(&self) -> u64 {
-        self.room / 100
+    fn window_capacity(&self) -> u64 {
+        self.capacity / 100
     }
 
-    fn main_has_room_for(&self, slot: Slot) -> bool {
+    fn fits_in_main(&self, slot: Slot) -> bool {
         let main = self.queues.bytes(PROBATION) + self.queues.bytes(PROTECTED);
-        main + self.queues.members[slot].size <= self.room - self.window_room()
+        main + self.queues.members[slot].size <= self.capacity - self.window_capacity()
     }
 
-    /// Moves the window's overflow on while that is free, and gives the first that must compete.
+    /// Moves the window's overflow to the main cache while it fits, and gives the first entry that
+    /// does not.
     fn candidate(&mut self, incoming: u64) -> Option<Slot> {
-        while self.queues.bytes(WINDOW).saturating_add(incoming) > self.window_room() {
+        while self.queues.bytes(WINDOW).saturating_add(incoming) > self.window_capacity() {
             let slot = self.queues.front(WINDOW)?;
-            if !self.main_has_room_for(slot) {
+            if !self.fits_in_main(slot) {
                 return Some(slot);
             }
             self.queues.move_to_back(slot, PROBATION);
@@ -49,11 +50,12 @@ impl TinyLfu {
 impl Policy for TinyLfu {
     fn new(config: &Config) -> Self {
         let sketch = Sketch { counters: Vec::new(), additions: 0, max_bytes: config.history_bytes };
-        Self { queues: Queues::default(), sketch, room: config.max_bytes, incoming: 0 }
+        Self { queues: Queues::default(), sketch, capacity: config.max_bytes, incoming: 0 }
     }
 
-    fn rebound(&mut self, config: &Config) {
-        (self.room, self.sketch.max_bytes) = (config.max_bytes, config.history_bytes);
+    fn set_bounds(&mut self, config: &Config) {
+        self.capacity = config.max_bytes;
+        self.sketch.max_bytes = config.history_bytes;
         if self.history_bytes() > config.history_bytes {
             self.sketch.counters = Vec::new();
         }
@@ -67,7 +69,7 @@ impl Policy for TinyLfu {
 
     fn admits(&mut self, _: Newcomer, shortfall: u64) -> bool {
         if shortfall == 0 {
-            self.room =
+            self.capacity =
                 [WINDOW, PROBATION, PROTECTED].map(|queue| self.queues.bytes(queue)).iter().sum();
         }
         true
@@ -82,9 +84,11 @@ impl Policy for TinyLfu {
         let member = self.queues.members[slot];
         self.sketch.add(member.key);
         self.queues.move_to_back(slot, if member.queue == WINDOW { WINDOW } else { PROTECTED });
-        let protected_room = (self.room - self.window_room()) / 5 * 4;
-        while let Some(oldest) =
-            self.queues.front(PROTECTED).filter(|_| self.queues.bytes(PROTECTED) > protected_room)
+        let protected_capacity = (self.capacity - self.window_capacity()) / 5 * 4;
+        while let Some(oldest) = self
+            .queues
+            .front(PROTECTED)
+            .filter(|_| self.queues.bytes(PROTECTED) > protected_capacity)
         {
             self.queues.move_to_back(oldest, PROBATION);
         }
@@ -136,19 +140,22 @@ impl Sketch {
         }
     }
 
-    fn places(&self, key: u64) -> impl Iterator<Item = usize> + use<> {
-        let (first, mask) = (mix(key), self.counters.len().wrapping_sub(1));
+    fn indexes(&self, key: u64) -> impl Iterator<Item = usize> + use<> {
+        let first = mix(key);
+        let mask = self.counters.len().wrapping_sub(1);
         (0..4).map(move |row| mix(first.wrapping_add(row)) as usize & mask)
     }
 
     fn estimate(&self, key: u64) -> u8 {
-        self.places(key).filter_map(|place| self.counters.get(place).copied()).min().unwrap_or(0)
+        self.indexes(key).filter_map(|index| self.counters.get(index).copied()).min().unwrap_or(0)
     }
 
     fn add(&mut self, key: u64) {
         let raised = (self.estimate(key) + 1).min(15);
-        for place in self.places(key) {
-            self.counters.get_mut(place).into_iter().for_each(|count| *count = raised.max(*count));
+        for index in self.indexes(key) {
+            if let Some(count) = self.counters.get_mut(index) {
+                *count = raised.max(*count);
+            }
         }
         self.additions += 1;
         if self.additions * COUNTERS_PER_ENTRY >= self.counters.len() * REQUESTS_PER_ENTRY {

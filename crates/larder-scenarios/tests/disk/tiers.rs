@@ -143,5 +143,5 @@ fn a_smaller_size_shortens_the_index_too() {
     assert!(drive.bytes() <= MIB && rig.usage().entries > 3000, "{:?}", rig.usage());
     let again = Rig::on(&drive, 0, MIB);
     assert_eq!(again.usage().entries, rig.usage().entries);
-    assert_eq!(again.disk().read_now(id(39_999).key).len(), 1);
+    assert_eq!(again.disk().read_blocking(id(39_999).key).len(), 1);
 }

@@ -35,7 +35,7 @@ fn large_body_moves_to_a_sealed_file_and_is_served_charged_and_purged_as_before(
     let origin =
         Origin::in_turn([reply(200, &format!("{FRESH}\nETag: \"1\""), &body), head(304, FRESH)]);
     let larder = Larder::reverse(&origin);
-    let is_sealed = || larder.store.objects(URL)[0].0.body.buffer().unwrap().file().is_some();
+    let is_sealed = || larder.store.objects(URL)[0].object.body.buffer().unwrap().file().is_some();
     larder.get("/", "").is(200, &body);
     let (before, mut early) = (larder.store.usage(), larder.start("GET", "/", ""));
     early.head();
@@ -76,7 +76,7 @@ fn bodies_share_a_sealed_file_and_are_charged_until_the_last_has_gone() {
     let origin = Origin::with(move |asked, _| reply(200, FRESH, page(asked.target())));
     let (larder, paths) = (Larder::reverse(&origin), ["/a", "/bb", "/ccc", "/dddd"]);
     let url = |path| format!("http://site.test{path}");
-    let start = |path| Some(larder.store.objects(&url(path))[0].0.body.buffer()?.file()?.1);
+    let start = |path| Some(larder.store.objects(&url(path))[0].object.body.buffer()?.file()?.1);
     let hit = |path, times| (0..times).for_each(|_| _ = larder.get(path, "Range: bytes=0-0").hit());
     paths.iter().for_each(|path| _ = larder.get(path, ""));
     paths[..3].iter().for_each(|path| hit(path, 16));

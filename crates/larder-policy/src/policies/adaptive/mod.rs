@@ -14,22 +14,22 @@
 //! Heat and rank are logarithms, and new requests weigh more instead of old ones less. Nothing is
 //! ever rescaled, and an entry moves only when it is hit.
 
-mod ladder;
+mod rank_queue;
 mod signals;
 
 use super::{Newcomer, PerSlot, Policy, Slot};
 use crate::Config;
 use crate::history::History;
-use ladder::{Ladder, rung};
-use signals::{Bursts, Shift};
+use rank_queue::{RankQueue, bucket};
+use signals::{Bursts, Outcome, Shift};
 
-/// In cachefuls of requests.
+/// The half-life of heat, in cachefuls of requests.
 const HALF_LIFE: f64 = 7.0;
 /// A first request counts half, since most objects are never asked for again.
 const FIRST_REQUEST: f64 = -1.0;
 /// A miss is a repeat if its object has this much heat left: a quarter of a request.
 const STILL_WARM: f64 = -2.0;
-/// The typical miss is the mean of about this many.
+/// The typical miss is the mean size of about this many misses.
 const MISSES_AVERAGED: f64 = 4096.0;
 const STAMPS_PER_DOUBLING: f64 = 256.0;
 
@@ -40,10 +40,10 @@ struct Entry {
     heat: f64,
 }
 
-/// `PRICE` is that of a request, as a percentage of the bytes in a typical miss.
+/// `PRICE` is the price of a request, as a percentage of the bytes in a typical miss.
 pub(super) struct Adaptive<const PRICE: u32> {
     entries: PerSlot<Entry>,
-    ladder: Ladder,
+    queue: RankQueue,
     history: History,
     /// The heat of one request made now.
     clock: f64,
@@ -74,18 +74,18 @@ impl<const PRICE: u32> Adaptive<PRICE> {
         self.clock + (1.0 + self.requests(heat)).log2()
     }
 
-    fn tick(&mut self, key: u64, is_hit: bool) {
-        self.clock += 1.0 / (HALF_LIFE * self.ladder.len().max(1) as f64);
-        self.shift.observe(is_hit, self.ladder.len());
+    fn tick(&mut self, key: u64, outcome: Outcome) {
+        self.clock += 1.0 / (HALF_LIFE * self.queue.len().max(1) as f64);
+        self.shift.observe(outcome, self.queue.len());
         self.bursts.observe(key);
     }
 
-    fn recall(&mut self, key: u64) -> Option<f64> {
+    fn take_history(&mut self, key: u64) -> Option<f64> {
         let lead = self.history.take(key)?.wrapping_sub(stamp(self.clock)) as i32;
         Some(self.clock + f64::from(lead) / STAMPS_PER_DOUBLING)
     }
 
-    fn remember(&mut self, key: u64, heat: f64) {
+    fn put_history(&mut self, key: u64, heat: f64) {
         self.history.put(key, stamp(heat), stamp(self.clock));
     }
 }
@@ -98,7 +98,7 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     fn new(config: &Config) -> Self {
         Self {
             entries: PerSlot::default(),
-            ladder: Ladder::default(),
+            queue: RankQueue::default(),
             history: History::new(config.history_bytes),
             clock: 0.0,
             typical_miss: 0.0,
@@ -109,75 +109,80 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
         }
     }
 
-    fn rebound(&mut self, config: &Config) {
-        self.history.rebound(config.history_bytes);
+    fn set_bounds(&mut self, config: &Config) {
+        self.history.set_bounds(config.history_bytes);
     }
 
     fn miss(&mut self, Newcomer { key, size }: Newcomer) {
-        self.tick(key, false);
+        self.tick(key, Outcome::Miss);
         self.misses = (self.misses + 1.0).min(MISSES_AVERAGED);
         self.typical_miss += (size as f64 - self.typical_miss) / self.misses;
-        let earlier = self.recall(key);
+        let earlier = self.take_history(key);
         if earlier.is_some_and(|heat| heat > self.clock + STILL_WARM) {
-            self.clock += self.shift.haste() / self.ladder.len().max(16) as f64;
+            self.clock += self.shift.extra_decay() / self.queue.len().max(16) as f64;
         }
         self.latest = earlier.map_or(self.clock + FIRST_REQUEST, |heat| self.warmed(heat));
-        self.history.fit(self.ladder.len());
-        self.remember(key, self.latest);
+        self.history.fit(self.queue.len());
+        self.put_history(key, self.latest);
     }
 
     fn admits(&mut self, Newcomer { key, size }: Newcomer, shortfall: u64) -> bool {
-        // The part of a newcomer that fits in free space displaces nothing, which can double it.
-        let free_ride = (size as f64 / shortfall.max(1) as f64).clamp(1.0, 4.0).log2() / 2.0;
-        let own_rung =
-            rung(self.rank(self.latest, size) + if shortfall > 0 { free_ride } else { 0.0 });
-        let (mut freed, mut outranks) = (0, true);
+        // The part of a newcomer that fits in free space displaces nothing, which can double its
+        // rank.
+        let free_space_bonus = (size as f64 / shortfall.max(1) as f64).clamp(1.0, 4.0).log2() / 2.0;
+        let own_bucket = bucket(
+            self.rank(self.latest, size) + if shortfall > 0 { free_space_bonus } else { 0.0 },
+        );
+        let mut freed = 0;
+        let mut outranks = true;
         // What a burst of requests for the newcomer would save, less what its victims would.
         let burst = self.bursts.expected();
-        let (mut requests, mut savings) = (burst, burst * self.saving(size) * size as f64);
-        for (victim_rung, slot) in self.ladder.ascending() {
+        let mut requests = burst;
+        let mut savings = burst * self.saving(size) * size as f64;
+        for (victim_bucket, slot) in self.queue.ascending() {
             let victim = self.entries[slot];
-            let its_requests = self.requests(victim.heat);
-            requests -= its_requests.min(1.0);
-            savings -= its_requests * self.saving(victim.size) * victim.size as f64;
-            (freed, outranks) = (freed + victim.size, own_rung >= victim_rung);
+            let victim_requests = self.requests(victim.heat);
+            requests -= victim_requests.min(1.0);
+            savings -= victim_requests * self.saving(victim.size) * victim.size as f64;
+            freed += victim.size;
+            outranks = own_bucket >= victim_bucket;
             if freed >= shortfall || (!outranks && requests < 0.0) {
                 break;
             }
         }
         if !outranks {
-            self.bursts.doubt(key);
+            self.bursts.record_outranked(key);
         }
         outranks || (requests >= 0.0 && savings >= 0.0)
     }
 
     fn insert(&mut self, slot: Slot, Newcomer { key, size }: Newcomer) {
-        let heat = self.recall(key).unwrap_or(self.clock + FIRST_REQUEST);
+        let heat = self.take_history(key).unwrap_or(self.clock + FIRST_REQUEST);
         self.entries.set(slot, Entry { key, size, heat });
-        self.ladder.insert(slot, rung(self.rank(heat, size)));
+        self.queue.insert(slot, bucket(self.rank(heat, size)));
     }
 
     fn hit(&mut self, slot: Slot) {
         let Entry { key, size, heat } = self.entries[slot];
-        self.tick(key, true);
+        self.tick(key, Outcome::Hit);
         self.entries[slot].heat = self.warmed(heat);
-        self.ladder.shift(slot, rung(self.rank(self.entries[slot].heat, size)));
+        self.queue.update(slot, bucket(self.rank(self.entries[slot].heat, size)));
     }
 
     fn resize(&mut self, slot: Slot, size: u64) {
         self.entries[slot].size = size;
-        self.ladder.shift(slot, rung(self.rank(self.entries[slot].heat, size)));
+        self.queue.update(slot, bucket(self.rank(self.entries[slot].heat, size)));
     }
 
-    /// An object that is invalidated is as popular as one that is evicted.
+    /// An invalidated object keeps its heat, just as an evicted one does.
     fn remove(&mut self, slot: Slot) {
         let Entry { key, heat, .. } = self.entries[slot];
-        self.remember(key, heat);
-        self.ladder.remove(slot);
+        self.put_history(key, heat);
+        self.queue.remove(slot);
     }
 
     fn victim(&mut self) -> Option<Slot> {
-        self.ladder.ascending().next().map(|(_, slot)| slot)
+        self.queue.ascending().next().map(|(_, slot)| slot)
     }
 
     fn history_bytes(&self) -> u64 {

@@ -1,13 +1,13 @@
-//! What a request asks of a cache (section 5.2.1), and what the operator does.
+//! A request's cache directives (section 5.2.1), and the operator's overrides.
 
 use std::time::Duration;
 
 use larder_http::{Field, FieldSet, Headers, Method};
 
-use crate::directives::{each_directive, set_seconds};
+use crate::directives::{Role, each_directive, set_seconds};
 use crate::{FileClaim, Fingerprint, Reason};
 
-/// The lifetime of what never changes. It is the largest that HTTP has (section 1.2.2).
+/// The lifetime of a file that never changes: the largest that HTTP has (section 1.2.2).
 pub const FOREVER: Duration = Duration::from_secs(1 << 31);
 
 /// The operator's departures from the RFC's defaults.
@@ -19,16 +19,22 @@ pub struct Overrides {
     pub ignore_no_cache: bool,
     /// The cache works for the origin, and so obeys `CDN-Cache-Control`.
     pub cdn: bool,
-    /// `force_ttl` is a rule's, so what it keeps stands in for an origin that fails.
+    /// `force_ttl` comes from a rule, so the stored reply is served stale if the origin fails.
     pub is_ruled: bool,
-    /// The rule is a mirror kind's, so the request has lost the headers that could steer the reply.
+    /// The rule is a mirror kind's, so the headers that could alter the reply have been removed.
     pub is_mirrored: bool,
-    /// The fingerprint of the request's credentials, if a rule lets the reply be kept for clients that the
-    /// origin accepts.
+    /// Fingerprint of the request's credentials, if a rule lets the reply be stored as a private
+    /// object.
     pub guarded_for: Option<Fingerprint>,
     /// A credential is among the query parameters that the key leaves out.
     pub is_signed: bool,
     pub claim: Option<FileClaim>,
+}
+
+impl Overrides {
+    pub(crate) fn role(&self) -> Role {
+        if self.cdn { Role::Cdn } else { Role::Proxy }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,13 +49,13 @@ pub struct RequestDirectives {
     pub(crate) stale_if_error: Option<u32>,
     pub(crate) authorization: bool,
     pub(crate) cookie: bool,
-    /// The fingerprint of its credentials in other headers than those two.
+    /// Fingerprint of the credentials in headers other than `Authorization` and `Cookie`.
     pub(crate) api_keys: Option<Fingerprint>,
 }
 
 impl RequestDirectives {
     pub fn new(headers: &Headers, overrides: Overrides) -> Self {
-        let mut demands = Self {
+        let mut directives = Self {
             overrides,
             authorization: headers.has(Field::Authorization),
             cookie: headers.has(Field::Cookie),
@@ -57,15 +63,17 @@ impl RequestDirectives {
             ..Self::default()
         };
         if headers.has(Field::CacheControl) {
-            each_directive(headers, |name, argument| demands.apply(name, argument));
+            each_directive(headers, |name, argument| directives.apply(name, argument));
         } else {
-            demands.no_cache = headers.has_member(Field::Pragma, "no-cache");
+            directives.no_cache = headers.has_member(Field::Pragma, "no-cache");
         }
         if overrides.ignore_no_cache || overrides.offline {
-            (demands.no_cache, demands.no_store) = (false, false);
-            (demands.max_age, demands.min_fresh) = (None, None);
+            directives.no_cache = false;
+            directives.no_store = false;
+            directives.max_age = None;
+            directives.min_fresh = None;
         }
-        demands
+        directives
     }
 
     fn apply(&mut self, name: &[u8], argument: Option<&[u8]>) {
@@ -96,7 +104,7 @@ impl RequestDirectives {
         self.overrides.force_ttl.filter(|_| self.overrides.guarded_for.is_some() || !is_logged_in)
     }
 
-    /// Whether a fetch that began before this request arrived is of no use to it.
+    /// Whether the request cannot share a fetch that began before it arrived.
     pub fn needs_own_fetch(&self) -> bool {
         self.no_cache || self.max_age == Some(0)
     }
@@ -107,7 +115,7 @@ pub fn bypass(
     method: &Method,
     headers: &Headers,
     has_body: bool,
-    demands: &RequestDirectives,
+    directives: &RequestDirectives,
 ) -> Option<Reason> {
     // Frameworks answer such a GET as the method that it names.
     const OVERRIDES: FieldSet =
@@ -122,7 +130,7 @@ pub fn bypass(
     } else if headers.has_any(PRECONDITIONS) {
         Some(Reason::Precondition)
     } else {
-        demands.no_store.then_some(Reason::RequestNoStore)
+        directives.no_store.then_some(Reason::RequestNoStore)
     }
 }
 

@@ -6,14 +6,14 @@ use larder_http::secrets::is_signed;
 use larder_http::syntax::{ContentRange, number, parse_date};
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 
-use crate::directives::Directives;
+use crate::directives::ReplyDirectives;
 use crate::time::{delta_seconds, millis};
 use crate::{
     Audience, FOREVER, FileClaim, Guard, Reason, RequestDirectives, Time, Validators, Variant,
 };
 
-/// Without a stated lifetime, a tenth of the time since the last change, up to this.
-const LONGEST_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
+/// The bound on a heuristic lifetime, which is a tenth of the time since `Last-Modified`.
+const MAX_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
 
 /// A request and the head of its reply.
 #[derive(Clone, Copy)]
@@ -35,7 +35,7 @@ pub struct Stored {
     /// Without `Age`, `Content-Length`, or anything meant for the first client alone.
     pub head: ResponseHead,
     pub variant: Variant,
-    /// Which part of the object the body is, if it is not all of it.
+    /// Which part of the object the body is, if it is not the whole.
     pub fragment: Option<ContentRange>,
     pub(crate) received: Time,
     pub(crate) initial_age_millis: i64,
@@ -44,20 +44,26 @@ pub struct Stored {
     pub(crate) stale_if_error: Option<u32>,
     pub(crate) never_stale: bool,
     pub(crate) immutable: bool,
-    /// It may answer a request that has `Authorization` (section 3.5).
+    /// The reply may answer a request that has `Authorization` (section 3.5).
     pub(crate) public: bool,
-    /// It is here by `--force-ttl`, or by a rule's lifetime.
+    /// The lifetime comes from `--force-ttl` or a rule.
     pub forced: bool,
-    /// The origin gave it a lifetime above zero, and so its word that it is for more than one request.
+    /// The origin stated a lifetime above zero, and so meant the reply for more than one request.
     pub has_stated_lifetime: bool,
     pub(crate) has_validator: bool,
-    /// It was fetched under a mirror kind's rule, and so with no header that could steer the reply.
+    /// The reply was fetched under a mirror kind's rule, and so with no header that could alter it.
     pub(crate) is_mirrored: bool,
-    /// It is from a record that does not say whose request fetched it.
+    /// The reply is from a disk record that does not say whose request fetched it.
     pub is_legacy: bool,
     pub audience: Audience,
-    /// What the client that fetched it said of it, which was found to be true.
+    /// What the fetching client claimed about the file. The claim was verified.
     pub claim: Option<FileClaim>,
+}
+
+struct Freshness {
+    lifetime_millis: i64,
+    /// Whether use past the lifetime is forbidden.
+    never_stale: bool,
 }
 
 impl Stored {
@@ -65,11 +71,12 @@ impl Stored {
         let Exchange { demands, request, reply, received, .. } = exchange;
         let status = reply.status.as_u16();
         let forced_ttl = forced_ttl(demands, status);
-        let guarded = demands.overrides.guarded_for.is_some();
-        let may_expire = leads_to_passing_link(reply);
-        let directives = Directives::of(&reply.headers, demands.overrides.cdn);
-        let public =
-            directives.public || directives.must_revalidate || directives.s_maxage.is_some();
+        let is_private = demands.overrides.guarded_for.is_some();
+        let may_expire = redirects_to_expiring_link(reply);
+        let reply_directives = ReplyDirectives::of(&reply.headers, demands.overrides.role());
+        let public = reply_directives.public
+            || reply_directives.must_revalidate
+            || reply_directives.s_maxage.is_some();
         if demands.no_store {
             return Err(Reason::RequestNoStore);
         } else if is_about_the_request(status)
@@ -79,32 +86,36 @@ impl Stored {
             return Err(Reason::Status);
         } else if is_event_stream(&reply.headers) {
             return Err(Reason::EventStream);
-        } else if guarded && !matches!(status, 200 | 206) {
+        } else if is_private && !matches!(status, 200 | 206) {
             return Err(Reason::Authorization);
         }
 
-        let (lifetime_millis, never_stale) = match forced_ttl {
-            // It is kept for `--offline` alone, where the link's own reply is replayed too.
-            Some(_) if may_expire => (0, true),
-            Some(ttl) => (forced_lifetime(ttl, initial_age_millis(&exchange)), false),
+        let Freshness { lifetime_millis, never_stale } = match forced_ttl {
+            // Store the redirect only for `--offline`, which replays the link's own reply too.
+            Some(_) if may_expire => Freshness { lifetime_millis: 0, never_stale: true },
+            Some(ttl) => Freshness {
+                lifetime_millis: forced_lifetime(ttl, initial_age_millis(&exchange)),
+                never_stale: false,
+            },
             None => {
-                forbidden(&directives, status)?;
-                if demands.authorization && !public && !guarded {
+                check_storable(&reply_directives, status)?;
+                if demands.authorization && !public && !is_private {
                     return Err(Reason::Authorization);
                 }
-                let terms = lifetime(&directives, &exchange)?;
-                (!may_expire).then_some(terms).ok_or(Reason::SignedLink)?
+                let freshness = freshness(&reply_directives, &exchange)?;
+                (!may_expire).then_some(freshness).ok_or(Reason::SignedLink)?
             }
         };
         let variant = Variant::new(&reply.headers, request).ok_or(Reason::VaryAll)?;
         let fragment = fragment(reply, exchange.length)?;
-        let own_terms = forced_ttl.is_none();
-        let mut head = shared_head(reply, &directives, fragment);
+        let obeys_origin = forced_ttl.is_none();
+        let mut head = shared_head(reply, &reply_directives, fragment);
         if may_expire {
             head.headers.remove_all(FieldSet::of(&[Field::ETag, Field::LastModified]));
         }
         let mut stored = Self {
-            has_stated_lifetime: own_terms && states_lifetime(&directives, reply, lifetime_millis),
+            has_stated_lifetime: obeys_origin
+                && states_lifetime(&reply_directives, reply, lifetime_millis),
             has_validator: !Validators::of(&head.headers).is_empty(),
             head,
             variant,
@@ -112,100 +123,117 @@ impl Stored {
             received,
             initial_age_millis: initial_age_millis(&exchange),
             lifetime_millis,
-            stale_while_revalidate: directives
+            stale_while_revalidate: reply_directives
                 .stale_while_revalidate
-                .filter(|_| own_terms)
+                .filter(|_| obeys_origin)
                 .unwrap_or(0),
-            stale_if_error: directives.stale_if_error,
+            stale_if_error: reply_directives.stale_if_error,
             never_stale,
-            immutable: directives.immutable && own_terms,
+            immutable: reply_directives.immutable && obeys_origin,
             public,
-            forced: !own_terms,
+            forced: !obeys_origin,
             is_mirrored: demands.overrides.is_mirrored,
             is_legacy: false,
             audience: Audience::Anyone,
             claim: demands.overrides.claim,
         };
-        stored.audience = stored.choose_audience(&exchange, &directives)?;
+        stored.audience = stored.choose_audience(&exchange, &reply_directives)?;
         Ok(stored)
     }
 
     /// The memory behind this value.
     pub fn heap_bytes(&self) -> usize {
         let reason = self.head.reason.as_ref().map_or(0, |reason| reason.len());
-        let guard = self.audience.guard().map_or(0, size_of_val::<Guard>);
-        self.head.headers.heap_bytes() + self.variant.heap_bytes() + reason + guard
+        let private = self.audience.guard().map_or(0, size_of_val::<Guard>);
+        self.head.headers.heap_bytes() + self.variant.heap_bytes() + reason + private
     }
 }
 
-pub(crate) fn forbidden(directives: &Directives, status: u16) -> Result<(), Reason> {
-    match directives.must_understand {
+pub(crate) fn check_storable(
+    reply_directives: &ReplyDirectives,
+    status: u16,
+) -> Result<(), Reason> {
+    match reply_directives.must_understand {
         true if !is_understood(status) => Err(Reason::Status),
         // `must-understand` lifts `no-store` for a cache that knows the status (section 5.2.2.3).
-        false if directives.no_store => Err(Reason::NoStore),
-        _ if directives.private => Err(Reason::Private),
+        false if reply_directives.no_store => Err(Reason::NoStore),
+        _ if reply_directives.private => Err(Reason::Private),
         _ => Ok(()),
     }
 }
 
-/// The lifetime in milliseconds, and whether use past it is forbidden.
-fn lifetime(directives: &Directives, exchange: &Exchange<'_>) -> Result<(i64, bool), Reason> {
+/// The freshness that the origin's own headers give a reply.
+fn freshness(
+    reply_directives: &ReplyDirectives,
+    exchange: &Exchange<'_>,
+) -> Result<Freshness, Reason> {
     let Exchange { demands, reply, received, .. } = exchange;
     let headers = &reply.headers;
     let date = date(headers).unwrap_or(received.seconds());
-    let stated = stated_lifetime(directives, headers, date);
-    if stated.is_none() && !directives.public && !is_heuristic_status(reply.status.as_u16()) {
+    let stated = stated_lifetime(reply_directives, headers, date);
+    if stated.is_none() && !reply_directives.public && !is_heuristic_status(reply.status.as_u16()) {
         return Err(Reason::Status);
     }
-    // An HTTP/1.0 origin has no other way to say it.
+    // An HTTP/1.0 origin has no other way to say `no-cache`.
     let pragma = !headers.has(Field::CacheControl) && headers.has_member(Field::Pragma, "no-cache");
-    let no_cache = directives.no_cache || (pragma && stated.is_none());
+    let no_cache = reply_directives.no_cache || (pragma && stated.is_none());
     let seconds = if no_cache { 0 } else { stated.unwrap_or_else(|| heuristic(headers, date)) };
     let never_stale = no_cache
-        || directives.must_revalidate
-        || directives.proxy_revalidate
-        || directives.s_maxage.is_some();
+        || reply_directives.must_revalidate
+        || reply_directives.proxy_revalidate
+        || reply_directives.s_maxage.is_some();
     let allows_stale = !never_stale
-        && directives.stale_while_revalidate.or(directives.stale_if_error).is_some_and(|s| s > 0);
+        && reply_directives
+            .stale_while_revalidate
+            .or(reply_directives.stale_if_error)
+            .is_some_and(|s| s > 0);
     let has_validator = headers.has(Field::ETag) || headers.has(Field::LastModified);
     if headers.has(Field::SetCookie) && (stated.is_none() || seconds == 0) {
         Err(Reason::SetCookie)
     } else if seconds == 0 && !has_validator && !allows_stale {
         Err(if demands.cookie { Reason::Cookie } else { Reason::NoLifetime })
     } else {
-        // A page that is never fresh may be personal, so unless it is plainly not, the origin sees
-        // every use.
+        // A page that is never fresh may be personal. Unless it plainly is not, never serve it
+        // stale.
         let may_be_personal = stated.is_none() || pragma || demands.is_personal();
-        Ok((millis(seconds), never_stale || (seconds == 0 && may_be_personal && !allows_stale)))
+        Ok(Freshness {
+            lifetime_millis: millis(seconds),
+            never_stale: never_stale || (seconds == 0 && may_be_personal && !allows_stale),
+        })
     }
 }
 
-/// Whether `lifetime_millis` is above zero by the origin's word, and not by a guess.
+/// Whether `lifetime_millis` is above zero and stated by the origin, not heuristic.
 pub(crate) fn states_lifetime(
-    directives: &Directives,
+    reply_directives: &ReplyDirectives,
     reply: &ResponseHead,
     lifetime_millis: i64,
 ) -> bool {
-    lifetime_millis > 0 && stated_lifetime(directives, &reply.headers, 0).is_some()
+    lifetime_millis > 0 && stated_lifetime(reply_directives, &reply.headers, 0).is_some()
 }
 
-fn stated_lifetime(directives: &Directives, headers: &Headers, date: u64) -> Option<u32> {
-    directives.s_maxage.or(directives.max_age).or_else(|| {
+fn stated_lifetime(
+    reply_directives: &ReplyDirectives,
+    headers: &Headers,
+    date: u64,
+) -> Option<u32> {
+    reply_directives.s_maxage.or(reply_directives.max_age).or_else(|| {
         // An `Expires` that is invalid or repeated is in the past (section 5.3).
         let expires = headers.only(Field::Expires).and_then(parse_date).unwrap_or(0);
-        (headers.has(Field::Expires) && !directives.targeted)
+        (headers.has(Field::Expires) && !reply_directives.targeted)
             .then(|| delta_seconds(expires.saturating_sub(date)))
     })
 }
 
 fn heuristic(headers: &Headers, date: u64) -> u32 {
     let modified = headers.get(Field::LastModified).and_then(parse_date).unwrap_or(date);
-    delta_seconds((date.saturating_sub(modified) / 10).min(LONGEST_HEURISTIC_SECONDS))
+    delta_seconds((date.saturating_sub(modified) / 10).min(MAX_HEURISTIC_SECONDS))
 }
 
 /// Section 4.2.3.
 fn initial_age_millis(exchange: &Exchange<'_>) -> i64 {
-    let (headers, received) = (&exchange.reply.headers, exchange.received);
+    let headers = &exchange.reply.headers;
+    let received = exchange.received;
     let apparent = date(headers).map_or(0, |date| received.seconds().saturating_sub(date));
     let stated = headers.members(Field::Age).next().and_then(number).unwrap_or(0);
     let delay = received.millis_since(exchange.requested).max(0);
@@ -228,18 +256,20 @@ fn fragment(reply: &ResponseHead, length: Option<u64>) -> Result<Option<ContentR
 /// The head as any client may see it (section 3.1).
 fn shared_head(
     reply: &ResponseHead,
-    directives: &Directives,
+    reply_directives: &ReplyDirectives,
     fragment: Option<ContentRange>,
 ) -> ResponseHead {
     const WITHHELD: FieldSet =
         FieldSet::of(&[Field::Age, Field::ContentLength, Field::SetCookie, Field::Trailer]);
     let mut head = reply.clone();
     head.headers.retain(|header| {
-        let named = directives.withheld.iter().any(|name| name.eq_ignore_ascii_case(header.name));
+        let named =
+            reply_directives.withheld.iter().any(|name| name.eq_ignore_ascii_case(header.name));
         !named && !header.is_in(WITHHELD)
     });
     if head.status == StatusCode::PARTIAL_CONTENT && fragment.is_none() {
-        (head.status, head.reason) = (StatusCode::OK, None);
+        head.status = StatusCode::OK;
+        head.reason = None;
         head.headers.remove(Field::ContentRange);
     }
     head.headers.shrink_to_fit();
@@ -257,12 +287,13 @@ pub fn is_event_stream(headers: &Headers) -> bool {
 pub fn is_own_representation(url: &Url, reply: &ResponseHead, demands: &RequestDirectives) -> bool {
     let location = reply.headers.only(Field::ContentLocation).and_then(|link| url.join(link));
     location.as_ref() == Some(url) && reply.status == StatusCode::OK && {
-        let directives = Directives::of(&reply.headers, demands.overrides.cdn);
-        stated_lifetime(&directives, &reply.headers, 0).is_some()
+        let reply_directives = ReplyDirectives::of(&reply.headers, demands.overrides.role());
+        stated_lifetime(&reply_directives, &reply.headers, 0).is_some()
     }
 }
 
-/// These answer one request's conditions, credentials or rate, and would be wrong for the next.
+/// Such a status answers one request's conditions, credentials or rate, and would be wrong for the
+/// next request.
 fn is_about_the_request(status: u16) -> bool {
     matches!(status, ..200 | 304 | 401 | 407 | 412 | 416 | 417 | 428 | 429 | 431 | 511)
 }
@@ -281,7 +312,7 @@ fn forced_ttl(demands: &RequestDirectives, status: u16) -> Option<Duration> {
     match status {
         206 | 410 if !demands.overrides.is_ruled => None,
         200 | 206 => Some(ttl),
-        // A file never changes, but one that is missing may yet be published.
+        // A file never changes, but a missing file may yet be published.
         301..=303 | 307 | 308 | 404 | 410 => {
             Some(if ttl == FOREVER { Duration::ZERO } else { ttl })
         }
@@ -289,13 +320,13 @@ fn forced_ttl(demands: &RequestDirectives, status: u16) -> Option<Duration> {
     }
 }
 
-/// It counts from the reply's arrival.
+/// A forced lifetime counts from the reply's arrival, whatever the reply's age then.
 pub(crate) fn forced_lifetime(ttl: Duration, initial_age_millis: i64) -> i64 {
     if ttl.is_zero() { 0 } else { initial_age_millis + ttl.as_millis().min(1 << 52) as i64 }
 }
 
-/// Servers give a redirect the lifetime of the file, although its link has a much shorter one.
-fn leads_to_passing_link(reply: &ResponseHead) -> bool {
+/// Servers give a redirect the lifetime of the file, although the link expires much sooner.
+fn redirects_to_expiring_link(reply: &ResponseHead) -> bool {
     reply.redirect().map(String::from_utf8_lossy).is_some_and(|link| {
         let is_temporary = !matches!(reply.status.as_u16(), 301 | 308);
         is_signed(&link) || (is_temporary && link.contains("//") && link.contains('?'))

@@ -1,4 +1,4 @@
-//! An object's name and head on disk. Users keep these across releases: see `docs/disk.md`.
+//! An object's id and head on disk. Users keep these across releases: see `docs/disk.md`.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -16,7 +16,7 @@ pub fn stable_hash(bytes: &[u8]) -> u64 {
     digest(&SHA256, bytes).as_ref().get_u64_le()
 }
 
-/// The same for every spelling of a URL.
+/// A URL's key on disk and in a cluster, which is the same for every spelling of the URL.
 pub fn stable_key(url: &str) -> u64 {
     stable_hash(&larder_http::loose_form(url))
 }
@@ -33,7 +33,8 @@ pub(crate) fn id_of(key: Key<'_>, stored: &Stored) -> Id {
     Id { key: stable_key(key.url), variant: stable_hash(&text) as u32 }
 }
 
-/// Equal for replies whose bytes may be joined. 0 if this one's may not be.
+/// A hash that is equal for replies whose bytes may be joined, or 0 if this reply cannot be joined
+/// to any.
 pub(crate) fn version_of(id: Id, stored: &Stored, length: Option<u64>) -> u64 {
     let headers = &stored.head.headers;
     let is_plain = stored.head.status == larder_http::StatusCode::OK;
@@ -45,8 +46,8 @@ pub(crate) fn version_of(id: Id, stored: &Stored, length: Option<u64>) -> u64 {
     })
 }
 
-/// What a record's head says.
-pub(crate) struct Saved<'a> {
+/// A record's head, decoded.
+pub(crate) struct RecordHead<'a> {
     pub(crate) scope: u32,
     pub(crate) url: &'a str,
     pub(crate) provenance: Provenance,
@@ -57,8 +58,9 @@ fn wall_clock() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
-pub(crate) fn save(object: &Object) -> Bytes {
-    let (key, mut out) = (object.key(), Vec::with_capacity(object.stored.heap_bytes() + 256));
+pub(crate) fn encode_head(object: &Object) -> Bytes {
+    let key = object.key();
+    let mut out = Vec::with_capacity(object.stored.heap_bytes() + 256);
     let Provenance { address, asked } = object.provenance;
     out.put_u32_le(key.scope);
     put_text(Some(key.url.as_bytes()), &mut out);
@@ -68,7 +70,7 @@ pub(crate) fn save(object: &Object) -> Bytes {
     out.into()
 }
 
-pub(crate) fn restore(mut head: &[u8]) -> Option<Saved<'_>> {
+pub(crate) fn decode_head(mut head: &[u8]) -> Option<RecordHead<'_>> {
     let scope = head.try_get_u32_le().ok()?;
     let url = str::from_utf8(take_text(&mut head)??).ok()?;
     let address = match take_text(&mut head)? {
@@ -77,7 +79,7 @@ pub(crate) fn restore(mut head: &[u8]) -> Option<Saved<'_>> {
     };
     let ago = wall_clock().saturating_sub(Duration::from_micros(head.try_get_u64_le().ok()?));
     let asked = Instant::now().checked_sub(ago).unwrap_or_else(Instant::now);
-    Some(Saved {
+    Some(RecordHead {
         scope,
         url,
         provenance: Provenance { address, asked },

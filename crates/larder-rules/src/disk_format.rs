@@ -4,8 +4,8 @@ use bytes::{Buf, BufMut};
 use larder_http::syntax::is_token;
 use larder_http::{Headers, ResponseHead, StatusCode, Version};
 
-use crate::directives::Directives;
-use crate::storing::{forbidden, states_lifetime};
+use crate::directives::{ReplyDirectives, Role};
+use crate::stored::{check_storable, states_lifetime};
 use crate::{Audience, FileClaim, Fingerprint, Guard, Stored, Time, Validators, Variant};
 
 /// In place of a length or a number that is absent.
@@ -43,18 +43,18 @@ fn take_fields<'a>(bytes: &mut &'a [u8]) -> Option<Vec<Field<'a>>> {
 }
 
 impl Stored {
-    /// A fragment is never saved.
+    /// Appends the encoded form. Fragments are never written to disk.
     pub fn save(&self, out: &mut Vec<u8>) {
         let head = &self.head;
-        let [is_old, is_new] = [Version::Http10, Version::Http2].map(|it| head.version == it);
+        let [is_http10, is_http2] = [Version::Http10, Version::Http2].map(|it| head.version == it);
         let flags = [
             self.never_stale,
             self.immutable,
             self.public,
             self.forced,
-            is_old,
+            is_http10,
             self.audience != Audience::Anyone,
-            is_new,
+            is_http2,
             !self.is_legacy,
             self.has_stated_lifetime,
             self.is_mirrored,
@@ -75,7 +75,7 @@ impl Stored {
         }
     }
 
-    /// `None` if the bytes are no such record, or are a legacy one that may not be shared.
+    /// `None` if the bytes are malformed, or are a legacy record that may not be shared.
     pub fn restore(bytes: &mut &[u8]) -> Option<Self> {
         let status = StatusCode::from_u16(bytes.try_get_u16_le().ok()?).ok()?;
         let flags = bytes.try_get_u16_le().ok()?;
@@ -84,24 +84,26 @@ impl Stored {
             immutable,
             public,
             forced,
-            is_old,
+            is_http10,
             is_private,
-            is_new,
+            is_http2,
             has_audience,
             has_stated_lifetime,
             is_mirrored,
         ] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let mut millis =
             || bytes.try_get_i64_le().ok().filter(|millis| (0..1 << 60).contains(millis));
-        let (received, initial_age_millis, lifetime_millis) = (millis()?, millis()?, millis()?);
-        let (stale_while_revalidate, stale_if_error) =
-            (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?);
+        let received = millis()?;
+        let initial_age_millis = millis()?;
+        let lifetime_millis = millis()?;
+        let stale_while_revalidate = bytes.try_get_u32_le().ok()?;
+        let stale_if_error = bytes.try_get_u32_le().ok()?;
         let reason = take_text(bytes)?.map(|text| String::from_utf8_lossy(text).into());
         let lines = take_fields(bytes)?.into_iter();
         let mut headers: Headers =
             lines.map(|(name, value)| (name, value.unwrap_or_default())).collect();
         headers.shrink_to_fit();
-        let version = match (is_old, is_new) {
+        let version = match (is_http10, is_http2) {
             (true, _) => Version::Http10,
             (_, true) => Version::Http2,
             _ => Version::Http11,
@@ -135,21 +137,22 @@ impl Stored {
                 Guard { owner: None, serial: stored.received.0, is_file: stored.is_permanent() };
             stored.audience = Audience::Accepted(Box::new(guard));
         }
-        stored.vet_legacy()
+        stored.complete_legacy()
     }
 
-    /// Works out from the head what a legacy record leaves unsaid.
-    fn vet_legacy(mut self) -> Option<Self> {
+    /// Derives from the head the fields that a legacy record lacks.
+    fn complete_legacy(mut self) -> Option<Self> {
         self.is_mirrored = self.forced;
         if !self.forced {
             // The record does not say whether `CDN-Cache-Control` was obeyed.
             let [plain, targeted] =
-                [false, true].map(|cdn| Directives::of(&self.head.headers, cdn));
-            let is_allowed = |it: &Directives| forbidden(it, self.head.status.as_u16()).is_ok();
-            let directives = [targeted, plain].into_iter().find(is_allowed)?;
+                [Role::Proxy, Role::Cdn].map(|role| ReplyDirectives::of(&self.head.headers, role));
+            let is_allowed =
+                |it: &ReplyDirectives| check_storable(it, self.head.status.as_u16()).is_ok();
+            let reply_directives = [targeted, plain].into_iter().find(is_allowed)?;
             self.has_stated_lifetime =
-                states_lifetime(&directives, &self.head, self.lifetime_millis);
-            // A request with a cookie may have fetched it, so no 304 may keep it in use.
+                states_lifetime(&reply_directives, &self.head, self.lifetime_millis);
+            // A request with a cookie may have fetched the reply, so no 304 may renew it.
             self.has_validator &= self.has_stated_lifetime;
         }
         Some(self)
