@@ -86,9 +86,12 @@ fn mistake_in_a_rule_is_named_with_its_place() {
 }
 
 #[test]
-fn example_in_the_manual_is_valid() {
-    let page = include_str!("../../../../docs/mirrors.md");
-    let example = page.split("```toml").find(|block| block.trim().starts_with("[[rule]]")).unwrap();
-    let (_folder, config) = file(example.split("```").next().unwrap());
-    assert!(text(&mut larder(&format!("serve --check {config}"))).contains("valid"));
+fn examples_in_the_manual_are_valid() {
+    let page = include_str!("../../../../docs/rules.md");
+    let examples: Vec<_> = page.split("```toml").skip(1).collect();
+    assert!(examples.len() >= 10);
+    for example in examples {
+        let (_folder, config) = file(example.split("```").next().unwrap());
+        assert!(text(&mut larder(&format!("serve --check {config}"))).contains("valid"));
+    }
 }
