@@ -6,7 +6,7 @@ use larder_cluster::RedisAddress;
 use larder_http::HostPattern;
 use larder_lab::page_sizes::{PageSizes, read_urls};
 use larder_lab::replay::CacheSize;
-use larder_lab::{LabPolicy, Experiment};
+use larder_lab::{Experiment, LabPolicy};
 use larder_mirror::{Digest, Mirror, PathPattern};
 use larder_proxy::{Bypass, Domain, KeyedCertificate, Parent};
 use larder_rpc::{Via, read_address};
