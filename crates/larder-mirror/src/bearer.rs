@@ -44,6 +44,7 @@ pub fn redeem_token(headers: &mut Headers) -> OwnToken {
     OwnToken::Redeemed
 }
 
+/// The `WWW-Authenticate` that sends a client to larder's token service.
 pub fn own_challenge(site: &str) -> String {
     format!("Bearer realm=\"{site}/v2{TOKEN_PATH}\",service=\"larder\"")
 }
@@ -81,7 +82,7 @@ pub fn token_url(asked: &Url, reply: &Headers) -> Option<Url> {
         str::from_utf8(unquote(value.trim_ascii())).ok()
     };
     let mut url = url::Url::parse(parameter("realm")?).ok()?;
-    // Clients work the scope out themselves, so some registries do not state it.
+    // Clients work the scope out themselves, so some registries leave it out of the challenge.
     let pull = pull_scope(asked);
     let scopes = parameter("scope").or(pull.as_deref()).into_iter().flat_map(str::split_whitespace);
     let pairs = parameter("service").map(|it| ("service", it)).into_iter();
@@ -119,7 +120,7 @@ pub fn read_token(body: &[u8]) -> Option<Token> {
     })
 }
 
-/// The URL's repository, told apart from those of other registries that the same server may stand for.
+/// Identifies the URL's repository. The `ns` is part of it, since one server may proxy several registries.
 pub fn repository_id(url: &Url) -> Fingerprint {
     Fingerprint::of(&[
         repository(url).as_bytes(),

@@ -14,7 +14,7 @@ pub struct Digest {
 }
 
 impl Digest {
-    /// The one that ends the URL's path, as in `/sha256:HEX` or `/HEX`.
+    /// The digest that ends the URL's path, as in `/sha256:HEX` or `/HEX`.
     pub fn in_url(url: &Url) -> Option<Self> {
         let name = url.path().rsplit(['/', ':']).next()?.to_ascii_lowercase();
         name.rsplit("%3a").next()?.parse().ok()
@@ -46,6 +46,7 @@ impl fmt::Display for Digest {
     }
 }
 
+/// Checks a body against a digest, as the body streams by.
 pub struct Verifier {
     context: Context,
     wanted: String,
@@ -58,7 +59,9 @@ impl Verifier {
 
     pub fn finish(self) -> Result<(), String> {
         let mut actual = String::new();
-        self.context.finish().as_ref().iter().for_each(|byte| _ = write!(actual, "{byte:02x}"));
+        for byte in self.context.finish().as_ref() {
+            _ = write!(actual, "{byte:02x}");
+        }
         match actual == self.wanted {
             true => Ok(()),
             false => Err(format!("its digest is {actual}, and not {}", self.wanted)),

@@ -3,6 +3,7 @@
 //!
 //! This crate is internal to larder, and may change in any release.
 
+mod actions;
 pub mod bearer;
 mod description;
 mod digest;
@@ -12,12 +13,13 @@ mod links;
 mod mirror;
 mod mount;
 mod namespace;
+mod pattern;
 mod plausible;
 mod preset;
 mod request;
-mod rule;
 mod rules;
 
+pub use actions::{Actions, LinkClaim, ResourceType, SplitQuery};
 pub use description::{Description, Login};
 pub use digest::{Digest, Verifier};
 pub use download::{Download, DownloadConfig};
@@ -25,8 +27,8 @@ pub use kinds::Kind;
 pub use links::{Rewriter, Rewritten};
 pub use mirror::Mirror;
 pub use namespace::named_registry;
+pub use pattern::PathPattern;
 pub use plausible::{Expected, Opening};
 pub use preset::Preset;
 pub use request::{MirrorRequest, Target};
-pub use rule::{Actions, LinkClaim, PathPattern, ResourceType, Rule};
-pub use rules::{MergedActions, Rules};
+pub use rules::{MergedActions, Rule, Rules};

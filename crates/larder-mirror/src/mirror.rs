@@ -5,7 +5,7 @@ use std::str::FromStr;
 use larder_http::{Url, UrlError};
 
 use crate::description::CredentialScope;
-use crate::rule::LoosePath;
+use crate::pattern::LoosePath;
 use crate::{DownloadConfig, Kind, Preset, ResourceType};
 
 #[derive(Clone, Debug)]
@@ -88,7 +88,7 @@ impl Mirror {
 
     /// Whether `url` is an index whose links are to be rewritten to lead through the mirror.
     pub fn rewrites_links_in(&self, url: &Url) -> bool {
-        let is_index = |preset: &Preset| preset.actions.nature == Some(ResourceType::Index);
+        let is_index = |preset: &Preset| preset.actions.resource_type == Some(ResourceType::Index);
         // A client that reads a document to change it would send larder's links back to the upstream.
         let is_for_writing = || url.query() == Some("write=true");
         self.kind.has_links() && self.preset(url).is_some_and(is_index) && !is_for_writing()

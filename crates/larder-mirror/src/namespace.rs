@@ -3,12 +3,14 @@
 
 use larder_http::Url;
 
+use crate::actions::query_of;
+
 pub(crate) const PARAMETER: &str = "ns";
 
 /// The registry that the URL's `ns` names.
 pub fn named_registry(url: &Url) -> Option<String> {
     // Servers differ in which of several values they take, so the joined values name no known registry.
-    let pairs = url.query()?.split('&').filter_map(|pair| pair.split_once('='));
+    let pairs = query_of(url)?.split('&').filter_map(|pair| pair.split_once('='));
     let values = pairs.filter(|(key, _)| key.eq_ignore_ascii_case(PARAMETER));
     let names: Vec<_> = values.map(|(_, name)| name).collect();
     (!names.is_empty()).then(|| names.join(",").replace("%3A", ":"))

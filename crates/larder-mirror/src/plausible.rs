@@ -1,5 +1,5 @@
 //! Whether a 200 is plausibly what was asked for. Servers also give that status to sign-in forms, bot
-//! checks and error messages, and one of those must not become the package for good.
+//! checks and error messages, which must not be stored for good in place of a package.
 
 use larder_http::syntax::{contains_ignoring_case, starts_with_ignoring_case, without_parameters};
 use larder_http::{Field, Headers, Url};
@@ -17,10 +17,12 @@ const MAGIC: [&[u8]; 7] = [
     b"!<arch>",
     b"\xed\xab\xee\xdb",
 ];
+/// Extensions of binary downloads.
 const ARCHIVES: [&str; 24] = [
     "7z", "apk", "bin", "bz2", "conda", "crate", "deb", "dmg", "exe", "gem", "gz", "img", "iso",
     "jar", "msi", "nupkg", "pkg", "rpm", "tar", "tgz", "whl", "xz", "zip", "zst",
 ];
+/// Extensions of web pages.
 const PAGES: [&str; 11] =
     ["asp", "aspx", "cfm", "cgi", "do", "htm", "html", "jsp", "php", "shtml", "xhtml"];
 /// How a web page begins, and no other kind of file.
@@ -31,7 +33,7 @@ const MARKUP_OPENINGS: [&str; 16] = [
     "<meta", "<p>", "<script", "<style", "<title",
 ];
 
-/// One of these in a text makes it a message to people.
+/// A text with one of these words is taken for an error message.
 const COMPLAINTS: [&str; 20] = [
     "authenticat",
     "blocked",
@@ -54,14 +56,15 @@ const COMPLAINTS: [&str; 20] = [
     "unauthori",
     "unavailable",
 ];
-/// Files that are kept with packages, and are text.
+/// Extensions of text files that are published beside packages.
 const COMPANIONS: [&str; 3] = ["asc", "dsc", "metadata"];
 
 /// What is known of a reply's body so far.
 #[derive(Clone, Copy, Default)]
 pub struct Opening<'a> {
-    /// Its first bytes, if any have come.
+    /// The body's first bytes. Empty if none have come.
     pub bytes: &'a [u8],
+    /// The whole body's length, if it is known.
     pub length: Option<u64>,
 }
 
@@ -70,7 +73,7 @@ impl Opening<'_> {
     pub const BYTES: usize = 512;
 }
 
-/// What a rule, and a URL's name, lead one to expect of a 200.
+/// What the body of a 200 should be, going by the rule and the URL's file name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expected {
     Archive,
@@ -78,15 +81,15 @@ pub enum Expected {
     Companion,
     /// A script, a picture or the like.
     OtherFile,
-    /// It may be a web page, unless a redirect led to it.
+    /// Any body, but not a web page that a redirect led to.
     AnythingButALoginPage,
 }
 
 impl Expected {
-    /// `None` if the reply will not be kept for long, whatever it is.
-    pub fn of(url: &Url, treatment: &Actions) -> Option<Self> {
-        let is_package = treatment.nature == Some(ResourceType::File);
-        if !is_package && treatment.ttl != Some(FOREVER) {
+    /// `None` if the reply will not be stored for long, and so needs no check.
+    pub fn of(url: &Url, actions: &Actions) -> Option<Self> {
+        let is_package = actions.resource_type == Some(ResourceType::File);
+        if !is_package && actions.ttl != Some(FOREVER) {
             return None;
         }
         let name = url.path().rsplit('/').next().unwrap_or_default();
@@ -97,13 +100,13 @@ impl Expected {
             }
             _ if is_package => Some(Self::Archive),
             Some(extension) if ARCHIVES.contains(&extension) => Some(Self::Archive),
-            // `v1.2` has none.
+            // The `2` of `v1.2` is no extension.
             Some(extension)
                 if extension.starts_with(char::is_alphabetic) && !PAGES.contains(&extension) =>
             {
                 Some(Self::OtherFile)
             }
-            _ => (treatment.follow_redirects == Some(true)).then_some(Self::AnythingButALoginPage),
+            _ => (actions.follow_redirects == Some(true)).then_some(Self::AnythingButALoginPage),
         }
     }
 
@@ -148,7 +151,7 @@ pub(crate) fn is_labelled(headers: &Headers, word: &str) -> bool {
         .is_some_and(|it| contains_ignoring_case(without_parameters(it), word))
 }
 
-/// Without a byte order mark and white space at the start.
+/// The text without a byte order mark and white space at the start.
 pub(crate) fn without_padding(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).trim_ascii_start()
 }

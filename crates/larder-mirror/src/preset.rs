@@ -7,7 +7,7 @@ use larder_http::Url;
 use larder_rules::FOREVER;
 
 use crate::description::{Content, Row};
-use crate::rule::LoosePath;
+use crate::pattern::LoosePath;
 use crate::{Actions, Kind, Login, PathPattern, ResourceType};
 
 /// The actions that a kind gives a URL, before any written rule is merged over them.
@@ -65,14 +65,14 @@ impl Kind {
         match row.content {
             Content::Api => Actions { bypass: Some(true), ..named },
             Content::File | Content::Hashed => Actions {
-                nature: Some(ResourceType::File),
+                resource_type: Some(ResourceType::File),
                 ttl: Some(FOREVER),
                 vary: list(&[]),
                 ignore_query: list(self.ignored_file_query),
                 ..cached
             },
             Content::Index { vary } => Actions {
-                nature: Some(ResourceType::Index),
+                resource_type: Some(ResourceType::Index),
                 ttl: Some(Duration::ZERO),
                 vary: list(vary),
                 ignore_query: list(&[]),
@@ -103,6 +103,6 @@ impl ResourceType {
     pub fn by_rule_name(name: &str) -> Option<Self> {
         let preset_name = name.rsplit(", over ").next()?;
         let mut presets = Kind::all().flat_map(Kind::rows).map(|row| &row.for_host.actions);
-        presets.find(|actions| *actions.name == *preset_name)?.nature
+        presets.find(|actions| *actions.name == *preset_name)?.resource_type
     }
 }

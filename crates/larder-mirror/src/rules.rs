@@ -1,4 +1,4 @@
-//! All of an operator's rules and mirrors, and which of them a URL comes under.
+//! All of an operator's rules and mirrors, and the actions that they give a URL.
 
 use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
@@ -7,21 +7,46 @@ use std::time::Duration;
 use larder_http::{HostPattern, Url};
 
 use crate::namespace::{self, is_served_at, named_registry};
-use crate::rule::LoosePath;
-use crate::{Actions, Kind, Mirror, Preset, Rule};
+use crate::pattern::LoosePath;
+use crate::{Actions, Kind, Mirror, PathPattern, Preset};
+
+/// A rule that the operator wrote.
+pub struct Rule {
+    /// With none, the rule covers any host.
+    pub hosts: Vec<HostPattern>,
+    /// With none, the rule covers any path.
+    pub paths: Vec<PathPattern>,
+    pub actions: Actions,
+}
+
+impl Rule {
+    /// `other_hosts` are further names for the URL's host.
+    fn covers<'a>(
+        &self,
+        url: &Url,
+        other_hosts: &(impl Iterator<Item = &'a str> + Clone),
+        path: &LoosePath<'_>,
+    ) -> bool {
+        let is_host = |pattern: &HostPattern| {
+            pattern.matches(url.host()) || other_hosts.clone().any(|host| pattern.matches(host))
+        };
+        (self.hosts.is_empty() || self.hosts.iter().any(is_host))
+            && (self.paths.is_empty() || path.matches_any(&self.paths))
+    }
+}
 
 /// No field may change once [`Rules::actions`] has been called.
 pub struct Rules {
-    /// The first that matches applies, over any kind's.
+    /// The first matching rule applies, and is merged over any preset.
     pub written: Vec<Rule>,
     pub mirrors: Vec<Arc<Mirror>>,
     /// Hosts that are registries of these kinds, for clients that name them.
     pub hosts: Vec<(Kind, HostPattern)>,
-    /// The names of the mirrors that pass clients' credentials on. With none, all do.
+    /// The names of the mirrors that pass clients' credentials on. With none named, every mirror does.
     pub private: Vec<String>,
-    /// For rules that need one and state none.
+    /// The `recheck` of actions that need one and do not state it.
     pub recheck: Duration,
-    /// Start with the default.
+    /// A cache, which must start as the default.
     pub merged: MergedActions,
 }
 
@@ -34,28 +59,29 @@ type Slots<T> = Box<[OnceLock<T>]>;
 
 impl Default for Rules {
     fn default() -> Self {
-        let recheck = Duration::from_secs(600);
         Self {
             written: Vec::new(),
             mirrors: Vec::new(),
             hosts: Vec::new(),
             private: Vec::new(),
-            recheck,
+            recheck: Duration::from_secs(600),
             merged: MergedActions::default(),
         }
     }
 }
 
 impl Rules {
-    /// Whether there is any for URLs that are not a mirror's.
+    /// Whether any rule or kind can apply to a URL that is not a mirror's.
     pub fn apply_to_hosts(&self) -> bool {
         !self.written.is_empty() || !self.hosts.is_empty()
     }
 
+    /// Whether there is any mirror, or any host that has a kind.
     pub fn has_registries(&self) -> bool {
         !self.mirrors.is_empty() || !self.hosts.is_empty()
     }
 
+    /// Whether the mirror passes clients' credentials on to its upstream.
     pub fn takes_credentials(&self, mirror: &Mirror) -> bool {
         self.private.is_empty() || self.private.contains(&mirror.name)
     }
@@ -67,6 +93,7 @@ impl Rules {
         self.private.is_empty() && self.mirrors.windows(2).any(differ)
     }
 
+    /// The kind that the operator gave the URL's host.
     pub fn kind_of(&self, url: &Url) -> Option<Kind> {
         self.hosts.iter().find(|(_, host)| host.matches(url.host())).map(|(kind, _)| *kind)
     }
@@ -97,15 +124,15 @@ impl Rules {
         let mut actions = Cow::Borrowed(self.merged(rule, preset)?);
         // An `ns` that names the server itself chooses nothing, so such tags are shared with clients that send none.
         if actions.gets_tokens
-            && actions.nature.is_some()
+            && actions.resource_type.is_some()
             && named_registry(url).is_some_and(|name| is_served_at(&name, url))
         {
             let actions = Arc::make_mut(actions.to_mut());
             let ignored = actions.ignore_query.iter().flat_map(|names| names.iter().cloned());
             actions.ignore_query = Some(ignored.chain([namespace::PARAMETER.into()]).collect());
         }
-        // The key leaves a signature out, so it does not show the credentials that the reply took.
-        if actions.recheck.is_none() && !actions.signature(url).is_empty() {
+        // The key leaves a signature out, so the key does not show the credentials that the reply took.
+        if actions.recheck.is_none() && actions.has_signature(url) {
             Arc::make_mut(actions.to_mut()).recheck = Some(self.recheck);
         }
         Some(actions)
@@ -129,11 +156,11 @@ impl Rules {
     fn merge(&self, rule: Option<&Rule>, preset: Option<&Preset>) -> Actions {
         let base = preset.map(|preset| preset.actions.clone());
         let mut actions = match (rule, base) {
-            (Some(rule), Some(base)) => rule.treatment.over(base),
-            (Some(rule), None) => rule.treatment.clone(),
+            (Some(rule), Some(base)) => rule.actions.over(base),
+            (Some(rule), None) => rule.actions.clone(),
             (None, base) => base.unwrap_or_default(),
         };
-        // These store a reply under a URL that does not show the credentials that the reply took.
+        // Mirrors and followed redirects store a reply under a URL that does not show the credentials that the reply took.
         if preset.is_some() || actions.follow_redirects == Some(true) {
             actions.recheck.get_or_insert(self.recheck);
         }

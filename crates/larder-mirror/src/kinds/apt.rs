@@ -14,9 +14,10 @@ pub(super) static KIND: Description = Description {
 };
 
 /// Outside a pool, the name must have a version: `tool_current_amd64.deb` is reused for each release.
+/// The first pattern is the cheapest to match, and the most usual.
 const PACKAGES: &[&str] = &[
+    "**/pool/**/*.{deb,udeb,ddeb}",
     "*_[0-9]*{_,.[0-9]}*.{deb,udeb,ddeb}",
     "*_[0-9]*.dsc",
-    "**/pool/**/*.{deb,udeb,ddeb}",
     "**/pool/**/*_*.{tar.*,diff.gz}",
 ];

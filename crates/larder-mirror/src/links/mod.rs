@@ -1,5 +1,5 @@
-//! Finds and replaces the links to packages in an index, as it streams by. An index can have a
-//! hundred megabytes, so it is never parsed whole.
+//! Finds and replaces the links to packages in an index, as the index streams by. An index can
+//! have a hundred megabytes, so it is never parsed whole. Each [`Syntax`] has a file here.
 
 mod html;
 mod json;
@@ -102,12 +102,13 @@ pub struct Rewritten {
     pub text: Vec<u8>,
 }
 
+/// Rewrites the links in one reply, and decodes it if it is gzipped.
 pub struct Rewriter {
     kind: Kind,
     /// What relative links are relative to.
     base: Url,
     label: Label,
-    /// Known from the first bytes, since servers label JSON as anything.
+    /// Decided by the body's first bytes, since servers give JSON any `Content-Type`.
     form: Option<Form>,
     gzip: Option<MultiGzDecoder<Vec<u8>>>,
     /// Text in which a link may not have ended yet.
@@ -139,12 +140,12 @@ impl Rewriter {
 
     /// Whether a body that begins with these bytes will come out just as it goes in.
     pub fn leaves_unchanged(&mut self, Opening { bytes, length }: Opening<'_>) -> bool {
-        // The start of a page may have a form, and its links to packages only come later.
-        let is_telling = length == Some(bytes.len() as u64)
+        // The start of an index can look like a sign-in page, if its links to packages only come later.
+        let is_conclusive = length == Some(bytes.len() as u64)
             || bytes.contains(&0)
             || self.label == Label::NoIndex;
         let form =
-            Form::of(self.kind, self.label, bytes).filter(|_| is_telling && self.gzip.is_none());
+            Form::of(self.kind, self.label, bytes).filter(|_| is_conclusive && self.gzip.is_none());
         self.form = form.filter(|form| matches!(form, Form::NoIndex));
         self.form.is_some()
     }
@@ -172,13 +173,13 @@ impl Rewriter {
                 self.held.extend_from_slice(input);
             }
         }
-        // Searching for every few bytes would search the held ones again and again.
+        // A search after every few bytes would scan the held text again and again.
         let settled = self.held.len().checked_sub(LONGEST_LINK).filter(|&it| it >= LONGEST_LINK);
         let text = settled.map(|settled| self.release(settled, replace)).unwrap_or_default();
         Ok(Rewritten { consumed, text })
     }
 
-    /// The rest of the text.
+    /// Ends the input, and gives the rest of the output.
     pub fn finish(
         &mut self,
         replace: &mut dyn FnMut(&Url) -> Option<String>,

@@ -1,6 +1,7 @@
 //! URLs and bytes in, and rules, other URLs and other bytes out.
 #![cfg(test)]
 
+mod actions;
 mod challenges;
 mod kinds;
 mod paths;

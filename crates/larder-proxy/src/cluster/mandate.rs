@@ -60,7 +60,7 @@ impl Mandates {
         }
         let mut written: Written = serde_json::from_slice(&BASE64.decode(text).ok()?).ok()?;
         if let Some(treatment) = written.treatment.as_mut().filter(|_| !written.states_nature) {
-            treatment.nature = ResourceType::by_rule_name(&treatment.name);
+            treatment.resource_type = ResourceType::by_rule_name(&treatment.name);
         }
         let origins = written.origins.iter().map(|url| url.parse().ok());
         let mut route = Route::new(origins.collect::<Option<_>>()?);

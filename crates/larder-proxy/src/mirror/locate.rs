@@ -58,7 +58,7 @@ impl Proxy {
             url: treatment
                 .as_ref()
                 .and_then(|it| it.split_query(&url))
-                .map_or(url.clone(), |(key, _)| key),
+                .map_or(url.clone(), |split| split.key_url),
             rule: treatment.map(|treatment| treatment.name),
         });
         located.collect()

@@ -48,7 +48,7 @@ impl Ruling {
         mode.claim = self.claim;
         if let Some(ttl) = self.treatment.ttl.filter(|_| mode.guarded_for == self.credentials) {
             (mode.force_ttl, mode.is_ruled) = (Some(ttl), true);
-            mode.is_mirrored = self.treatment.nature.is_some();
+            mode.is_mirrored = self.treatment.resource_type.is_some();
             // What is kept for good cannot have changed, and what has no lifetime is checked anyway.
             mode.ignore_no_cache |= ttl == FOREVER || ttl.is_zero();
         }
@@ -95,11 +95,11 @@ impl Ruling {
         }
         let redirects =
             reply.status.is_redirection() || reply.headers.named(b"Refresh").next().is_some();
-        let is_error = reply.status.as_u16() >= 400 && self.treatment.nature.is_none();
+        let is_error = reply.status.as_u16() >= 400 && self.treatment.resource_type.is_none();
         // A download's redirect chooses a server, and a signed link's is for that client's own copy.
         let was_redirected = self.treatment.follow_redirects == Some(true)
             && reply.headers.has(Field::ContentLocation)
-            && self.treatment.nature.is_none()
+            && self.treatment.resource_type.is_none()
             && !self.is_signed
             && Expected::of(url, &self.treatment) != Some(Expected::Archive);
         reply.status != StatusCode::NOT_MODIFIED && (redirects || is_error || was_redirected)
@@ -155,15 +155,18 @@ impl Proxy {
         claimed_digest: Option<Digest>,
     ) {
         treatment.strip_cookies_from(&mut request.headers);
-        if treatment.nature.is_some() && treatment.bypass != Some(true) && request.is_read() {
+        if treatment.resource_type.is_some() && treatment.bypass != Some(true) && request.is_read()
+        {
             request.headers.retain(|header| {
                 header.is_in(FOR_REGISTRIES)
                     || header.is_credential()
                     || treatment.varies_on(header.name)
             });
         }
-        let key_url = treatment.split_query(&request.url).map(|(key_url, _)| key_url);
-        let signature = treatment.signature(&request.url);
+        let (key_url, signature) = match treatment.split_query(&request.url) {
+            Some(split) => (Some(split.key_url), split.signature),
+            None => (None, Vec::new()),
+        };
         let credentials = Fingerprint::of_credentials(request.headers.credentials(), &signature);
         let is_signed = !signature.is_empty();
         let claim = match (&claimed_digest, &treatment.link) {
@@ -216,8 +219,10 @@ impl Request {
     pub(crate) fn invalidated_by(&self, reply: &ResponseHead) -> Vec<Url> {
         let mut urls = larder_rules::invalidated_by(&self.method, self.key_url(), reply);
         if let Some(ruling) = &self.ruling {
-            let keys: Vec<_> =
-                urls.iter().filter_map(|url| Some(ruling.treatment.split_query(url)?.0)).collect();
+            let keys: Vec<_> = urls
+                .iter()
+                .filter_map(|url| Some(ruling.treatment.split_query(url)?.key_url))
+                .collect();
             urls.extend(keys);
         }
         urls

@@ -26,7 +26,7 @@ pub(super) fn without_unkeyed_headers(
     treatment
         .vary
         .as_ref()
-        .filter(|_| treatment.bypass != Some(true) && treatment.nature.is_none())?;
+        .filter(|_| treatment.bypass != Some(true) && treatment.resource_type.is_none())?;
     let is_unkeyed = |header: &Header<'_>| {
         !header.is_in(USUAL)
             && !header.is_credential()
@@ -42,7 +42,7 @@ pub(super) fn without_unkeyed_headers(
 /// Puts the rule's `vary`, if it has one, in place of the reply's.
 pub(super) fn replace_vary(headers: &mut Headers, treatment: &Actions, mode: &Overrides) {
     let Some(names) = &treatment.vary else { return };
-    let stays = |name: &[u8]| match treatment.nature {
+    let stays = |name: &[u8]| match treatment.resource_type {
         Some(ResourceType::File) => false,
         // A registry is sent these, so they may have chosen the index.
         Some(ResourceType::Index) => {

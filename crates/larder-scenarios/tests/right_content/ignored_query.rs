@@ -5,8 +5,8 @@ use larder_scenarios::*;
 
 use crate::rig::*;
 
-fn ignoring_tracking(treatment: Actions) -> Actions {
-    Actions { ignore_query: names(["utm_*"]), ..treatment }
+fn ignoring_tracking(actions: Actions) -> Actions {
+    Actions { ignore_query: names(["utm_*"]), ..actions }
 }
 
 /// Gives `answer` where `is_special` holds of the target, and otherwise the page.
@@ -25,10 +25,10 @@ fn a_reply_that_may_depend_on_an_ignored_parameter_is_not_stored() {
         (200, "Refresh: 0; url=/p"),
         (404, ""),
     ] {
-        for treatment in [Actions::default(), lasting(60)] {
+        for actions in [Actions::default(), lasting(60)] {
             let origin =
                 site(|it| it.contains("utm_"), reply(status, &format!("{FRESH}\n{header}"), ""));
-            let larder = ruled(ignoring_tracking(treatment));
+            let larder = ruled(ignoring_tracking(actions));
             larder
                 .get(&origin.url("/p?utm_source=a"), "")
                 .is(status, "")

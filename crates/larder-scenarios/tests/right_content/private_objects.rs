@@ -71,8 +71,8 @@ fn a_sign_in_page_for_a_wrong_password_opens_nothing() {
 fn a_shared_tag_does_not_open_anothers_page() {
     for headers in ["ETag: \"same\"", "ETag: W/\"same\"\nCache-Control: max-age=60"] {
         let origin = personal_pages(headers);
-        for treatment in [lasting(0), lasting(60), Default::default()] {
-            let larder = ruled(rechecking(treatment));
+        for actions in [lasting(0), lasting(60), Default::default()] {
+            let larder = ruled(rechecking(actions));
             for user in [ANN, BOB, ANN, BOB] {
                 larder.get(&origin.url("/"), user).is(200, value(user));
                 larder.skip(40);

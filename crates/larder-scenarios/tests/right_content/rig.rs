@@ -10,13 +10,13 @@ pub(crate) const BOB: &str = "Authorization: Basic bob";
 pub(crate) const LONG_AGO: &str = "Last-Modified: Sat, 01 Jan 2000 00:00:00 GMT";
 pub(crate) const WHEEL: &str = "/pypi/a-1.whl";
 
-pub(crate) fn add_rule(setup: &mut Setup, treatment: Actions) {
-    setup.settings.rules.written.push(Rule { hosts: Vec::new(), paths: Vec::new(), treatment });
+pub(crate) fn add_rule(setup: &mut Setup, actions: Actions) {
+    setup.settings.rules.written.push(Rule { hosts: Vec::new(), paths: Vec::new(), actions });
 }
 
 /// A forward proxy with this rule for everything.
-pub(crate) fn ruled(treatment: Actions) -> Larder {
-    Larder::with(|setup| add_rule(setup, treatment))
+pub(crate) fn ruled(actions: Actions) -> Larder {
+    Larder::with(|setup| add_rule(setup, actions))
 }
 
 pub(crate) fn lasting(seconds: u64) -> Actions {
@@ -27,8 +27,8 @@ pub(crate) fn for_good() -> Actions {
     lasting(FOREVER.as_secs())
 }
 
-pub(crate) fn rechecking(treatment: Actions) -> Actions {
-    Actions { recheck: Some(Duration::from_secs(600)), ..treatment }
+pub(crate) fn rechecking(actions: Actions) -> Actions {
+    Actions { recheck: Some(Duration::from_secs(600)), ..actions }
 }
 
 pub(crate) fn names<const N: usize>(names: [&str; N]) -> Option<Arc<[String]>> {

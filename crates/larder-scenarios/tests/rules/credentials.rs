@@ -6,8 +6,8 @@ use larder_store::disk::Folder;
 
 use crate::*;
 
-fn rechecking(treatment: Actions) -> Actions {
-    Actions { recheck: Some(Duration::from_secs(600)), ..treatment }
+fn rechecking(actions: Actions) -> Actions {
+    Actions { recheck: Some(Duration::from_secs(600)), ..actions }
 }
 
 fn user(name: &str) -> String {
@@ -75,13 +75,13 @@ fn file_that_anyone_can_fetch_is_shared_with_those_who_have_credentials() {
 #[test]
 fn index_that_differs_by_user_is_never_shown_to_another() {
     const MODIFIED: &str = "Last-Modified: Sat, 01 Jan 2000 00:00:00 GMT";
-    for treatment in [lasting(0), lasting(60)] {
+    for actions in [lasting(0), lasting(60)] {
         let mut origin = Origin::with(|request, _| match request.header("If-Modified-Since") {
             Some(_) => head(304, ""),
             None if request.line.starts_with("HEAD") => head(200, "Content-Length: 10"),
             None => reply(200, MODIFIED, request.header("Authorization").unwrap_or_default()),
         });
-        let (larder, url) = (ruled(rechecking(treatment)), origin.url("/"));
+        let (larder, url) = (ruled(rechecking(actions)), origin.url("/"));
         for name in ["ann", "bob", "ann", "bob", "bob"] {
             larder.get(&url, &user(name)).is(200, format!("Bearer {name}"));
         }
@@ -129,11 +129,11 @@ fn ignored_signature_is_a_credential_and_is_checked_by_one_byte_where_head_is_re
 #[test]
 fn guard_outlasts_a_restart_and_the_rule_and_no_credential_is_written() {
     let ((origin, _), folder) = (private_file(), tempfile::tempdir().unwrap());
-    let start = |treatment: Option<Actions>, offline| {
+    let start = |actions: Option<Actions>, offline| {
         Larder::with(|setup| {
             setup.disk(1 << 20, Folder::open(folder.path()).unwrap(), 16 << 20);
             (setup.settings.rules.written, setup.settings.offline) =
-                (treatment.map(rule).into_iter().collect(), offline);
+                (actions.map(rule).into_iter().collect(), offline);
         })
     };
     let (url, guard) = (origin.url("/"), || Some(rechecking(for_good())));
@@ -147,10 +147,10 @@ fn guard_outlasts_a_restart_and_the_rule_and_no_credential_is_written() {
     let written =
         files.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).collect::<String>();
     assert!(written.contains("secret") && !written.contains("Bearer"));
-    for (treatment, credentials) in
+    for (actions, credentials) in
         [(None, String::new()), (guard(), String::new()), (guard(), user("ann"))]
     {
-        start(treatment, true).get(&url, &credentials).fails(504, "offline");
+        start(actions, true).get(&url, &credentials).fails(504, "offline");
     }
     start(guard(), false).get(&url, &user("ann")).is(200, "secret");
     assert!(origin.last().line.starts_with("HEAD"));

@@ -12,11 +12,11 @@ fn names<const N: usize>(names: [&str; N]) -> Option<Arc<[String]>> {
     Some(names.map(String::from).into())
 }
 
-fn on_disk(treatment: Actions) -> (Larder, tempfile::TempDir) {
+fn on_disk(actions: Actions) -> (Larder, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let larder = Larder::with(|setup| {
         setup.disk(0, Folder::open(folder.path()).unwrap(), 64 << 20);
-        setup.settings.rules.written.push(rule(treatment));
+        setup.settings.rules.written.push(rule(actions));
     });
     (larder, folder)
 }

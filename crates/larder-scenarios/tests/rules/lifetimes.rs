@@ -94,10 +94,10 @@ fn rule_that_is_shortened_or_removed_no_longer_keeps_what_it_stored() {
 fn first_rule_that_matches_host_and_path_applies() {
     let origin = Origin::always(reply(200, FRESH, ""));
     let bypass = |is_bypassed| Actions { bypass: Some(is_bypassed), ..Actions::default() };
-    let on = |host: &str, paths: &[&str], treatment| Rule {
+    let on = |host: &str, paths: &[&str], actions| Rule {
         hosts: vec![host.parse().unwrap()],
         paths: paths.iter().map(|path| path.parse().unwrap()).collect(),
-        treatment,
+        actions,
     };
     let larder = Larder::reverse_with(&origin, |setup| {
         setup.settings.rules.written = vec![

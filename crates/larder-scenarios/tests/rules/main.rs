@@ -15,13 +15,13 @@ use larder_scenarios::*;
 const TAG: &str = "ETag: \"1\"";
 const NO_STORE: &str = "Cache-Control: no-store";
 
-fn rule(treatment: Actions) -> Rule {
-    Rule { hosts: Vec::new(), paths: Vec::new(), treatment }
+fn rule(actions: Actions) -> Rule {
+    Rule { hosts: Vec::new(), paths: Vec::new(), actions }
 }
 
 /// A forward proxy with this rule for everything.
-fn ruled(treatment: Actions) -> Larder {
-    Larder::with(|setup| setup.settings.rules.written.push(rule(treatment)))
+fn ruled(actions: Actions) -> Larder {
+    Larder::with(|setup| setup.settings.rules.written.push(rule(actions)))
 }
 
 fn lasting(seconds: u64) -> Actions {
@@ -32,6 +32,6 @@ fn for_good() -> Actions {
     lasting(FOREVER.as_secs())
 }
 
-fn following(treatment: Actions) -> Actions {
-    Actions { follow_redirects: Some(true), ..treatment }
+fn following(actions: Actions) -> Actions {
+    Actions { follow_redirects: Some(true), ..actions }
 }

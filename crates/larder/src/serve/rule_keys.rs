@@ -48,7 +48,7 @@ impl RuleKeys {
     ) -> Result<Rule, &'static str> {
         self.check(table, earlier)?;
         let list = |key, values: Vec<String>| has_key(table, key).then(|| Arc::from(values));
-        let treatment = Actions {
+        let actions = Actions {
             name: self.name.unwrap_or(format!("number {}", earlier.len() + 1)).into(),
             ttl: self.ttl,
             bypass: self.bypass,
@@ -61,7 +61,7 @@ impl RuleKeys {
             strip_cookies: list("strip-cookies", self.strip_cookies),
             ..Actions::default()
         };
-        Ok(Rule { hosts: self.host, paths: self.path, treatment })
+        Ok(Rule { hosts: self.host, paths: self.path, actions })
     }
 
     fn check(&self, table: &DeTable<'_>, earlier: &[Rule]) -> Result<(), &'static str> {
