@@ -1,13 +1,13 @@
-//! A connection begins as HTTP/1, and may go on inside TLS, inside an intercepted tunnel, or as HTTP/2.
+//! A connection begins as HTTP/1, and may continue inside TLS, inside an intercepted tunnel, or as HTTP/2.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use rustls::ServerConfig;
 use tokio_rustls::TlsAcceptor;
 
 use super::admission::{Ends, Security};
-use super::connection::Connection;
-use super::http2;
+use super::{http1, http2};
 use crate::wire::Wire;
 use crate::{Accepted, Slot};
 
@@ -19,57 +19,73 @@ pub(super) enum Layer {
     Http2,
 }
 
-pub(super) fn attend(accepted: Accepted, security: Security) -> impl Future<Output = ()> {
+/// What one layer of a connection hands to the next.
+pub(super) struct Parts {
+    pub(super) wire: Wire,
+    pub(super) ends: Ends,
+    pub(super) slot: Slot,
+}
+
+pub(super) fn serve(accepted: Accepted, security: Security) -> impl Future<Output = ()> {
     let Accepted { wire, client, local, slot } = accepted;
-    let mut connection = Connection::new(wire, Ends { client, local, security }, slot);
+    let ends = Ends { client, local, security };
+    let mut connection = http1::Connection::new(Parts { wire, ends, slot });
     async move {
         // An idle connection is this future, so the larger ones are boxed.
         match connection.serve().await {
-            Ok(layer) => Box::pin(go_on(connection, layer)).await,
-            Err(ending) => connection.end(ending),
+            ControlFlow::Continue(layer) => Box::pin(serve_inner_layers(connection, layer)).await,
+            ControlFlow::Break(disposition) => connection.end(disposition),
         }
     }
 }
 
-async fn go_on(mut connection: Connection, mut layer: Layer) {
+async fn serve_inner_layers(mut connection: http1::Connection, mut layer: Layer) {
     loop {
-        let (wire, mut ends, slot) = connection.into_parts();
+        let Parts { wire, mut ends, slot } = connection.into_parts();
         let Layer::Tls(config, security) = layer else {
             return Box::pin(http2::serve(wire, ends, slot)).await;
         };
         ends.security = security;
-        let Some((wire, is_http2)) = Box::pin(shake_hands(wire, config, &slot, &ends)).await else {
+        let Some(Negotiated { wire, is_http2 }) =
+            Box::pin(tls_handshake(wire, config, &slot, &ends)).await
+        else {
             return;
         };
-        connection = Connection::new(wire, ends, slot);
-        layer = match if is_http2 { Ok(Layer::Http2) } else { connection.serve().await } {
-            Ok(layer) => layer,
-            Err(ending) => return connection.end(ending),
+        connection = http1::Connection::new(Parts { wire, ends, slot });
+        if is_http2 {
+            layer = Layer::Http2;
+            continue;
+        }
+        layer = match connection.serve().await {
+            ControlFlow::Continue(layer) => layer,
+            ControlFlow::Break(disposition) => return connection.end(disposition),
         };
     }
 }
 
-/// With whether the client has chosen HTTP/2.
-async fn shake_hands(
+struct Negotiated {
+    wire: Wire,
+    is_http2: bool,
+}
+
+async fn tls_handshake(
     wire: Wire,
     config: Arc<ServerConfig>,
     slot: &Slot,
     ends: &Ends,
-) -> Option<(Wire, bool)> {
+) -> Option<Negotiated> {
     let proxy = slot.proxy();
     let handshake = TlsAcceptor::from(config).accept(wire);
     match tokio::time::timeout(proxy.settings.timeouts.header, handshake).await.ok()? {
         Ok(stream) => {
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            Some((Wire::encrypted(stream), is_http2))
+            Some(Negotiated { wire: Wire::encrypted(stream), is_http2 })
         }
         Err(error) => {
-            let is_alert = matches!(
-                error.get_ref().and_then(|it| it.downcast_ref()),
-                Some(rustls::Error::AlertReceived(_))
-            );
-            if let (Security::Intercepted(inside), Some(interception), true) =
-                (&ends.security, &proxy.settings.interception, is_alert)
+            let cause = error.get_ref().and_then(|it| it.downcast_ref());
+            if let Some(rustls::Error::AlertReceived(_)) = cause
+                && let Security::Intercepted(inside) = &ends.security
+                && let Some(interception) = &proxy.settings.interception
             {
                 interception.authority.warn_once(ends.client, &inside.server);
             }

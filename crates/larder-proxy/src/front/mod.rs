@@ -1,15 +1,19 @@
 //! The HTTP front end: reading clients' requests and writing their replies, in HTTP/1 or 2, with or without TLS.
+//!
+//! `listener.rs` accepts a connection, and `layers.rs` finds out what it speaks. `http1/` or `http2/`
+//! then reads each request's head, and gives the request to `driver.rs`, which is the place to start.
 
 mod admission;
-mod connection;
+mod driver;
+mod http1;
 mod http2;
 mod layers;
 pub(crate) mod listener;
+mod log_record;
+mod progress;
 mod purge_method;
-mod sender;
-mod stream;
-mod tunnel;
-mod watch;
+mod reply_fields;
+mod upload;
 
 use std::sync::Arc;
 
@@ -18,21 +22,21 @@ use tokio::net::TcpListener;
 use crate::Proxy;
 use admission::Security;
 
-/// Serves HTTP, in the manner of [`crate::serve`].
+/// Serves plain HTTP. `stop` and the result are as for [`crate::serve`].
 pub async fn serve_http(
     proxy: Arc<Proxy>,
     listener: TcpListener,
     stop: impl Future<Output = ()>,
 ) -> usize {
-    crate::serve(proxy, listener, stop, |accepted| layers::attend(accepted, Security::Plain)).await
+    crate::serve(proxy, listener, stop, |accepted| layers::serve(accepted, Security::Plain)).await
 }
 
-/// The same over TLS, with the settings' identity.
+/// Serves HTTP over TLS, with the certificates in the settings.
 pub async fn serve_https(
     proxy: Arc<Proxy>,
     listener: TcpListener,
     stop: impl Future<Output = ()>,
 ) -> usize {
-    crate::serve(proxy, listener, stop, |accepted| layers::attend(accepted, Security::TlsExpected))
+    crate::serve(proxy, listener, stop, |accepted| layers::serve(accepted, Security::TlsExpected))
         .await
 }

@@ -16,7 +16,7 @@ use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use time::{Duration, OffsetDateTime};
 
-use super::{KeyedCertificate, issuer_name, read_chain, read_key, server_config};
+use super::{Alpn, KeyedCertificate, issuer_name, read_chain, read_key, server_config};
 use crate::Clock;
 use crate::base::ttl_map::TtlMap;
 
@@ -114,7 +114,7 @@ impl CertificateAuthority {
         let chain = [leaf].into_iter().chain(self.chain.iter().cloned()).collect();
         let key = PrivatePkcs8KeyDer::from(self.leaf_key.serialize_der());
         let keyed = CertifiedKey::from_der(chain, key.into(), &default_provider()).map_err(text)?;
-        let mut config = server_config(Arc::new(SingleCertAndKey::from(keyed)), true)?;
+        let mut config = server_config(Arc::new(SingleCertAndKey::from(keyed)), Alpn::WithHttp2)?;
         config.session_storage = rustls::server::ServerSessionMemoryCache::new(16);
         Ok(config)
     }

@@ -8,7 +8,7 @@ use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{Error, ServerConfig};
 
-use super::{read_chain, read_key, server_config};
+use super::{Alpn, read_chain, read_key, server_config};
 
 #[derive(Debug)]
 pub struct KeyedCertificate(Arc<CertifiedKey>);
@@ -58,20 +58,25 @@ impl ResolvesServerCert for ByName {
     }
 }
 
+/// The certificates of the TLS listeners.
 pub struct Identity {
-    /// Without and with HTTP/2.
-    configs: [Arc<ServerConfig>; 2],
+    http1_only: Arc<ServerConfig>,
+    with_http2: Arc<ServerConfig>,
 }
 
 impl Identity {
-    /// A client gets the first that is valid for its name, or else the very first.
+    /// A client gets the first certificate that is valid for the name that it asks for (SNI), or else
+    /// the first of all.
     pub fn new(certificates: Vec<KeyedCertificate>) -> Result<Self, String> {
         let resolver = Arc::new(ByName(certificates));
-        let config = |offers_http2| server_config(resolver.clone(), offers_http2).map(Arc::new);
-        Ok(Self { configs: [config(false)?, config(true)?] })
+        let config = |alpn| server_config(resolver.clone(), alpn).map(Arc::new);
+        Ok(Self { http1_only: config(Alpn::Http1Only)?, with_http2: config(Alpn::WithHttp2)? })
     }
 
-    pub(crate) fn config(&self, offers_http2: bool) -> Arc<ServerConfig> {
-        Arc::clone(&self.configs[usize::from(offers_http2)])
+    pub(crate) fn config(&self, alpn: Alpn) -> Arc<ServerConfig> {
+        Arc::clone(match alpn {
+            Alpn::Http1Only => &self.http1_only,
+            Alpn::WithHttp2 => &self.with_http2,
+        })
     }
 }

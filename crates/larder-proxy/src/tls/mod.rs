@@ -16,15 +16,25 @@ pub(crate) use files::read_chain;
 use files::read_key;
 pub use identity::{Identity, KeyedCertificate};
 
+/// The versions of HTTP that a handshake offers.
+#[derive(Clone, Copy)]
+pub(crate) enum Alpn {
+    Http1Only,
+    WithHttp2,
+}
+
 fn server_config(
     resolver: Arc<dyn ResolvesServerCert>,
-    offers_http2: bool,
+    alpn: Alpn,
 ) -> Result<ServerConfig, String> {
     let builder = ServerConfig::builder_with_provider(default_provider().into());
     let builder =
         builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
     let mut config = builder.with_no_client_auth().with_cert_resolver(resolver);
-    let protocols = ["h2", "http/1.1", "http/1.0"].into_iter().skip((!offers_http2).into());
-    config.alpn_protocols = protocols.map(Vec::from).collect();
+    let protocols = match alpn {
+        Alpn::Http1Only => &["http/1.1", "http/1.0"][..],
+        Alpn::WithHttp2 => &["h2", "http/1.1", "http/1.0"],
+    };
+    config.alpn_protocols = protocols.iter().copied().map(Vec::from).collect();
     Ok(config)
 }

@@ -11,7 +11,7 @@ use tokio::task::JoinHandle;
 
 use super::{Upload, UploadStream};
 use crate::Piece;
-use crate::wire::http2::send_piece;
+use crate::wire::http2::{Position, send_piece};
 
 /// This much of a body is kept until the reply begins, to be sent again if the stream is refused.
 /// Origins wind connections down as a matter of course, and refuse the streams that cross their GOAWAY.
@@ -46,7 +46,7 @@ impl Uploading {
                         true => Piece::End(Headers::default()),
                         false => Piece::Data(bytes),
                     };
-                    send_piece(&mut stream, piece, true, timeout).await;
+                    let _ = send_piece(&mut stream, piece, Position::Last, timeout).await;
                     drop(held);
                 });
                 (Self(Some(task)), None)
@@ -115,7 +115,7 @@ async fn send(
         kept = kept.filter(|_| size <= MOST_KEPT && !give_back.is_closed());
         kept.iter_mut().for_each(|kept| kept.push(piece.clone()));
         let is_last = matches!(piece, Piece::End(_));
-        if !send_piece(&mut stream, piece, false, timeout).await || is_last {
+        if send_piece(&mut stream, piece, Position::NotLast, timeout).await.is_err() || is_last {
             return kept;
         }
     }

@@ -27,9 +27,10 @@ pub(crate) fn to_headers(map: &HeaderMap) -> Headers {
     headers
 }
 
-/// Without the fields in `except`, and those that HTTP/2 cannot carry.
+/// Leaves out the fields in `except`, and those that HTTP/2 cannot carry.
 pub(crate) fn to_map(headers: &Headers, except: FieldSet) -> HeaderMap {
-    let (mut map, except) = (HeaderMap::with_capacity(16), except.union(FieldSet::HOP_BY_HOP));
+    let mut map = HeaderMap::with_capacity(16);
+    let except = except.union(FieldSet::HOP_BY_HOP);
     for header in headers.iter().filter(|header| !header.is_in(except)) {
         if let (Ok(name), Ok(value)) =
             (HeaderName::from_bytes(header.name), HeaderValue::from_bytes(header.value))
@@ -40,7 +41,7 @@ pub(crate) fn to_map(headers: &Headers, except: FieldSet) -> HeaderMap {
     map
 }
 
-/// The peer may send as much again once a piece has been taken.
+/// Taking a piece opens the flow-control window by its size.
 pub(crate) fn poll_piece(
     body: &mut RecvStream,
     cx: &mut Context<'_>,
@@ -57,20 +58,31 @@ pub(crate) fn poll_piece(
     Poll::Ready(Ok(Piece::End(trailers)))
 }
 
-/// False if the stream has ended, or takes nothing for `timeout`. A last piece of data ends the stream.
+/// Whether a piece of data also ends its stream. [`Piece::End`] always does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Position {
+    Last,
+    NotLast,
+}
+
+/// The stream has ended, or the peer has taken nothing for the timeout.
+pub(crate) struct StreamClosed;
+
 pub(crate) async fn send_piece(
     stream: &mut SendStream<Bytes>,
     piece: Piece,
-    is_last: bool,
+    position: Position,
     timeout: Duration,
-) -> bool {
+) -> Result<(), StreamClosed> {
     let mut data = match piece {
         Piece::Data(data) => data,
         Piece::End(trailers) if trailers.is_empty() => {
-            return stream.send_data(Bytes::new(), true).is_ok();
+            return stream.send_data(Bytes::new(), true).map_err(|_| StreamClosed);
         }
         Piece::End(trailers) => {
-            return stream.send_trailers(to_map(&trailers, FieldSet::NONE)).is_ok();
+            return stream
+                .send_trailers(to_map(&trailers, FieldSet::NONE))
+                .map_err(|_| StreamClosed);
         }
     };
     while !data.is_empty() {
@@ -82,13 +94,12 @@ pub(crate) async fn send_piece(
                 None => tokio::time::timeout(timeout, room).await.ok().flatten(),
             };
             if !matches!(room, Some(Ok(_))) {
-                return false;
+                return Err(StreamClosed);
             }
         }
         let part = data.split_to(data.len().min(stream.capacity()));
-        if stream.send_data(part, is_last && data.is_empty()).is_err() {
-            return false;
-        }
+        let ends_stream = position == Position::Last && data.is_empty();
+        stream.send_data(part, ends_stream).map_err(|_| StreamClosed)?;
     }
-    true
+    Ok(())
 }

@@ -2,7 +2,7 @@
 //! and encrypted, all come down to this.
 
 pub(crate) mod http2;
-mod lent;
+mod observed;
 mod reader;
 mod sendfile;
 mod timer;
@@ -15,7 +15,7 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-pub(crate) use lent::Lent;
+pub(crate) use observed::ObservedWire;
 pub use reader::{ReadError, Reader};
 pub(crate) use sendfile::FileSpan;
 pub use writer::Writer;
@@ -37,7 +37,7 @@ impl Wire {
     }
 }
 
-/// For TLS and HTTP/2 to run over, from the first byte that has not been taken.
+/// TLS and HTTP/2 run over a wire. They read what is left in the buffer first.
 impl AsyncRead for Wire {
     fn poll_read(
         mut self: Pin<&mut Self>,

@@ -7,22 +7,23 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Wire;
 
-/// A wire that is lent to the `h2` crate, which does not say whether it has output waiting.
-pub(crate) struct Lent<'a> {
+/// A wire that records whether its writes are blocked. The `h2` crate writes through it, since `h2`
+/// does not say whether it has output waiting.
+pub(crate) struct ObservedWire<'a> {
     pub(crate) wire: &'a mut Wire,
     /// Whether the last write found no room.
     pub(crate) is_backed_up: &'a AtomicBool,
 }
 
-impl Lent<'_> {
-    fn noting<T>(&mut self, write: impl FnOnce(Pin<&mut Wire>) -> Poll<T>) -> Poll<T> {
+impl ObservedWire<'_> {
+    fn observe<T>(&mut self, write: impl FnOnce(Pin<&mut Wire>) -> Poll<T>) -> Poll<T> {
         let poll = write(Pin::new(self.wire));
         self.is_backed_up.store(poll.is_pending(), Relaxed);
         poll
     }
 }
 
-impl AsyncRead for Lent<'_> {
+impl AsyncRead for ObservedWire<'_> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -32,13 +33,13 @@ impl AsyncRead for Lent<'_> {
     }
 }
 
-impl AsyncWrite for Lent<'_> {
+impl AsyncWrite for ObservedWire<'_> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.noting(|wire| wire.poll_write(cx, bytes))
+        self.observe(|wire| wire.poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -46,7 +47,7 @@ impl AsyncWrite for Lent<'_> {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.noting(|wire| wire.poll_write_vectored(cx, parts))
+        self.observe(|wire| wire.poll_write_vectored(cx, parts))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -54,10 +55,10 @@ impl AsyncWrite for Lent<'_> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.noting(|wire| wire.poll_flush(cx))
+        self.observe(|wire| wire.poll_flush(cx))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.noting(|wire| wire.poll_shutdown(cx))
+        self.observe(|wire| wire.poll_shutdown(cx))
     }
 }

@@ -1,5 +1,5 @@
-//! One client's HTTP/2 connection. Its streams all run in its own task, which bounds them, and
-//! spares a hit the cost of another.
+//! One client's HTTP/2 connection. All its streams run in the connection's task, which can then
+//! limit their number, and a hit does not pay for spawning a task.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -11,22 +11,23 @@ use h2::Reason;
 use larder_http::h1::MAX_REQUEST_HEAD;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::admission::Ends;
-use super::stream;
+use super::stream::{self, StreamEnd};
 use crate::Slot;
+use crate::front::admission::Ends;
 use crate::wire::http2::small_frame_budget;
-use crate::wire::{Lent, Wire};
+use crate::wire::{ObservedWire, Wire};
 
 const MAX_STREAMS: u32 = 128;
 /// A client may cancel this many streams, and one more for each that it lets finish. A cancelled
 /// stream frees its place at once, but its fetch may go on for other clients.
 const SPARE_RESETS: u64 = 256;
-const MAX_AT_WORK: usize = 4 * MAX_STREAMS as usize;
+/// Streams that are still running, including cancelled ones.
+const MAX_RUNNING: usize = 4 * MAX_STREAMS as usize;
 const UPLOAD_WINDOW: u32 = 256 * 1024;
-/// What a stream may have waiting for the socket.
+/// Bytes that a stream may have waiting for the socket.
 const SEND_BUFFER: usize = 128 * 1024;
 /// How long a client has to answer a GOAWAY, if it has nothing else to wait for.
-const FAREWELL: Duration = Duration::from_secs(1);
+const GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
 
 fn builder() -> h2::server::Builder {
     let mut builder = h2::server::Builder::new();
@@ -39,63 +40,73 @@ fn builder() -> h2::server::Builder {
     builder
 }
 
-pub(super) async fn serve(mut wire: Wire, ends: Ends, slot: Slot) {
-    let (mut proxy, is_backed_up) = (Arc::clone(slot.proxy()), &AtomicBool::new(false));
-    let handshake = builder().handshake(Lent { wire: &mut wire, is_backed_up });
+pub(in crate::front) async fn serve(mut wire: Wire, ends: Ends, slot: Slot) {
+    let mut proxy = Arc::clone(slot.proxy());
+    let is_backed_up = &AtomicBool::new(false);
+    let handshake = builder().handshake(ObservedWire { wire: &mut wire, is_backed_up });
     let Ok(Ok(mut connection)) = timeout(proxy.settings.timeouts.header, handshake).await else {
         return;
     };
-    let (mut streams, mut drain_began) = (FuturesUnordered::new(), pin!(slot.drain_began()));
-    let (mut resets_left, mut is_leaving, mut last_busy) = (SPARE_RESETS, false, Instant::now());
-    let mut alarm = pin!(sleep_until(last_busy + proxy.settings.timeouts.idle));
+    let mut streams = FuturesUnordered::new();
+    let mut drain_began = pin!(slot.drain_began());
+    let mut resets_left = SPARE_RESETS;
+    let mut has_sent_goaway = false;
+    let mut last_busy = Instant::now();
+    let mut timer = pin!(sleep_until(last_busy + proxy.settings.timeouts.idle));
     loop {
-        if slot.is_draining() && !std::mem::replace(&mut is_leaving, true) {
+        if slot.is_draining() && !has_sent_goaway {
+            has_sent_goaway = true;
             connection.graceful_shutdown();
-            alarm.as_mut().reset(Instant::now() + FAREWELL);
+            timer.as_mut().reset(Instant::now() + GOAWAY_TIMEOUT);
         }
         tokio::select! {
             biased;
-            Some(was_reset) = streams.next() => {
-                resets_left = match was_reset {
-                    true => resets_left.saturating_sub(1),
-                    false => (resets_left + 1).min(SPARE_RESETS),
+            Some(end) = streams.next() => {
+                resets_left = match end {
+                    StreamEnd::Cancelled => resets_left.saturating_sub(1),
+                    StreamEnd::Finished => (resets_left + 1).min(SPARE_RESETS),
                 };
                 last_busy = Instant::now();
             }
             accepted = connection.accept() => {
                 let Some(Ok((request, respond))) = accepted else { break };
-                if resets_left == 0 || streams.len() >= MAX_AT_WORK {
+                if resets_left == 0 || streams.len() >= MAX_RUNNING {
                     connection.abrupt_shutdown(Reason::ENHANCE_YOUR_CALM);
                     let closed = async { while connection.accept().await.is_some() {} };
-                    let _ = timeout(FAREWELL, closed).await;
+                    let _ = timeout(GOAWAY_TIMEOUT, closed).await;
                     break;
                 }
                 proxy = proxy.current();
-                streams.push(Box::pin(stream::serve(Arc::clone(&proxy), &ends, request, respond)));
+                // With its box made first, the future is built there, and not copied there.
+                let place = Box::new_uninit();
+                let proxy = Arc::clone(&proxy);
+                let future = Box::write(place, stream::serve(proxy, &ends, request, respond));
+                streams.push(Box::into_pin(future));
             }
-            () = &mut drain_began, if !is_leaving => {}
-            () = &mut alarm, if streams.is_empty() => {
-                let (timeouts, quiet) = (&proxy.settings.timeouts, last_busy.elapsed());
+            () = &mut drain_began, if !has_sent_goaway => {}
+            () = &mut timer, if streams.is_empty() => {
+                let timeouts = &proxy.settings.timeouts;
+                let quiet = last_busy.elapsed();
                 // The last of a reply may still be waiting for a slow client.
                 let is_sending =
                     (connection.has_streams() || is_backed_up.load(Relaxed)) && quiet < timeouts.send;
                 let pause = if is_sending {
-                    FAREWELL
-                } else if is_leaving {
+                    GOAWAY_TIMEOUT
+                } else if has_sent_goaway {
                     break;
                 } else if quiet < timeouts.idle {
                     timeouts.idle - quiet
                 } else {
-                    is_leaving = true;
+                    has_sent_goaway = true;
                     connection.graceful_shutdown();
-                    FAREWELL
+                    GOAWAY_TIMEOUT
                 };
-                alarm.as_mut().reset(Instant::now() + pause);
+                timer.as_mut().reset(Instant::now() + pause);
             }
         }
     }
     drop(connection);
-    // A client sends window updates while it reads, so it may have input on its way.
+    // A client sends window updates while it reads, so input may still be on its way.
     let slot = &slot;
     let closed = async move {
         let Wire { mut reader, mut writer } = wire;
