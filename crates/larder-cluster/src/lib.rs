@@ -146,7 +146,7 @@ impl larder_proxy::Cluster for Handle {
         let roster = self.0.roster();
         let mut listeners = roster.peers.iter().flat_map(|peer| &peer.listeners);
         listeners.any(|&listener| larder_proxy::reaches(address, listener))
-            || self.0.client.servers.include(address)
+            || self.0.client.servers.is_reached_by(address)
     }
 
     fn invalidate(&self, urls: Vec<Url>) -> BoxFuture<'_, ()> {

@@ -122,21 +122,22 @@ impl Membership {
         });
         let verdict = verdict.ok()?;
         *tables.failed[shard].lock() = None;
-        self.send_evictions(&verdict.evicted);
+        self.send_evictions(&verdict);
         Some(verdict)
     }
 
     /// Tells nodes which keys the tables have evicted. If a message fails, or too many are in flight,
     /// the node finds out when it next reconciles.
-    fn send_evictions(self: &Arc<Self>, evicted: &[(u64, u64)]) {
+    fn send_evictions(self: &Arc<Self>, verdict: &Verdict) {
         let mut by_node = HashMap::<u64, Vec<u64>>::new();
-        evicted.iter().for_each(|&(node, key)| by_node.entry(node).or_default().push(key));
+        for &(node, key) in &verdict.evicted {
+            by_node.entry(node).or_default().push(key);
+        }
         for (node, keys) in by_node {
             let member = self.roster().node(node).filter(|member| !member.is_down()).cloned();
             let permit = Arc::clone(&self.tables.drops).try_acquire_owned().ok();
-            let (Some((member, permit)), me) = (member.zip(permit), Arc::clone(self)) else {
-                continue;
-            };
+            let Some((member, permit)) = member.zip(permit) else { continue };
+            let me = Arc::clone(self);
             tokio::spawn(async move {
                 let _ = me.send::<u64>(&member, &Message::Drop(keys), SHARD_PENALTY).await;
                 drop(permit);

@@ -21,7 +21,7 @@ use crate::messages::Message;
 use crate::placement::key_of;
 use crate::{Membership, Role};
 
-/// Past this many, a list of purges becomes one purge of everything.
+/// A queue of purges that grows longer than this is replaced by one purge of everything.
 const MAX_QUEUED: usize = 4096;
 const PURGE_TIMEOUT: Duration = Duration::from_secs(50);
 /// A client is waiting for the reply to its write.

@@ -21,13 +21,13 @@ pub(crate) struct Endpoint {
 }
 
 /// A deny list, with the most recently seen server last. Entries never expire, since a server that
-/// has left may still have the data. It is searched by reachability, not by key, so it is no map.
+/// has left may still have the data. It is not a map: a search compares the address with every entry.
 #[derive(Default)]
 pub(crate) struct Servers(RwLock<Vec<SocketAddr>>);
 
 impl Servers {
     /// Whether a connection to this address would arrive at a Redis server.
-    pub(crate) fn include(&self, address: SocketAddr) -> bool {
+    pub(crate) fn is_reached_by(&self, address: SocketAddr) -> bool {
         self.0.read().iter().any(|&server| larder_proxy::reaches(address, server))
     }
 

@@ -62,6 +62,8 @@ impl Nonces {
     }
 }
 
+/// An anti-replay window for each sender. This cannot be a `TtlMap`: forgetting a sender must also
+/// raise `forgotten_epoch`, or its old nonces would be accepted again.
 #[derive(Default)]
 pub(crate) struct SpentNonces(Mutex<Senders>);
 

@@ -1,7 +1,7 @@
 //! `idl/larder.thrift`, field by field.
 
 use super::read::{Input, detect};
-use super::value::{CALL, EXCEPTION, MessageHeader, ONEWAY, REPLY, Style, Value};
+use super::value::{CALL, EXCEPTION, Field, MessageHeader, ONEWAY, REPLY, Style, Value};
 use super::{Received, write};
 use crate::call::text;
 use crate::cursor::Cursor;
@@ -67,8 +67,7 @@ pub fn decode_call(input: &[u8]) -> Result<Parsed<Received<'_, Envelope>>, Decod
     let mut reader = Input::new(message, style.encoding);
     let header = reader.header().map_err(within(frame))?;
     let refuse = |kind, why: String| {
-        let contents =
-            Value::Struct(vec![(1, Value::Bytes(why.as_bytes())), (2, Value::I32(kind))]);
+        let contents = record([string(&why), Value::I32(kind)]);
         write::message::<Vec<u8>>(
             style,
             MessageHeader { kind: EXCEPTION, ..header },
@@ -120,19 +119,19 @@ pub fn decode_call(input: &[u8]) -> Result<Parsed<Received<'_, Envelope>>, Decod
 
 pub fn encode_call(style: Style, sequence: i32, call: &Call<'_>) -> Outgoing {
     let arguments = match call {
-        Call::FetchWebPage(url) => vec![(1, Value::Bytes(url))],
-        Call::Fetch(url, headers) => vec![(1, Value::Bytes(url)), (2, header_list(headers))],
-        Call::GetCounters => Vec::new(),
+        Call::FetchWebPage(url) => record([Value::Bytes(url)]),
+        Call::Fetch(url, headers) => record([Value::Bytes(url), header_list(headers)]),
+        Call::GetCounters => record([]),
     };
     let header = MessageHeader { name: method(call).as_bytes(), kind: CALL, sequence };
-    write::message(style, header, &Value::Struct(arguments), None)
+    write::message(style, header, &arguments, None)
 }
 
 pub fn encode_reply<B: MessageBody>(envelope: Envelope, result: CallResult<B>) -> Outgoing<B> {
     let Envelope { style, method, sequence } = envelope;
     let reply = |id, value: Value<'_>, body| {
         let header = MessageHeader { name: method.as_bytes(), kind: REPLY, sequence };
-        write::message(style, header, &Value::Struct(vec![(id, value)]), body)
+        write::message(style, header, &Value::Struct(vec![Field { id, value }]), body)
     };
     match result {
         CallResult::Body(body) => reply(0, Value::Body(body.length()), Some(body)),
@@ -215,7 +214,7 @@ pub fn decode_reply(
 
 /// A struct whose fields are numbered from 1.
 fn record<const N: usize>(values: [Value<'_>; N]) -> Value<'_> {
-    Value::Struct((1..).zip(values).collect())
+    Value::Struct((1..).zip(values).map(|(id, value)| Field { id, value }).collect())
 }
 
 fn string(text: &str) -> Value<'_> {

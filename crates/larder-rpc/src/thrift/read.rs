@@ -1,7 +1,8 @@
 //! Decoding Thrift's binary and compact protocols.
 
 use super::value::{
-    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, MessageHeader, Style, Type, Value,
+    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, Field, MessageHeader, Style, Type,
+    Value,
 };
 use crate::DecodeError;
 use crate::cursor::Cursor;
@@ -105,7 +106,7 @@ impl<'a> Input<'a> {
         })
     }
 
-    fn fields(&mut self, depth: usize) -> Result<Vec<(i16, Value<'a>)>, DecodeError> {
+    fn fields(&mut self, depth: usize) -> Result<Vec<Field<'a>>, DecodeError> {
         let mut fields = Vec::new();
         let mut id = 0i16;
         loop {
@@ -119,7 +120,7 @@ impl<'a> Input<'a> {
             // In the compact protocol, a boolean field's code is its value.
             match kind {
                 Type::Bool if self.is_compact() => self.count_value()?,
-                _ => fields.push((id, self.value(kind, depth)?)),
+                _ => fields.push(Field { id, value: self.value(kind, depth)? }),
             }
         }
     }

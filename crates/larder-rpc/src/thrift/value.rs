@@ -79,13 +79,17 @@ impl Encoding {
     }
 }
 
+pub(super) struct Field<'a> {
+    pub(super) id: i16,
+    pub(super) value: Value<'a>,
+}
+
 pub(super) enum Value<'a> {
     I32(i32),
     I64(i64),
     Double(f64),
     Bytes(&'a [u8]),
-    /// Fields by id.
-    Struct(Vec<(i16, Value<'a>)>),
+    Struct(Vec<Field<'a>>),
     /// The writer supports only lists of structs.
     List(Vec<Value<'a>>),
     /// Only written: the place of the message's body, which has this length.
@@ -99,7 +103,7 @@ pub(super) enum Value<'a> {
 impl<'a> Value<'a> {
     pub(super) fn field(&self, wanted: i16) -> Option<&Self> {
         let Self::Struct(fields) = self else { return None };
-        fields.iter().rfind(|(id, _)| *id == wanted).map(|(_, value)| value)
+        fields.iter().rfind(|field| field.id == wanted).map(|field| &field.value)
     }
 
     pub(super) fn bytes(&self, id: i16) -> &'a [u8] {

@@ -1,7 +1,8 @@
 //! Encoding Thrift's binary and compact protocols.
 
 use super::value::{
-    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, MessageHeader, Style, Type, Value,
+    BINARY_VERSION, COMPACT_MARK, COMPACT_VERSION, Encoding, Field, MessageHeader, Style, Type,
+    Value,
 };
 use crate::Outgoing;
 use crate::payload::MessageBody;
@@ -88,9 +89,9 @@ impl<B: MessageBody> Output<B> {
         }
     }
 
-    fn fields(&mut self, fields: &[(i16, Value<'_>)]) {
+    fn fields(&mut self, fields: &[Field<'_>]) {
         let mut previous = 0;
-        for (id, value) in fields {
+        for Field { id, value } in fields {
             let code = self.encoding.code(match value {
                 Value::I32(_) => Type::I32,
                 Value::I64(_) => Type::I64,

@@ -27,7 +27,7 @@ pub(super) struct Plan {
 pub(super) fn make(given: &ArgMatches) -> Result<Plan, Problem> {
     let flags =
         Flags::from_arg_matches(given).map_err(|error| Problem::Usage(error.to_string()))?;
-    let (flags, tables) = merge_file(flags, given)?;
+    let Merged { flags, tables } = merge_file(flags, given)?;
     let cache = Config::new(flags.cache.policy, flags.cache.memory).seed(flags.cache.seed);
     let cache = cache.max_entries(flags.cache.max_entries.unwrap_or(u64::MAX));
     let cache = cache.transfer_rate(flags.cache.transfer_rate);
@@ -43,9 +43,14 @@ pub(super) fn make(given: &ArgMatches) -> Result<Plan, Problem> {
     })
 }
 
-/// The flags with the file's keys under them, and the file's tables.
-fn merge_file(flags: Flags, given: &ArgMatches) -> Result<(Flags, Tables), Problem> {
-    let Some(path) = &flags.config else { return Ok((flags, Tables::default())) };
+struct Merged {
+    flags: Flags,
+    tables: Tables,
+}
+
+/// Adds the configuration file's keys to the flags. A flag on the command line wins over its key.
+fn merge_file(flags: Flags, given: &ArgMatches) -> Result<Merged, Problem> {
+    let Some(path) = &flags.config else { return Ok(Merged { flags, tables: Tables::default() }) };
     let file = ConfigFile::read(path)?;
     let table = file.table()?;
     let command = command::<Flags>().after_help("`larder serve --help` lists the keys");
@@ -64,7 +69,7 @@ fn merge_file(flags: Flags, given: &ArgMatches) -> Result<(Flags, Tables), Probl
         }));
     }
     let tables = Tables::read(&file, &table)?;
-    Ok((parse(command, merged)?, tables))
+    Ok(Merged { flags: parse(command, merged)?, tables })
 }
 
 fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
@@ -109,7 +114,7 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
         max_connections: Some(max_connections(limits.max_connections)),
         timeouts: timeouts(limits),
     };
-    check_mode(flags, settings.is_forward()).map(|()| settings)
+    check_mode(flags, &settings).map(|()| settings)
 }
 
 fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
@@ -143,9 +148,10 @@ fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
     })
 }
 
-/// Refuses an open proxy, and a guard that would guard nothing.
-fn check_mode(flags: &Flags, is_forward: bool) -> Result<(), Problem> {
-    let (access, rpc) = (&flags.access, &flags.rpc);
+/// Refuses an open proxy, and an access flag that would have no effect.
+fn check_mode(flags: &Flags, settings: &Settings) -> Result<(), Problem> {
+    let Flags { access, rpc, .. } = flags;
+    let is_forward = settings.is_forward();
     let listeners = [
         ("a forward proxy", Some(flags.listen).filter(|_| is_forward)),
         ("a forward proxy", flags.https.tls_listen.filter(|_| is_forward)),
