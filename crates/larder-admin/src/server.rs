@@ -73,7 +73,7 @@ pub async fn serve(
 }
 
 async fn serve_connection(admin: Arc<Admin>, Accepted { mut wire, mut slot, .. }: Accepted) {
-    while slot.has_input(&mut wire.reader).await {
+    while slot.wait_for_request(&mut wire.reader).await.is_continue() {
         let timeouts = slot.proxy().settings.timeouts;
         let (response, head) =
             match (read_request(&mut wire, Instant::now() + timeouts.header).await, slot.refusal())

@@ -38,5 +38,5 @@ pub use telemetry::counters::{
 };
 pub use telemetry::metric::{Label, Metric, Series};
 pub use telemetry::observer::{HostCounts, LastFetch, Observer, Sample, Samples, Storable};
-pub use tls::{CertificateAuthority, Identity, Interception, KeyedCertificate};
+pub use tls::{CertificateAuthority, Identity, Interception, KeyedCertificate, PemPair};
 pub use upstream::{ExtraRoots, is_local, reaches};

@@ -34,7 +34,7 @@ pub(crate) trait Codec {
 pub(crate) async fn serve_connection<C: Codec>(service: Arc<Service>, accepted: Accepted) {
     let Accepted { mut wire, client, mut slot, .. } = accepted;
     let mut deadline = None;
-    while deadline.is_some() || slot.has_input(&mut wire.reader).await {
+    while deadline.is_some() || slot.wait_for_request(&mut wire.reader).await.is_continue() {
         let proxy = slot.proxy();
         let refusal = slot.refusal();
         let timeouts = &proxy.settings.timeouts;

@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use larder_proxy::CertificateAuthority;
+use larder_proxy::{CertificateAuthority, PemPair};
 
 use crate::problem::{Problem, print};
 
@@ -36,7 +36,8 @@ pub(crate) fn run(Command::Init { dir }: Command) -> Result<(), Problem> {
             path.display()
         )));
     }
-    let (certificate, key) = CertificateAuthority::generate().map_err(|why| failed(&why))?;
+    let PemPair { certificate, key } =
+        CertificateAuthority::generate().map_err(|why| failed(&why))?;
     DirBuilder::new().recursive(true).create(&folder).map_err(|error| failed(&error))?;
     write_new(&key_path, &key, 0o600).map_err(|error| failed(&error))?;
     write_new(&certificate_path, &certificate, 0o644).map_err(|error| {

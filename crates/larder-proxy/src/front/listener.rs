@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::ControlFlow;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -20,17 +21,18 @@ use crate::wire::{Reader, Wire, Writer};
 use crate::{Failure, Proxy};
 
 const BACKLOG: i32 = 4096;
-/// Clients past the limit that are being told so. Any more are just closed.
+/// How many clients past `--max-connections` may be getting a 503 at once. Any more are just closed.
 const MAX_REFUSING: usize = 128;
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Closing with unread input sends a reset, which can destroy the reply (RFC 9112 section 9.6). So
-/// input is read and dropped until it pauses for the first time, or lasts for the second.
-const LINGER: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+/// input is read and dropped until it pauses for this long, or for [`LINGER_TIME`] in all.
+const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
+const LINGER_TIME: Duration = Duration::from_secs(30);
 
 /// What a listener's connections share.
-struct Listening {
+struct ListenerState {
     proxy: Arc<Proxy>,
     open: AtomicUsize,
     all_closed: Notify,
@@ -46,9 +48,9 @@ pub struct Accepted {
     pub slot: Slot,
 }
 
-/// A place among the open connections.
+/// Counts one connection against `--max-connections`, for as long as it lives.
 pub struct Slot {
-    listener: Arc<Listening>,
+    listener: Arc<ListenerState>,
     refusal: Option<Failure>,
     proxy: Arc<Proxy>,
 }
@@ -62,7 +64,7 @@ impl Drop for Slot {
 }
 
 impl Slot {
-    /// With the settings as they were when the request in hand began.
+    /// The proxy, with the settings as they were when the current request began.
     pub fn proxy(&self) -> &Arc<Proxy> {
         &self.proxy
     }
@@ -80,47 +82,55 @@ impl Slot {
         self.listener.drain_began.notified()
     }
 
-    /// Waits for the next request to begin. False if the client is done or idle for too long, or if
-    /// larder is stopping.
-    pub async fn has_input(&mut self, reader: &mut Reader) -> bool {
-        let has_input = self.wait_for_input(reader).await;
+    /// Waits for the next request to begin, and takes up any reloaded settings. `Break` if the client
+    /// is done or idle for too long, or if larder is stopping.
+    pub async fn wait_for_request(&mut self, reader: &mut Reader) -> ControlFlow<()> {
+        let next = self.wait_for_input(reader).await;
         if let Some(reloaded) = self.proxy.successor() {
             self.proxy = reloaded;
         }
-        has_input
+        next
     }
 
-    async fn wait_for_input(&self, reader: &mut Reader) -> bool {
+    async fn wait_for_input(&self, reader: &mut Reader) -> ControlFlow<()> {
         if !reader.buffer.is_empty() {
-            return true;
+            return ControlFlow::Continue(());
         }
         reader.shrink();
-        let idle =
-            if self.refusal.is_some() { LINGER.0 } else { self.proxy().settings.timeouts.idle };
+        let idle = if self.refusal.is_some() {
+            LINGER_TIMEOUT
+        } else {
+            self.proxy().settings.timeouts.idle
+        };
         let mut filled = pin!(reader.fill(idle));
         poll_fn(|cx| match filled.as_mut().poll(cx) {
-            Poll::Pending if self.is_draining() => Poll::Ready(false),
-            poll => poll.map(|filled| filled.is_ok()),
+            Poll::Ready(Ok(())) => Poll::Ready(ControlFlow::Continue(())),
+            Poll::Pending if !self.is_draining() => Poll::Pending,
+            _ => Poll::Ready(ControlFlow::Break(())),
         })
         .await
     }
 
     /// Closes so that the client can read all that was sent.
     pub async fn linger(&self, reader: &mut Reader, writer: &mut Writer) {
-        let longest = if self.refusal.is_some() { LINGER.0 } else { LINGER.1 };
-        let (began, _) = (Instant::now(), writer.finish(LINGER.0).await);
-        while began.elapsed() < longest && reader.fill(LINGER.0).await.is_ok() {
+        let longest = if self.refusal.is_some() { LINGER_TIMEOUT } else { LINGER_TIME };
+        let began = Instant::now();
+        let _ = writer.finish(LINGER_TIMEOUT).await;
+        while began.elapsed() < longest && reader.fill(LINGER_TIMEOUT).await.is_ok() {
             reader.buffer.clear();
         }
     }
 }
 
-fn welcome(slot: Slot, stream: TcpStream, peer: SocketAddr) -> Accepted {
-    let _ = stream.set_nodelay(true);
-    let canonical =
-        |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-    let (client, local) = (canonical(peer).ip(), stream.local_addr().ok().map(canonical));
-    Accepted { wire: Wire::plain(stream), client, local, slot }
+impl Accepted {
+    fn new(slot: Slot, stream: TcpStream, peer: SocketAddr) -> Self {
+        let _ = stream.set_nodelay(true);
+        let canonical =
+            |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        let client = peer.ip().to_canonical();
+        let local = stream.local_addr().ok().map(canonical);
+        Self { wire: Wire::plain(stream), client, local, slot }
+    }
 }
 
 /// Binds a listener. `[::]` takes IPv4 clients too.
@@ -138,17 +148,17 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// Serves until `stop`, and then lets the requests under way finish. Gives the number of
-/// connections that were still open when the time for that ran out.
+/// connections that were still open at the drain's timeout.
 pub async fn serve<F: Future<Output = ()> + Send + 'static>(
     proxy: Arc<Proxy>,
     listener: TcpListener,
     stop: impl Future<Output = ()>,
-    attend: impl Fn(Accepted) -> F,
+    serve_connection: impl Fn(Accepted) -> F,
 ) -> usize {
     if let Ok(address) = listener.local_addr() {
         proxy.note_listener(address);
     }
-    let shared = Arc::new(Listening {
+    let shared = Arc::new(ListenerState {
         proxy,
         open: AtomicUsize::new(0),
         all_closed: Notify::new(),
@@ -156,7 +166,7 @@ pub async fn serve<F: Future<Output = ()> + Send + 'static>(
         drain_began: Notify::new(),
     });
     tokio::select! {
-        () = accept(&shared, listener, attend) => {}
+        () = accept(&shared, listener, serve_connection) => {}
         () = stop => {}
     }
     let all_closed = pin!(shared.all_closed.notified());
@@ -170,9 +180,9 @@ pub async fn serve<F: Future<Output = ()> + Send + 'static>(
 }
 
 async fn accept<F: Future<Output = ()> + Send + 'static>(
-    shared: &Arc<Listening>,
+    shared: &Arc<ListenerState>,
     listener: TcpListener,
-    attend: impl Fn(Accepted) -> F,
+    serve_connection: impl Fn(Accepted) -> F,
 ) {
     let mut warned = false;
     let mut sweep = tokio::time::interval(SWEEP_EVERY);
@@ -197,7 +207,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
                     proxy,
                 };
                 if excess.is_none_or(|excess| excess < MAX_REFUSING) {
-                    let work = Box::pin(attend(welcome(slot, stream, peer)));
+                    let work = Box::pin(serve_connection(Accepted::new(slot, stream, peer)));
                     tokio::spawn(woken_by_drain(Arc::clone(shared), work));
                 }
             }
@@ -214,9 +224,9 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
     }
 }
 
-/// Polled once, the notice wakes the task when the drain begins. Polling it for each request would
-/// take a lock that all connections share.
-async fn woken_by_drain(shared: Arc<Listening>, work: impl Future<Output = ()>) {
+/// Makes sure that `work` is polled when the drain begins. The notice is polled only once, since each
+/// poll takes a lock that all connections share.
+async fn woken_by_drain(shared: Arc<ListenerState>, work: impl Future<Output = ()>) {
     let mut notice = pin!(shared.drain_began.notified());
     poll_fn(|cx| Poll::Ready(notice.as_mut().poll(cx).is_ready())).await;
     work.await;

@@ -47,7 +47,7 @@ impl ReplyFields<'_> {
     #[inline]
     fn keeps_origin_length(&self) -> bool {
         let status = self.reply.head().status;
-        // In HTTP/1 a client could take a length on these for the start of a body, and lose its place.
+        // An HTTP/1 client could misread a length on these (RFC 9110 section 8.6). HTTP/2 has frames.
         let would_misframe =
             self.transport != Transport::Http2 && matches!(status.as_u16(), 101 | 204);
         (self.head_only || status == StatusCode::NOT_MODIFIED)
@@ -63,7 +63,7 @@ impl ReplyFields<'_> {
     #[inline]
     pub(super) fn content_length(&self) -> Option<u64> {
         let head = self.reply.head();
-        // A gRPC reply ends with its trailers, which a length might keep a client from waiting for.
+        // A gRPC reply passes as its server framed it, and gains no length even if its head is all of it.
         let is_grpc = self.transport == Transport::Http2 && head.headers.is_grpc();
         self.reply.content.length().filter(|_| head.may_have_body() && !is_grpc)
     }

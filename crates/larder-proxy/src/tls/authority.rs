@@ -20,12 +20,13 @@ use super::{Alpn, KeyedCertificate, issuer_name, read_chain, read_key, server_co
 use crate::Clock;
 use crate::base::ttl_map::TtlMap;
 
-const MOST_LEAVES: usize = 1024;
+const MAX_LEAVES: usize = 1024;
 /// A leaf is valid from a day ago, for clients whose clocks are behind.
-const LEEWAY: Duration = Duration::days(1);
-const LEAF_LIFE: Duration = Duration::days(30);
-const LEAF_USE: std::time::Duration = std::time::Duration::from_hours(24);
-const AUTHORITY_LIFE: Duration = Duration::days(3650);
+const CLOCK_SKEW: Duration = Duration::days(1);
+const LEAF_VALIDITY: Duration = Duration::days(30);
+/// A leaf is minted anew after this long.
+const LEAF_CACHE_TTL: std::time::Duration = std::time::Duration::from_hours(24);
+const AUTHORITY_VALIDITY: Duration = Duration::days(3650);
 
 pub struct Interception {
     pub hosts: Vec<HostPattern>,
@@ -34,29 +35,36 @@ pub struct Interception {
 
 pub struct CertificateAuthority {
     issuer: Issuer<'static, KeyPair>,
-    /// Its subject, in DER.
+    /// The authority's subject, in DER.
     name: Vec<u8>,
-    /// What follows each leaf. It is empty for a root, which clients have already.
+    /// The certificates sent after each leaf. Empty for a root authority, which clients have already.
     chain: Vec<CertificateDer<'static>>,
     /// One key serves every leaf, and never leaves this process.
     leaf_key: KeyPair,
     /// Minted certificates, by host.
-    leaves: TtlMap<Arc<ServerConfig>, MOST_LEAVES>,
+    leaves: TtlMap<Arc<ServerConfig>, MAX_LEAVES>,
     has_warned: Once,
 }
 
+/// A certificate and its private key, in PEM.
+pub struct PemPair {
+    pub certificate: String,
+    pub key: String,
+}
+
 impl CertificateAuthority {
-    /// A new one's certificate and key, in PEM.
-    pub fn generate() -> Result<(String, String), String> {
+    /// Makes a new authority.
+    pub fn generate() -> Result<PemPair, String> {
         let name = format!("larder interception CA {:08x}", fastrand::u32(..));
-        let mut terms = terms(Vec::new(), &name, AUTHORITY_LIFE)?;
-        terms.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        terms.key_usages = vec![KeyCertSign, CrlSign];
+        let mut params = certificate_params(Vec::new(), &name, AUTHORITY_VALIDITY)?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyCertSign, CrlSign];
         let key = KeyPair::generate().map_err(text)?;
-        Ok((terms.self_signed(&key).map_err(text)?.pem(), key.serialize_pem()))
+        let certificate = params.self_signed(&key).map_err(text)?.pem();
+        Ok(PemPair { certificate, key: key.serialize_pem() })
     }
 
-    /// From the contents of its two files.
+    /// Takes the contents of the authority's two files.
     pub fn load(certificate: &[u8], key: &[u8]) -> Result<Self, String> {
         if KeyedCertificate::new(certificate, key)?.has_expired() {
             return Err("its certificate has expired; make a new CA".into());
@@ -95,20 +103,21 @@ impl CertificateAuthority {
             return Ok(config);
         }
         let config = Arc::new(self.mint(host)?);
-        self.leaves.put(key, Arc::clone(&config), now, LEAF_USE);
+        self.leaves.put(key, Arc::clone(&config), now, LEAF_CACHE_TTL);
         Ok(config)
     }
 
-    /// With all that strict verifiers ask for: both key identifiers, the key's uses, and the name as an extension.
+    /// The leaf has all that strict verifiers ask for: both key identifiers, the key's uses, and the name as an extension.
     fn mint(&self, host: &str) -> Result<ServerConfig, String> {
         /// RFC 5280's `ub-common-name`.
         const LONGEST_COMMON_NAME: usize = 64;
         let common_name = if host.len() <= LONGEST_COMMON_NAME { host } else { "intercepted" };
-        let mut terms = terms(vec![host.into()], common_name, LEAF_LIFE)?;
-        (terms.is_ca, terms.use_authority_key_identifier_extension) = (IsCa::ExplicitNoCa, true);
-        terms.key_usages = vec![DigitalSignature];
-        terms.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-        let leaf = terms.signed_by(&self.leaf_key, &self.issuer).map_err(text)?;
+        let mut params = certificate_params(vec![host.into()], common_name, LEAF_VALIDITY)?;
+        params.is_ca = IsCa::ExplicitNoCa;
+        params.use_authority_key_identifier_extension = true;
+        params.key_usages = vec![DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        let leaf = params.signed_by(&self.leaf_key, &self.issuer).map_err(text)?;
         let leaf = issuer_name::restore(leaf.der(), &self.name, self.issuer.key());
         let leaf = leaf.ok_or("the CA's key cannot sign it")?;
         let chain = [leaf].into_iter().chain(self.chain.iter().cloned()).collect();
@@ -120,22 +129,23 @@ impl CertificateAuthority {
     }
 }
 
-fn terms(
+fn certificate_params(
     hosts: Vec<String>,
     common_name: &str,
-    life: Duration,
+    validity: Duration,
 ) -> Result<CertificateParams, String> {
-    let (mut terms, now) =
-        (CertificateParams::new(hosts).map_err(text)?, OffsetDateTime::now_utc());
-    terms.distinguished_name = DistinguishedName::new();
-    terms.distinguished_name.push(DnType::CommonName, common_name);
-    (terms.not_before, terms.not_after) = (now - LEEWAY, now + life);
+    let mut params = CertificateParams::new(hosts).map_err(text)?;
+    let now = OffsetDateTime::now_utc();
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    params.not_before = now - CLOCK_SKEW;
+    params.not_after = now + validity;
     // Browsers refuse two certificates with one serial number, and the default comes from the key.
     let mut serial = [0; 16];
     aws_lc_rs::rand::fill(&mut serial).map_err(|_| "the system has no randomness to give")?;
     serial[0] = serial[0] & 0x7f | 0x40;
-    terms.serial_number = Some(serial.to_vec().into());
-    Ok(terms)
+    params.serial_number = Some(serial.to_vec().into());
+    Ok(params)
 }
 
 fn text(error: impl ToString) -> String {
@@ -148,11 +158,11 @@ mod tests {
 
     #[test]
     fn leaves_are_reused_and_bounded() {
-        let (certificate, key) = CertificateAuthority::generate().unwrap();
+        let PemPair { certificate, key } = CertificateAuthority::generate().unwrap();
         let authority = CertificateAuthority::load(certificate.as_bytes(), key.as_bytes()).unwrap();
         let config = |number| authority.config_for(&format!("{number}.example")).unwrap();
         assert!(Arc::ptr_eq(&config(0), &config(0)));
-        (1..MOST_LEAVES + 10).for_each(|number| drop(config(number)));
-        assert_eq!(authority.leaves.len(), MOST_LEAVES);
+        (1..MAX_LEAVES + 10).for_each(|number| drop(config(number)));
+        assert_eq!(authority.leaves.len(), MAX_LEAVES);
     }
 }

@@ -14,7 +14,7 @@ use super::{Alpn, read_chain, read_key, server_config};
 pub struct KeyedCertificate(Arc<CertifiedKey>);
 
 impl KeyedCertificate {
-    /// From the contents of two files, which may be the same one.
+    /// Takes the contents of a certificate file and a key file, which may be the same file.
     pub fn new(chain: &[u8], key: &[u8]) -> Result<Self, String> {
         match CertifiedKey::from_der(read_chain(chain)?, read_key(key)?, &default_provider()) {
             Ok(keyed) => Ok(Self(keyed.into())),

@@ -11,7 +11,7 @@ use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::server::ResolvesServerCert;
 
-pub use authority::{CertificateAuthority, Interception};
+pub use authority::{CertificateAuthority, Interception, PemPair};
 pub(crate) use files::read_chain;
 use files::read_key;
 pub use identity::{Identity, KeyedCertificate};

@@ -1,3 +1,5 @@
+//! The reading side of a connection, with its buffer.
+
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -36,17 +38,23 @@ type Parser<Head> = fn(&[u8]) -> Result<Option<(Head, usize)>, Malformed>;
 
 impl Reader {
     pub(super) fn new(source: Box<dyn AsyncRead + Send + Sync + Unpin>) -> Self {
-        let (buffer, timer) = (BytesMut::new(), Timer::default());
-        Self { source, buffer, read_size: SMALLEST_READ, searched: 0, timer }
+        Self {
+            source,
+            buffer: BytesMut::new(),
+            read_size: SMALLEST_READ,
+            searched: 0,
+            timer: Timer::default(),
+        }
     }
 
     /// Adds at least one byte to the buffer. Nothing is lost if the future is dropped.
-    pub async fn fill(&mut self, limit: Duration) -> Result<(), ReadError> {
+    pub async fn fill(&mut self, timeout: Duration) -> Result<(), ReadError> {
         let mut deadline = None;
         poll_fn(|cx| match self.poll_fill(cx) {
-            Poll::Pending => {
-                self.timer.poll_expired(cx, &mut deadline, limit).map(|()| Err(ReadError::TimedOut))
-            }
+            Poll::Pending => self
+                .timer
+                .poll_expired(cx, &mut deadline, timeout)
+                .map(|()| Err(ReadError::TimedOut)),
             ready => ready,
         })
         .await
@@ -57,7 +65,7 @@ impl Reader {
             if !self.buffer.is_empty() {
                 self.buffer.reserve(self.read_size);
             } else if !self.buffer.try_reclaim(self.read_size) {
-                // To grow it would keep room for all that it has held, and so take twice as much.
+                // `reserve` would also keep room for the bytes already taken, and so double the memory.
                 self.buffer = BytesMut::with_capacity(self.read_size);
             }
         }
@@ -102,7 +110,8 @@ impl Reader {
         let blank = self.buffer.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
         self.buffer.advance(blank);
         // Parsing again for every byte that trickles in would cost the square of the length.
-        let (searched, length) = (self.searched.min(self.buffer.len()), self.buffer.len());
+        let length = self.buffer.len();
+        let searched = self.searched.min(length);
         let crossed_a_page = searched / SMALLEST_READ != length / SMALLEST_READ;
         let may_be_whole =
             searched == 0 || crossed_a_page || self.buffer[searched..].contains(&b'\n');
@@ -115,11 +124,11 @@ impl Reader {
         }))
     }
 
-    /// Reads a head, all of it within `limit`. Nothing is lost if the future is dropped.
+    /// Reads a head, all of it within `timeout`. Nothing is lost if the future is dropped.
     pub async fn head<Head>(
         &mut self,
         parse: Parser<Head>,
-        limit: Duration,
+        timeout: Duration,
     ) -> Result<Head, ReadError> {
         let mut began = None;
         loop {
@@ -128,11 +137,11 @@ impl Reader {
             }
             let spent = began.map_or(Duration::ZERO, |began: Instant| began.elapsed());
             began.get_or_insert_with(Instant::now);
-            self.fill(limit.checked_sub(spent).ok_or(ReadError::TimedOut)?).await?;
+            self.fill(timeout.checked_sub(spent).ok_or(ReadError::TimedOut)?).await?;
         }
     }
 
-    /// Whether the peer has neither closed nor said anything more.
+    /// Whether the peer has neither closed nor sent anything more.
     pub fn is_quiet(&mut self) -> bool {
         self.buffer.is_empty()
             && self.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending()
@@ -141,7 +150,8 @@ impl Reader {
     /// Gives back the memory that a large message took, before the connection idles.
     pub fn shrink(&mut self) {
         if self.read_size > SMALLEST_READ && self.buffer.is_empty() {
-            (self.buffer, self.read_size) = (BytesMut::new(), SMALLEST_READ);
+            self.buffer = BytesMut::new();
+            self.read_size = SMALLEST_READ;
         }
     }
 }

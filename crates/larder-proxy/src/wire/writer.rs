@@ -1,3 +1,5 @@
+//! The writing side of a connection.
+
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -30,7 +32,7 @@ impl Sink for OwnedWriteHalf {
     }
 }
 
-/// TLS that ends without its closing alert is an error to the peer as it is.
+/// TLS needs no reset: a peer sees an error if the connection ends without `close_notify`.
 impl<T: AsyncWrite + Send> Sink for WriteHalf<T> where Self: Sync {}
 
 pub struct Writer {

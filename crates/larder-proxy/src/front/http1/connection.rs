@@ -78,7 +78,7 @@ impl Connection {
         let expects_tls = matches!(self.ends.security, Security::TlsExpected);
         if let Some(refusal) = self.slot.refusal().filter(|_| !expects_tls) {
             return Err(refusal.clone());
-        } else if !self.slot.has_input(&mut self.reader).await {
+        } else if self.slot.wait_for_request(&mut self.reader).await.is_break() {
             return Ok(None);
         } else if expects_tls && self.reader.buffer.first() == Some(&TLS_HANDSHAKE) {
             self.state.next_layer = self.tls_layer();
@@ -110,7 +110,7 @@ impl Connection {
 
     fn tls_layer(&self) -> Option<Layer> {
         let proxy = self.slot.proxy();
-        // larder has CONNECT, which a forward proxy's clients need, and refusals only in HTTP/1.
+        // Only larder's HTTP/1 can open a forward proxy's tunnels, or refuse a client past the limit.
         let needs_http1 = proxy.is_forward() || self.slot.refusal().is_some();
         let alpn = if needs_http1 { Alpn::Http1Only } else { Alpn::WithHttp2 };
         Some(Layer::Tls(proxy.settings.identity.as_ref()?.config(alpn), Security::Tls))
