@@ -40,11 +40,10 @@ pub(crate) fn explain_anywhere(proxy: &Proxy, url: &str) -> Result<Value, String
 fn merge_cluster_reports(proxy: &Proxy, url: &str, own: Value) -> Value {
     let Some(cluster) = proxy.cluster() else { return own };
     let others = tokio::runtime::Handle::current().block_on(cluster.explain(url));
-    let silent = others.iter().filter(|(_, report)| report.is_none());
+    let silent = others.iter().filter(|it| it.report.is_none());
     let silent: Vec<_> =
-        silent.map(|(address, _)| format!("The member {address} did not answer.")).collect();
-    let others =
-        others.into_iter().filter_map(|(address, report)| Some((address.to_string(), report?)));
+        silent.map(|it| format!("The member {} did not answer.", it.member)).collect();
+    let others = others.into_iter().filter_map(|it| Some((it.member.to_string(), it.report?)));
     let reports: Vec<_> = others.chain([("this member".into(), own.clone())]).collect();
     let mut relevant: Vec<_> =
         reports.iter().filter(|(_, report)| report["stored"] == true).collect();
@@ -80,7 +79,7 @@ fn with_lines(mut merged: Value, lines: Vec<String>) -> Value {
 fn explain(proxy: &Proxy, located: &[Located]) -> Value {
     let forms: Vec<_> = located.iter().map(|located| located.url.clone()).collect();
     let has_rule = located.iter().any(|located| located.rule.is_some());
-    let forced_by = if has_rule || proxy.settings.force_ttl.is_none() {
+    let forced_by = if has_rule || proxy.settings.options.force_ttl.is_none() {
         ForcedBy::Rule
     } else {
         ForcedBy::Flag
@@ -92,7 +91,7 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
         .collect();
     let last_fetch = forms
         .iter()
-        .find_map(|url| proxy.observer.last_fetch(proxy.store.key(0, url.as_str()).hash));
+        .find_map(|url| proxy.observer().last_fetch(proxy.store.key(0, url.as_str()).hash));
     let url = forms.first().map(|url| redact(url.as_str())).unwrap_or_default();
     let (variants, descriptions): (Vec<_>, Vec<_>) = objects
         .iter()

@@ -79,8 +79,8 @@ impl Admin {
         if !advisor.is_for(config) {
             *advisor = Advisor::new(config).after(totals.requests, totals.sent_bytes);
         }
-        advisor.feed(&self.proxy.observer.take_samples(), totals.requests, totals.sent_bytes);
-        self.proxy.observer.sample_below(advisor.threshold());
+        advisor.feed(&self.proxy.observer().take_samples(), totals.requests, totals.sent_bytes);
+        self.proxy.observer().sample_below(advisor.threshold());
     }
 }
 

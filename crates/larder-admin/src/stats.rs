@@ -57,7 +57,7 @@ pub(crate) fn json(admin: &Admin) -> Value {
             &|source| json!({ "requests": requests(front, source), "bytes": bytes(front, source) }),
         )
     };
-    let hosts = proxy.observer.top_hosts(10).map(
+    let hosts = proxy.observer().top_hosts(10).map(
         |(host, counts)| json!({ "host": host, "requests": counts.requests, "hits": counts.hits }),
     );
     json!({

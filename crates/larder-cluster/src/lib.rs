@@ -23,7 +23,7 @@ use std::time::Instant;
 use futures_util::future::BoxFuture;
 use larder_http::Url;
 use larder_policy::internal::Heat;
-use larder_proxy::{Member, Placement, Proxy, Purge, Purged, Secret};
+use larder_proxy::{Cacheability, Explanation, Member, Placement, Proxy, Purge, Purged, Secret};
 use parking_lot::RwLock;
 use serde_json::Value;
 
@@ -92,7 +92,7 @@ impl Membership {
             return Err(text);
         }
         membership.find_servers().await;
-        proxy.join(Arc::new(Handle(Arc::clone(&membership))));
+        proxy.peers().join(Arc::new(Handle(Arc::clone(&membership))));
         tokio::spawn(Arc::clone(&membership).heartbeat_loop());
         tokio::spawn(Arc::clone(&membership).lease_loop());
         tokio::spawn(Arc::clone(&membership).reconcile_loop());
@@ -118,12 +118,12 @@ impl larder_proxy::Cluster for Handle {
         Box::pin(self.0.has_legacy_member())
     }
 
-    fn is_in_touch(&self, now: Instant) -> bool {
+    fn has_lease(&self, now: Instant) -> bool {
         self.0.lease.holds(now)
     }
 
-    fn place<'a>(&'a self, url: &'a str, is_cacheable: bool) -> BoxFuture<'a, Placement> {
-        Box::pin(self.0.place(url, is_cacheable))
+    fn place<'a>(&'a self, url: &'a str, cacheability: Cacheability) -> BoxFuture<'a, Placement> {
+        Box::pin(self.0.place(url, cacheability))
     }
 
     fn learn(&self, key: u64, size: Option<u64>) -> BoxFuture<'_, ()> {
@@ -157,11 +157,11 @@ impl larder_proxy::Cluster for Handle {
         Box::pin(self.0.purge(purges))
     }
 
-    fn answer<'a>(&'a self, message: &'a [u8]) -> BoxFuture<'a, String> {
+    fn handle_message<'a>(&'a self, message: &'a [u8]) -> BoxFuture<'a, String> {
         Box::pin(self.0.handle_message(message))
     }
 
-    fn explain<'a>(&'a self, url: &'a str) -> BoxFuture<'a, Vec<(SocketAddr, Option<Value>)>> {
+    fn explain<'a>(&'a self, url: &'a str) -> BoxFuture<'a, Vec<Explanation>> {
         Box::pin(self.0.explain_elsewhere(url))
     }
 

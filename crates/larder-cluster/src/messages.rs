@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use larder_proxy::Member;
+use larder_proxy::{Explanation, Member};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -37,7 +37,8 @@ impl Membership {
             false => {
                 let proxy = self.proxy.current();
                 proxy
-                    .call_watchfully(member, &message, timeout)
+                    .peers()
+                    .send_message(member, &message, timeout)
                     .await
                     .map_err(|failure| failure.text)?
             }
@@ -65,17 +66,17 @@ impl Membership {
         reply.to_string()
     }
 
-    pub(crate) async fn explain_elsewhere(&self, url: &str) -> Vec<(SocketAddr, Option<Value>)> {
+    pub(crate) async fn explain_elsewhere(&self, url: &str) -> Vec<Explanation> {
         let roster = self.roster();
         let message = &Message::Explain(url.into());
         let requests = roster
             .others()
             .filter(|peer| peer.announcement.role != Role::Dispatcher)
             .map(|peer| async move {
-                (
-                    peer.announcement.address,
-                    self.send(&peer.member, message, Duration::from_secs(2)).await.ok(),
-                )
+                Explanation {
+                    member: peer.announcement.address,
+                    report: self.send(&peer.member, message, Duration::from_secs(2)).await.ok(),
+                }
             });
         join_all(requests).await
     }

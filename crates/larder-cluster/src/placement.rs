@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use larder_policy::internal::{Call, SHARDS, Terms, Verdict, rank, shard_of};
-use larder_proxy::{Hop, Placement};
+use larder_proxy::{Cacheability, Candidate, Hop, Placement};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -41,12 +41,20 @@ impl TablePlacement {
 }
 
 impl Membership {
-    pub(crate) async fn place(self: &Arc<Self>, url: &str, is_cacheable: bool) -> Placement {
+    pub(crate) async fn place(
+        self: &Arc<Self>,
+        url: &str,
+        cacheability: Cacheability,
+    ) -> Placement {
+        let is_cacheable = cacheability == Cacheability::Cacheable;
         let roster = self.roster();
         let key = key_of(url);
         // A root does not forward to nodes, since their misses would only come back to a root.
         if self.config.role == Role::Root {
-            let members = roster.roots_in_order().into_iter().map(|root| (root, Hop::Last));
+            let members = roster
+                .roots_in_order()
+                .into_iter()
+                .map(|member| Candidate { member, hop: Hop::Last });
             return Placement { members: members.collect(), key: None };
         }
         if let Some(terms) = roster.tables.filter(|_| is_cacheable)
@@ -78,7 +86,7 @@ impl Membership {
         let first = chosen.unwrap_or_else(|| self.tables.turn.fetch_add(1, Relaxed) % count);
         let mut placement =
             in_order(roster, (first..count).chain(0..first).collect(), Hop::Passing);
-        if let (Some(_), Some((_, hop))) = (chosen, placement.members.first_mut()) {
+        if let (Some(_), Some(Candidate { hop, .. })) = (chosen, placement.members.first_mut()) {
             *hop = Hop::Chosen;
         }
         placement.key = (chosen.is_some() || verdict.is_new).then_some(key);
@@ -148,8 +156,10 @@ impl Membership {
 
 /// The nodes at these indexes of the roster, except that nodes that are down go last.
 fn in_order(roster: &Roster, indexes: Vec<usize>, hop: Hop) -> Placement {
-    let members = indexes.into_iter().map(|index| (Arc::clone(&roster.node_members[index]), hop));
-    let (down, mut members): (Vec<_>, Vec<_>) = members.partition(|(member, _)| member.is_down());
+    let members = indexes
+        .into_iter()
+        .map(|index| Candidate { member: Arc::clone(&roster.node_members[index]), hop });
+    let (down, mut members): (Vec<_>, Vec<_>) = members.partition(|it| it.member.is_down());
     members.extend(down);
     Placement { members, key: None }
 }

@@ -2,41 +2,49 @@
 //!
 //! This crate is internal to larder, and may change in any release.
 
+// Each module imports only from those above it. `tests/layers.rs` checks that.
 mod base;
-mod cache;
-mod cluster;
-mod config;
-mod deliver;
-mod front;
-mod mirror;
-mod pipeline;
-mod plan;
-mod proxy;
-mod telemetry;
-mod tls;
-mod upstream;
+
 pub mod wire;
 
-pub use base::clock::Clock;
-pub use base::failure::Failure;
-pub use base::outcome::{Outcome, Source};
-pub use cache::purge::{Purge, Purged};
-pub use cluster::{Cluster, Hop, Member, Placement, Secret};
-pub use config::access::{Access, Domain};
-pub use config::routes::Route;
-pub use config::settings::{Bypass, Parent, Settings, Timeouts};
-pub use deliver::content::{Content, Piece};
-pub use deliver::reply::Reply;
+mod tls;
+
+mod config;
+
+mod plan;
+
+mod deliver;
+
+mod telemetry;
+
+mod upstream;
+
+mod cache;
+mod cluster;
+mod mirror;
+
+mod pipeline;
+
+mod proxy;
+
+mod front;
+
+pub use base::{Clock, Failure, Outcome, Piece, Purge, Purged, Source};
+pub use cluster::{
+    Cacheability, Candidate, Cluster, Explanation, Member, Peers, Placement, Secret,
+};
+pub use config::{Access, Bypass, Domain, Options, Parent, Route, Settings, Timeouts};
+pub use deliver::{Content, Reply, Storable};
 pub use front::listener::{Accepted, Slot, listen, serve};
 pub use front::{serve_http, serve_https};
 pub use mirror::Located;
-pub use plan::request::Request;
-pub use proxy::{Proxy, Shared};
-pub use telemetry::access_log::{AccessLog, Entry, LogFormat};
-pub use telemetry::counters::{
-    Completion, Counter, Counts, FrontEnd, Histogram, LATENCY_BOUNDS, Totals, UpstreamError,
+pub use plan::{Hop, Message, Request};
+pub use proxy::Proxy;
+pub use telemetry::{
+    AccessLog, Completion, Counter, Counts, Entry, FrontEnd, Histogram, HostCounts, LATENCY_BOUNDS,
+    Label, LastFetch, LogFormat, Metric, Observer, Sample, Samples, Series, Totals, UpstreamError,
 };
-pub use telemetry::metric::{Label, Metric, Series};
-pub use telemetry::observer::{HostCounts, LastFetch, Observer, Sample, Samples, Storable};
-pub use tls::{CertificateAuthority, Identity, Interception, KeyedCertificate, PemPair};
-pub use upstream::{ExtraRoots, is_local, reaches};
+pub use tls::{
+    CertificateAuthority, ExtraRoots, Identity, Interception, KeyedCertificate, PemPair,
+};
+pub use upstream::{is_local, reaches};

@@ -1,112 +1,78 @@
-//! What all requests share. A reload makes a new [`Proxy`] over the same [`Shared`], so a request
+//! The handle by which front ends and other crates reach the proxy. A reload makes a new [`Proxy`], so a request
 //! sees one set of settings from start to end, and reads them without a lock.
 
-use std::net::SocketAddr;
-use std::ops::Deref;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
 
-use larder_http::raw_bytes::percent_encoded;
-use larder_store::Store;
+use larder_http::Url;
+use larder_store::{Object, Store};
 use parking_lot::RwLock;
 
-use crate::base::ttl_map::Memos;
-use crate::cache::locks::CacheLocks;
-use crate::cache::purge::TagPurges;
-use crate::cluster::{Cluster, Mandates, SpentNonces};
-use crate::telemetry::counters::Stats;
-use crate::telemetry::observer::Observer;
-use crate::upstream::Egress;
-use crate::{AccessLog, Clock, Completion, Entry, Route, Settings, Totals};
+use crate::base::{Clock, Failure, Purge, Purged, detached};
+use crate::cluster::{Cluster, Peers};
+use crate::config::{Settings, is_within};
+use crate::deliver::Reply;
+use crate::mirror::Located;
+use crate::pipeline::Pipeline;
+use crate::plan::{Arrival, ClientInfo, Hop, Message, Request};
+use crate::telemetry::{AccessLog, Completion, Entry, Observer, Totals};
 
 pub struct Proxy {
-    pub settings: Settings,
+    pub settings: Arc<Settings>,
     pub log: Option<Arc<AccessLog>>,
-    /// For each route, its part of the key.
-    pub(crate) scopes: Vec<u32>,
-    pub(crate) upstream: Egress,
-    is_retired: AtomicBool,
-    shared: Arc<Shared>,
-}
-
-/// What outlives a reload.
-pub struct Shared {
-    pub clock: Clock,
     pub store: Arc<Store>,
-    pub observer: Observer,
+    pub clock: Arc<Clock>,
     /// This process's name in `Via`. It is random, so that only a true loop finds it there.
-    pub(crate) name: String,
-    pub(crate) flights: CacheLocks,
-    pub(crate) tag_purges: TagPurges,
-    pub(crate) own_listeners: RwLock<Vec<SocketAddr>>,
-    pub(crate) stats: Stats,
-    pub(crate) mandates: Mandates,
-    pub(crate) spent_nonces: SpentNonces,
-    pub(crate) memos: Memos,
-    cluster: OnceLock<Arc<dyn Cluster>>,
-    reloaded: RwLock<Option<Arc<Proxy>>>,
-}
-
-impl Deref for Proxy {
-    type Target = Shared;
-
-    fn deref(&self) -> &Shared {
-        &self.shared
-    }
+    pub(crate) name: Arc<str>,
+    pub(crate) pipeline: Pipeline,
+    is_retired: AtomicBool,
+    /// The proxy that the latest reload made.
+    latest: Arc<RwLock<Option<Arc<Proxy>>>>,
 }
 
 impl Proxy {
     pub fn new(settings: Settings, store: Arc<Store>, log: Option<Arc<AccessLog>>) -> Arc<Self> {
-        let shared = Shared {
-            clock: Clock::default(),
-            store,
-            observer: Observer::new(),
-            name: format!("larder-{:08x}", fastrand::u32(..)),
-            flights: CacheLocks::new(),
-            tag_purges: TagPurges::default(),
-            own_listeners: RwLock::default(),
-            stats: Stats::default(),
-            mandates: Mandates::default(),
-            spent_nonces: SpentNonces::default(),
-            memos: Memos::default(),
-            cluster: OnceLock::new(),
-            reloaded: RwLock::default(),
-        };
-        Self::over(Arc::new(shared), settings, Egress::new(), log)
-    }
-
-    fn over(
-        shared: Arc<Shared>,
-        settings: Settings,
-        upstream: Egress,
-        log: Option<Arc<AccessLog>>,
-    ) -> Arc<Self> {
-        let scopes = settings.routes.iter().map(Route::scope).collect();
+        let settings = Arc::new(settings);
+        let clock = Arc::default();
+        let name = format!("larder-{:08x}", fastrand::u32(..)).into();
+        let pipeline = Pipeline::new(&settings, &name, &store, &clock);
+        let is_retired = AtomicBool::new(false);
         Arc::new(Self {
             settings,
             log,
-            scopes,
-            upstream,
-            is_retired: AtomicBool::new(false),
-            shared,
+            store,
+            clock,
+            name,
+            pipeline,
+            is_retired,
+            latest: Arc::default(),
         })
     }
 
     /// Gives every request from now on these settings, on connections that are open too.
     pub fn reload(&self, settings: Settings, log: Option<Arc<AccessLog>>) {
-        let latest = self.reloaded.read().clone();
-        let latest = latest.as_deref().unwrap_or(self);
-        let upstream = latest.upstream.after_reload(&latest.settings, &settings);
-        let new = Self::over(Arc::clone(&self.shared), settings, upstream, log);
-        let old = self.reloaded.write().replace(new);
+        let latest = self.latest.read().clone();
+        let settings = Arc::new(settings);
+        let new = Self {
+            pipeline: latest.as_deref().unwrap_or(self).pipeline.after_reload(&settings),
+            settings,
+            log,
+            store: Arc::clone(&self.store),
+            clock: Arc::clone(&self.clock),
+            name: Arc::clone(&self.name),
+            is_retired: AtomicBool::new(false),
+            latest: Arc::clone(&self.latest),
+        };
+        let old = self.latest.write().replace(Arc::new(new));
         let old = old.as_deref().unwrap_or(self);
         old.is_retired.store(true, SeqCst);
-        old.upstream.pool.close();
+        old.pipeline.upstream.close_pool();
     }
 
     /// The proxy that a reload has put in this one's place, if any.
     pub fn successor(&self) -> Option<Arc<Self>> {
-        self.is_retired.load(SeqCst).then(|| self.reloaded.read().clone())?
+        self.is_retired.load(SeqCst).then(|| self.latest.read().clone())?
     }
 
     pub fn current(self: &Arc<Self>) -> Arc<Self> {
@@ -117,33 +83,98 @@ impl Proxy {
         self.settings.is_forward()
     }
 
-    /// Makes this larder a member, for good. Call it before serving.
-    pub fn join(&self, cluster: Arc<dyn Cluster>) {
-        let _ = self.shared.cluster.set(cluster);
+    /// Plans a request from a client that has no HTTP connection of its own, such as an RPC call.
+    pub fn admit(&self, client: IpAddr, message: Message) -> Result<Request, Failure> {
+        self.pipeline.admit(self.pipeline.planner.resolve(message, self.arrival(client))?)
     }
 
-    pub fn cluster(&self) -> Option<&Arc<dyn Cluster>> {
-        self.shared.cluster.get()
+    /// The facts about a client's request that has just come.
+    pub(crate) fn arrival(&self, address: IpAddr) -> Arrival {
+        let is_trusted = is_within(&self.settings.trusted_proxies, address);
+        let hop = if self.cluster().is_some() { Hop::Unplaced } else { Hop::Last };
+        Arrival {
+            client: ClientInfo { address, is_trusted },
+            session: None,
+            at: self.clock.now(),
+            hop,
+        }
     }
 
-    /// Makes sure that no request is ever sent to one of larder's own listeners.
-    pub fn note_listener(&self, address: SocketAddr) {
-        self.own_listeners.write().push(address);
+    /// The reply, if memory has one.
+    pub fn hit(&self, request: &Request) -> Option<Reply> {
+        self.pipeline.hit(request)
+    }
+
+    /// The reply to a request without a body. If this future is dropped, a fetch that others could use goes on.
+    pub async fn handle(self: &Arc<Self>, request: Request) -> Reply {
+        let may_abandon = self.pipeline.cache.may_abandon(&request);
+        let proxy = Arc::clone(self);
+        let reply = async move { proxy.pipeline.handle(Arc::new(request), None).await };
+        if may_abandon { reply.await } else { detached::FETCHES.finish(reply).await }
+    }
+
+    /// The reply for a request that failed before it went upstream.
+    pub fn fail(&self, failure: &Failure) -> Reply {
+        Reply::failure(failure, None, self.clock.time())
     }
 
     /// Counts and logs a reply, once a front end has sent it.
     pub fn record(&self, entry: Option<&Entry>, completion: &Completion) {
-        self.stats.count(completion);
+        self.pipeline.telemetry.stats.count(completion);
         if let Some((entry, log)) = entry.zip(self.log.as_ref()) {
             log.record(entry, completion.status, completion.body_bytes, &completion.outcome);
         }
     }
 
-    pub fn urls_being_fetched(&self) -> Vec<String> {
-        self.flights.urls().iter().map(|url| percent_encoded(url).into_owned()).collect()
+    pub fn totals(&self) -> Totals {
+        self.pipeline.telemetry.stats.totals(self.store.usage())
     }
 
-    pub fn totals(&self) -> Totals {
-        self.stats.totals(self.store.usage())
+    pub fn observer(&self) -> &Observer {
+        &self.pipeline.telemetry.observer
+    }
+
+    pub fn peers(&self) -> &Peers {
+        &self.pipeline.peers
+    }
+
+    pub fn cluster(&self) -> Option<&Arc<dyn Cluster>> {
+        self.pipeline.peers.cluster()
+    }
+
+    /// Makes sure that no request is ever sent to one of larder's own listeners.
+    pub fn note_listener(&self, address: SocketAddr) {
+        self.pipeline.upstream.own_addresses.add_listener(address);
+    }
+
+    /// Purges on every member, if this larder is one of a cluster.
+    pub async fn purge_everywhere(&self, purges: Vec<Purge>) -> Purged {
+        self.pipeline.purge_everywhere(purges).await
+    }
+
+    /// Purges on this member alone. It does not sync the disk: after a crash, a member reads the cluster's log
+    /// of purges again.
+    pub async fn purge_here(&self, purges: Vec<Purge>) -> u64 {
+        self.pipeline.cache.purge_all(purges).await
+    }
+
+    /// The same for one purge, on the caller's thread. Returns the number of objects removed.
+    pub fn purge(&self, purge: &Purge) -> u64 {
+        self.pipeline.cache.purge(purge)
+    }
+
+    /// The URLs that the cache knows a typed URL by.
+    pub fn locate(&self, typed: &Url) -> Vec<Located> {
+        self.pipeline.mirrors.locate(typed)
+    }
+
+    /// Whether requests can still find an object, which a reload may have changed.
+    pub fn can_reach(&self, object: &Object) -> bool {
+        // A node's objects are found by other members' plans.
+        self.cluster().is_some() || self.pipeline.planner.can_reach(object)
+    }
+
+    pub fn urls_being_fetched(&self) -> Vec<String> {
+        self.pipeline.cache.urls_being_fetched()
     }
 }

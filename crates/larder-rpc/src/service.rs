@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode, Url};
+use larder_http::{Field, FieldSet, ResponseHead, StatusCode, Url};
 use larder_proxy::{
-    Completion, Content, Entry, Failure, FrontEnd, Outcome, Piece, Proxy, Reply, Source,
+    Completion, Content, Entry, Failure, FrontEnd, Message, Outcome, Piece, Proxy, Reply, Source,
 };
 use larder_rules::Reason;
 use tokio::sync::Semaphore;
@@ -197,12 +197,12 @@ impl Service {
             let mut hop = Hop::new(caller, chain.url.as_str(), user);
             let url = chain.url.clone();
             let headers = chain.headers.clone();
-            let reply = match proxy.admit(caller.address, Method::GET, url, headers, false) {
-                Ok(request) => match proxy.answer_now(&request) {
+            let reply = match proxy.admit(caller.address, Message::get(url, headers)) {
+                Ok(request) => match proxy.hit(&request) {
                     Some(reply) => reply,
-                    None => Box::pin(proxy.answer(request)).await,
+                    None => Box::pin(proxy.handle(request)).await,
                 },
-                Err(failure) => proxy.fail(&failure, None),
+                Err(failure) => proxy.fail(&failure),
             };
             hop.completion.outcome = reply.outcome;
             let status = reply.head().status;

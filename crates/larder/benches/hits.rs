@@ -11,7 +11,7 @@ use larder_admin::{Admin, Advice};
 use larder_http::h1::parse_request;
 use larder_http::{FieldSet, Headers, ResponseHead, StatusCode};
 use larder_policy::{Config, PolicyKind};
-use larder_proxy::{Completion, FrontEnd, Proxy, Settings, Source};
+use larder_proxy::{Completion, FrontEnd, Message, Proxy, Settings, Source};
 use larder_rules::{Exchange, RequestDirectives, Stored};
 use larder_store::{Provenance, Store};
 
@@ -111,14 +111,9 @@ impl Cache {
 
     fn hit(&self, head: &str, out: &mut Vec<u8>) {
         let (began, (head, _)) = (Instant::now(), parse_request(head.as_bytes()).unwrap().unwrap());
-        let request = self.proxy.admit(
-            [127, 0, 0, 1].into(),
-            head.method,
-            head.target.parse().unwrap(),
-            head.headers,
-            false,
-        );
-        let reply = self.proxy.answer_now(&request.unwrap()).unwrap();
+        let message = Message::get(head.target.parse().unwrap(), head.headers);
+        let request = self.proxy.admit([127, 0, 0, 1].into(), message);
+        let reply = self.proxy.hit(&request.unwrap()).unwrap();
         let (status, outcome) = (reply.head().status, reply.outcome);
         assert_eq!(outcome.source, Source::Hit);
         out.clear();

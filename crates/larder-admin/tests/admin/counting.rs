@@ -103,5 +103,5 @@ fn flood_of_hosts_adds_no_series_and_hides_no_busy_host() {
         rig.api("stats")["top_hosts"][0],
         serde_json::json!({"host": "busy.test", "requests": 200, "hits": 199})
     );
-    assert!(rig.proxy.observer.top_hosts(usize::MAX).len() <= 256);
+    assert!(rig.proxy.observer().top_hosts(usize::MAX).len() <= 256);
 }

@@ -35,10 +35,16 @@ fn open_connection_gets_new_routes_and_never_another_origins_objects() {
 fn forced_objects_end_with_force_ttl_but_serve_offline() {
     let origin = Origin::always(reply(200, "Cache-Control: private", "page"));
     let larder = Larder::reverse_with(&origin, |setup| {
-        setup.settings.force_ttl = Some(Duration::from_secs(999))
+        setup.settings.options.force_ttl = Some(Duration::from_secs(999))
     });
     larder.get("/", "");
-    larder.proxy.reload(Settings { offline: true, ..routes(&[("/", &origin)]) }, None);
+    larder.proxy.reload(
+        Settings {
+            options: larder_proxy::Options { offline: true, ..Default::default() },
+            ..routes(&[("/", &origin)])
+        },
+        None,
+    );
     larder.get("/", "").hit();
     larder.proxy.reload(routes(&[("/", &origin)]), None);
     larder.get("/", "").cache("fwd=uri-miss; detail=private");

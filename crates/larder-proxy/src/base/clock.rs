@@ -9,6 +9,7 @@ pub struct Clock {
     skipped_millis: AtomicU64,
 }
 
+/// One time, read from two clocks.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Moment {
     /// For freshness. Unlike `instant`, it runs on while the machine sleeps.

@@ -7,10 +7,10 @@ use tokio::sync::Semaphore;
 
 /// Fetches that others may be waiting for.
 pub(crate) static FETCHES: Detached = Detached::at_most(4096);
-/// Purges and invalidations. They have places of their own, which slow fetches cannot take.
+/// Purges and invalidations. They have a limit of their own, so that slow fetches cannot crowd them out.
 pub(crate) static REMOVALS: Detached = Detached::at_most(65_536);
 
-/// Places for such work. It holds no client's connection, so the limit on connections does not bound it.
+/// A limit on such work, which holds no client's connection and so escapes the limit on connections.
 pub(crate) struct Detached(Semaphore);
 
 impl Detached {
@@ -18,7 +18,7 @@ impl Detached {
         Self(Semaphore::const_new(tasks))
     }
 
-    /// Runs `work` in a task of its own, or drops it if every place is taken.
+    /// Runs `work` in a task of its own, or drops it if the limit has been reached.
     pub(crate) fn spawn(&'static self, work: impl Future<Output: Send> + Send + 'static) {
         if let (Ok(runtime), Ok(place)) = (Handle::try_current(), self.0.try_acquire()) {
             runtime.spawn(async move {

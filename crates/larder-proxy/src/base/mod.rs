@@ -1,7 +1,17 @@
-//! Small types that every layer uses.
+//! Small types that every other folder uses.
 
-pub(crate) mod clock;
+mod clock;
 pub(crate) mod detached;
-pub(crate) mod failure;
-pub(crate) mod outcome;
-pub(crate) mod ttl_map;
+mod failure;
+mod outcome;
+mod piece;
+mod purge;
+mod ttl_map;
+
+pub use clock::Clock;
+pub(crate) use clock::Moment;
+pub use failure::Failure;
+pub use outcome::{Outcome, Source};
+pub use piece::Piece;
+pub use purge::{Purge, Purged};
+pub(crate) use ttl_map::TtlMap;

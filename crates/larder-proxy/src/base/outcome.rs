@@ -3,6 +3,7 @@
 use larder_http::StatusCode;
 use larder_rules::Reason;
 
+/// Where a reply came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     /// The cache alone.
@@ -15,7 +16,7 @@ pub enum Source {
     Revalidated,
     /// The cache, because the origin failed.
     Stale,
-    /// larder's own words.
+    /// larder itself, as with its own errors.
     Local,
     Tunnel,
 }
@@ -67,7 +68,7 @@ impl Outcome {
         Self { source, forwarded, upstream_status: None, ttl: None, stored: false, detail: None }
     }
 
-    /// For a reply in larder's own words.
+    /// For a reply that larder has made itself.
     pub fn local(reason: Reason) -> Self {
         Self { detail: Some(reason), ..Self::new(Source::Local, None) }
     }

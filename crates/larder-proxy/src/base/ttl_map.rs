@@ -1,34 +1,11 @@
 //! The bounded map in which the proxy remembers small facts for a while.
 
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::time::Duration;
 
 use larder_rules::{Fingerprint, Time};
 use lru::LruCache;
 use parking_lot::Mutex;
-
-#[derive(Default)]
-pub(crate) struct Memos {
-    /// When an origin last accepted some credentials for some object.
-    pub(crate) grants: TtlMap<Time, 100_000>,
-    /// The upstream that each of the mirrors' clients' credentials went to first.
-    pub(crate) first_upstreams: TtlMap<Fingerprint, 200_000>,
-    /// Pairs of such a credential and another upstream, which has asked for it and accepted it.
-    pub(crate) further_upstreams: TtlMap<(), 100_000>,
-    /// Mirrors of which the operator has lately been told that they remove credentials.
-    pub(crate) warned_mirrors: TtlMap<(), 256>,
-    /// Registries' bearer tokens.
-    pub(crate) tokens: TtlMap<Arc<str>, 256>,
-    /// Links that a mirror's index has had.
-    pub(crate) links: TtlMap<(), 50_000>,
-    /// Repositories that need credentials.
-    pub(crate) private: TtlMap<(), 4096>,
-    /// Origins that have lately kept a client waiting while the cache had a reply.
-    pub(crate) silent: TtlMap<(), 256>,
-    /// Cargo mirrors' `dl`, for `explain` and `purge`.
-    pub(crate) templates: TtlMap<Arc<str>, 256>,
-}
 
 /// A map whose entries expire. When it is full, a new entry evicts the least recently used one.
 /// Each call takes amortized constant time, and memory is allocated only as entries are added.

@@ -1,44 +1,55 @@
-//! When a request may wait for another's fetch, and have its reply.
+//! Request collapsing: when a request may join another's fetch, and have its reply.
 
 use std::sync::Arc;
 
 use larder_http::{Field, Method};
-use larder_rules::{FileClaim, Reason, Reuse, Selection, Stored, Time};
-use larder_store::{Body, Buffer, Found, Object};
+use larder_rules::{FileClaim, Reason, Reuse, Selection, Time, Variant};
+use larder_store::{Body, Buffer, Object};
 
-use crate::cache::locks::{self, Boarding, Fetch, Terms};
-use crate::cache::slices::wanted_spans;
-use crate::deliver::ranges::Presentation;
-use crate::deliver::reply::Head;
-use crate::upstream::UpstreamResponse;
-use crate::{Outcome, Proxy, Reply, Request, Source};
+use super::Cache;
+use super::locks::{Fetch, LockRequest, Role, acquire};
+use super::lookup::check_source_address;
+use super::slices::wanted_spans;
+use crate::base::{Outcome, Source};
+use crate::deliver::{ClientConditions, Head, Reply, StoredReply};
+use crate::plan::Request;
 
 /// A range that begins further ahead of a fill than this is quicker to fetch for itself.
 const NEAR_THE_FILL: u64 = 1 << 20;
 
-impl Proxy {
-    pub(crate) fn board(
+/// What a request is still prepared to do to share another's fetch.
+pub(super) struct Willingness<'a> {
+    pub(super) may_wait: bool,
+    /// Whether it would ask the origin for permission to see a private object.
+    pub(super) may_reauthorize: bool,
+    /// What the URL's replies vary on, if that is known.
+    pub(super) variant: Option<&'a Variant>,
+}
+
+impl Cache {
+    pub(super) fn join_or_lead(
         self: &Arc<Self>,
         request: &Arc<Request>,
-        candidate: Option<&Found>,
-        (may_wait, may_prove): (bool, bool),
-        seen: Option<&Stored>,
-    ) -> Boarding {
-        let candidate = candidate.map(|found| &found.object.stored);
-        let promising = request.method == Method::GET && !self.flights.was_unshared(request);
-        let terms = Terms {
-            waits: promising && may_wait && !request.demands.needs_own_fetch(),
-            leads: promising,
-            variant: seen.or(candidate).map(|stored| &stored.variant),
+        willing: &Willingness<'_>,
+    ) -> Role {
+        let may_be_shared =
+            request.method == Method::GET && !self.tables.hit_for_miss.contains(request);
+        let wanted = LockRequest {
+            would_wait: may_be_shared
+                && willing.may_wait
+                && !request.directives().needs_own_fetch(),
+            takes_waiters: may_be_shared,
+            variant: willing.variant,
             accepts: &|object| {
                 self.can_share(request, object, request.arrived.time)
-                    && (may_prove || self.is_granted(request, &object.stored))
+                    && (willing.may_reauthorize || self.is_granted(request, &object.stored))
             },
         };
-        locks::board(self, request, &terms)
+        acquire(self, request, &wanted)
     }
 
-    pub(crate) fn can_share(&self, request: &Request, object: &Object, as_of: Time) -> bool {
+    /// Whether another request's object, whose body may still be arriving, answers this request.
+    pub(super) fn can_share(&self, request: &Request, object: &Object, as_of: Time) -> bool {
         let Object { stored, body, .. } = object;
         let is_near = |body: &Buffer| match larder_rules::select(
             &request.headers,
@@ -51,15 +62,15 @@ impl Proxy {
             }
             _ => body.length().is_some(),
         };
-        // A body is cut if its client claimed the wrong digest, which must harm no other client.
+        // The body will be cut short if the leader claimed the wrong digest, which must harm no other client.
         let may_be_cut = !body.is_whole()
             && matches!(stored.claim, Some(FileClaim::Digest(_)))
-            && stored.claim != request.demands.overrides.claim;
+            && stored.claim != request.directives().overrides.claim;
         object.key() == request.key()
             && !may_be_cut
-            && stored.fits(&request.headers, &request.demands).is_ok()
-            && stored.reuse(&request.demands, as_of) == Reuse::Serve
-            && self.may_have(request, object).is_ok()
+            && stored.fits(&request.headers, request.directives()).is_ok()
+            && stored.reuse(request.directives(), as_of) == Reuse::Serve
+            && check_source_address(request, object).is_ok()
             && (request.method == Method::GET || stored.fragment.is_none())
             && match &**body {
                 Body::Memory(it) => {
@@ -72,52 +83,20 @@ impl Proxy {
                             .all(|span| it.expects(span))
                 }
             }
-            && !self.tag_purges.outdate(object)
+            && !self.tables.tag_purges.outdate(object)
     }
 
-    pub(crate) fn share(
+    pub(super) fn serve_collapsed(
         self: &Arc<Self>,
-        request: &Arc<Request>,
-        flight: &Arc<Fetch>,
+        request: &Request,
+        fetch: &Arc<Fetch>,
         object: &Arc<Object>,
         reason: Reason,
     ) -> Reply {
         let head = Head::Stored(Arc::clone(object).into(), object.stored.age(self.clock.time()));
-        let sequel = self.sequel(request, Some(flight), object);
-        Presentation { head, body: &object.body, sequel, conditions_judged: false }
-            .reply(request, Outcome::new(Source::Collapsed, Some(reason)))
+        let reader = self.resumable_reader(request, Some(fetch), object);
+        StoredReply { head, body: &object.body, reader, conditions: ClientConditions::Unchecked }
+            .select(request, Outcome::new(Source::Collapsed, Some(reason)))
             .of(object)
-    }
-
-    /// Remembers whether requests for this URL should wait for each other, and who was given it.
-    pub(crate) fn note_sharing(
-        &self,
-        request: &Request,
-        stored: Result<&Stored, &Reason>,
-        answer: &UpstreamResponse,
-    ) {
-        let shared = match stored {
-            Ok(stored) => {
-                self.note_grant(request, stored);
-                stored.ttl(answer.requested.time) > 0
-            }
-            // These say nothing of the next reply.
-            Err(
-                Reason::Method
-                | Reason::Fragment
-                | Reason::Invalidated
-                | Reason::Superseded
-                | Reason::IgnoredQuery
-                | Reason::NotTheFile
-                | Reason::MemoryFull
-                | Reason::Disk
-                | Reason::NotAdmitted,
-            ) => {
-                return;
-            }
-            Err(_) if matches!(answer.head.status.as_u16(), 304 | 400..) => return,
-            Err(_) => false,
-        };
-        self.flights.note_sharing(request, shared);
     }
 }

@@ -1,4 +1,4 @@
-//! Moves a body from the origin to the disk, as `filling.rs` does to memory.
+//! Moves a body from the origin to the disk, as `memory_fill.rs` does to memory.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -6,54 +6,58 @@ use std::time::{Duration, Instant};
 
 use larder_store::DiskFill;
 
-use crate::cache::locks::{FetchOutcome, Lead};
+use super::locks::{FetchOutcome, Leader, UnstoredRest};
+use crate::base::Piece;
+use crate::telemetry::LastFetch;
 use crate::upstream::UpstreamBody;
-use crate::{LastFetch, Piece};
 
-/// Someone who skips about in a video leaves many ranges behind.
+/// How long a range is still fetched once no client reads it. Someone who skips about in a video leaves many.
 const UNREAD_RANGE: Duration = Duration::from_secs(1);
 
-pub(crate) fn start(lead: Lead, fill: DiskFill, incoming: Box<UpstreamBody>) {
-    let fate = LastFetch { status: fill.object().stored.head.status, refusal: None };
-    lead.proxy.observer.note_fate(&lead.flight.request, fate);
-    lead.land(FetchOutcome::Object(Arc::clone(fill.object())));
-    // Readers learn of the end, and then the fetch is unlisted.
-    tokio::spawn(async move { run(&lead, fill, incoming).await });
+pub(super) fn start(leader: Leader, fill: DiskFill, upstream: Box<UpstreamBody>) {
+    let last_fetch = LastFetch { status: fill.object().stored.head.status, refusal: None };
+    leader.cache.telemetry.observer.note_fate(&leader.fetch.request, last_fetch);
+    leader.publish(FetchOutcome::Stored(Arc::clone(fill.object())));
+    // Readers learn of the end, and then the cache lock is released.
+    tokio::spawn(async move { run(&leader, fill, upstream).await });
 }
 
-async fn run(lead: &Lead, mut fill: DiskFill, mut incoming: Box<UpstreamBody>) {
-    let (flight, object) = (&lead.flight, Arc::clone(fill.object()));
-    let is_range = incoming.length() != object.body.length();
-    let timeout = if is_range { UNREAD_RANGE } else { lead.proxy.settings.timeouts.send };
+async fn run(leader: &Leader, mut fill: DiskFill, mut upstream: Box<UpstreamBody>) {
+    let fetch = &leader.fetch;
+    let object = Arc::clone(fill.object());
+    let is_range = upstream.length() != object.body.length();
+    let timeout = if is_range { UNREAD_RANGE } else { leader.cache.timeouts.send };
     let mut last_read = Instant::now();
     while last_read.elapsed() < timeout {
         let had_readers = Arc::strong_count(&object.body) > 1;
-        match incoming.next().await {
+        match upstream.next().await {
             Ok(Piece::Data(mut data)) => {
                 if let Err(reason) = fill.append(&mut data).await {
-                    lead.overtake_with(&object);
-                    lead.note_refusal(&object, reason);
-                    incoming.put_back(data);
-                    *flight.rest.lock() = Some((fill.offset(), incoming));
+                    leader.supersede_older_with(&object);
+                    leader.note_refusal(&object, reason);
+                    upstream.put_back(data);
+                    *fetch.rest.lock() =
+                        Some(UnstoredRest { offset: fill.offset(), body: upstream });
                     return;
                 }
             }
             Ok(Piece::End(trailers)) => {
-                *flight.trailers.lock() = trailers;
-                let is_sure = incoming.ended_surely();
-                let refusal = || lead.late_refusal(&object, &incoming);
+                *fetch.trailers.lock() = trailers;
+                let is_complete = upstream.has_verified_end();
+                let refusal = || leader.late_refusal(&object, &upstream);
                 if refusal().is_none() {
-                    lead.overtake_with(&object);
+                    leader.supersede_older_with(&object);
                 }
-                let stored =
-                    fill.finish(&flight.request.headers, |_| is_sure && refusal().is_none()).await;
+                let stored = fill
+                    .finish(&fetch.request.headers, |_| is_complete && refusal().is_none())
+                    .await;
                 if let Some(reason) = stored.err().or_else(refusal) {
-                    lead.note_refusal(&object, reason);
+                    leader.note_refusal(&object, reason);
                 }
-                return lead.note_late_size(&object, &incoming);
+                return leader.note_late_size(&object, &upstream);
             }
             Err(_) => {
-                flight.has_broken.store(true, SeqCst);
+                fetch.has_broken.store(true, SeqCst);
                 break;
             }
         }
@@ -61,9 +65,9 @@ async fn run(lead: &Lead, mut fill: DiskFill, mut incoming: Box<UpstreamBody>) {
             last_read = Instant::now();
         }
     }
-    if !flight.request.has_digest() {
-        fill.keep_partial(&flight.request.headers, |object| {
-            lead.late_refusal(object, &incoming).is_none()
+    if !fetch.request.has_digest() {
+        fill.keep_partial(&fetch.request.headers, |object| {
+            leader.late_refusal(object, &upstream).is_none()
         });
     }
 }

@@ -8,122 +8,135 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use larder_http::syntax::ContentRange;
 use larder_http::{Field, Headers, ResponseHead};
 use larder_rules::{is_same_version, strong_validator};
 use larder_store::disk::{Extent, Reach, Run, SLICE};
 use larder_store::{Body, Buffer, Object, Stop};
 
-use crate::cache::locks::Fetch;
-use crate::cache::slices::range_field;
+use super::Cache;
+use super::fetch::check_may_forward;
+use super::locks::{Fetch, UnstoredRest};
+use super::slices::range_field;
+use crate::base::{Failure, Piece};
+use crate::deliver::{StoredReader, broke_off};
+use crate::plan::Request;
 use crate::upstream::{Conditions, UpstreamBody};
-use crate::{Failure, Piece, Proxy, Request};
 
-/// What a reader needs beside the body, if that is on disk or has no length yet.
-pub(crate) struct ResumableReader {
-    proxy: Arc<Proxy>,
+/// Reads a body that is on disk, or that has no length yet.
+struct ResumableReader {
+    cache: Arc<Cache>,
     request: Request,
     object: Arc<Object>,
-    /// The fetch that is writing it, with whether that was made for this very request.
-    flight: Option<(Arc<Fetch>, bool)>,
-    mend: Option<GapFill>,
+    /// The fetch that is writing the body, if one is.
+    fetch: Option<Arc<Fetch>>,
+    /// Whether that fetch was made for this very request.
+    is_leader: bool,
+    gap_fill: Option<GapFill>,
 }
 
 /// Bytes on their way from the origin, and to the disk too if there is a `run`.
 struct GapFill {
-    incoming: Box<UpstreamBody>,
+    upstream: Box<UpstreamBody>,
     left: Range<u64>,
     run: Option<Run>,
-}
-
-pub(crate) fn broke_off() -> Failure {
-    Failure::bad_gateway("the origin's reply broke off")
 }
 
 fn changed() -> Failure {
     Failure::bad_gateway("the object changed while it was being sent")
 }
 
-impl Proxy {
-    pub(crate) fn sequel(
+impl Cache {
+    /// `None` if the body is in memory and has a length, so that no bytes can turn out to be missing.
+    pub(super) fn resumable_reader(
         self: &Arc<Self>,
         request: &Request,
-        flight: Option<&Arc<Fetch>>,
+        fetch: Option<&Arc<Fetch>>,
         object: &Arc<Object>,
-    ) -> Option<Box<ResumableReader>> {
-        (object.body.extent().is_some() || object.body.length().is_none()).then(|| {
-            let flight = flight.map(|it| (Arc::clone(it), std::ptr::eq(request, &*it.request)));
-            let mut request = request.clone();
-            request.session = None;
-            Box::new(ResumableReader {
-                proxy: Arc::clone(self),
-                request,
-                object: Arc::clone(object),
-                flight,
-                mend: None,
-            })
-        })
+    ) -> Option<Box<dyn StoredReader>> {
+        if object.body.extent().is_none() && object.body.length().is_some() {
+            return None;
+        }
+        let is_leader = fetch.is_some_and(|fetch| std::ptr::eq(request, &*fetch.request));
+        let mut request = request.clone();
+        request.session = None;
+        Some(Box::new(ResumableReader {
+            cache: Arc::clone(self),
+            request,
+            object: Arc::clone(object),
+            fetch: fetch.cloned(),
+            is_leader,
+            gap_fill: None,
+        }))
+    }
+}
+
+impl StoredReader for ResumableReader {
+    fn read<'a>(&'a mut self, span: &'a Range<u64>) -> BoxFuture<'a, Result<Piece, Failure>> {
+        Box::pin(self.read_or_fetch(span))
+    }
+
+    fn is_fetching(&self) -> bool {
+        self.gap_fill.is_some()
     }
 }
 
 impl ResumableReader {
     /// Trailers are not stored, and may be as personal as a cookie: only the leader gets them.
-    pub(crate) fn trailers(&self) -> Headers {
-        match &self.flight {
-            Some((flight, true)) => std::mem::take(&mut flight.trailers.lock()),
+    fn trailers(&self) -> Headers {
+        match &self.fetch {
+            Some(fetch) if self.is_leader => std::mem::take(&mut fetch.trailers.lock()),
             _ => Headers::default(),
         }
     }
 
-    pub(crate) fn is_mending(&self) -> bool {
-        self.mend.is_some()
-    }
-
     fn timeout(&self) -> Duration {
-        larder_store::patience(&self.request.demands).1
+        larder_store::patience(self.request.directives()).1
     }
 
-    /// The first bytes of `span`, and perhaps some after it.
-    pub(crate) async fn read(&mut self, span: &Range<u64>) -> Result<Piece, Failure> {
+    async fn read_or_fetch(&mut self, span: &Range<u64>) -> Result<Piece, Failure> {
         loop {
-            if let Some(mend) = self.mend.as_mut().filter(|mend| mend.left.contains(&span.start)) {
-                return mend.read(span).await;
+            if let Some(gap_fill) =
+                self.gap_fill.as_mut().filter(|gap_fill| gap_fill.left.contains(&span.start))
+            {
+                return gap_fill.read(span).await;
             }
-            self.mend = None;
+            self.gap_fill = None;
             match read_stored(&self.object.body, span.start, self.timeout()).await {
                 Ok(Some(data)) => return Ok(Piece::Data(data)),
                 Ok(None) => return Ok(Piece::End(self.trailers())),
                 Err(Stop::Failed) => return Err(broke_off()),
-                Err(Stop::OutOfRoom) => self.mend = Some(Box::pin(self.begin_mend(span)).await?),
+                Err(Stop::OutOfRoom) => {
+                    self.gap_fill = Some(Box::pin(self.begin_gap_fill(span)).await?)
+                }
             }
         }
     }
 
-    /// The first reader takes over the fill's connection. Each other makes its own request, so that
+    /// The first reader takes over the fill's connection. Each other reader makes its own request, so that
     /// none waits for another.
-    async fn begin_mend(&self, span: &Range<u64>) -> Result<GapFill, Failure> {
-        if let Some((flight, _)) = &self.flight {
-            let reaches = |(offset, rest): &mut (u64, Box<UpstreamBody>)| {
-                let end = rest.left().map_or(u64::MAX, |left| *offset + left);
-                (*offset..end).contains(&span.start)
+    async fn begin_gap_fill(&self, span: &Range<u64>) -> Result<GapFill, Failure> {
+        if let Some(fetch) = &self.fetch {
+            let span_of = |UnstoredRest { offset, body }: &UnstoredRest| {
+                *offset..body.remaining().map_or(u64::MAX, |remaining| offset + remaining)
             };
-            if let Some((offset, incoming)) = flight.rest.lock().take_if(reaches) {
-                let end = incoming.left().map_or(u64::MAX, |left| offset + left);
-                return Ok(GapFill { incoming, left: offset..end, run: None });
-            } else if flight.has_broken.load(SeqCst) {
+            if let Some(rest) = fetch.rest.lock().take_if(|it| span_of(it).contains(&span.start)) {
+                return Ok(GapFill { left: span_of(&rest), upstream: rest.body, run: None });
+            } else if fetch.has_broken.load(SeqCst) {
                 return Err(broke_off());
             }
         }
-        self.proxy.may_forward(&self.request)?;
-        let version =
-            strong_validator(&self.object.stored.head.headers).filter(|_| self.request.is_sliced);
+        check_may_forward(&self.request)?;
+        let version = strong_validator(&self.object.stored.head.headers)
+            .filter(|_| self.request.plan().may_slice);
         match self.object.body.extent().filter(|extent| extent.is_versioned()).zip(version) {
-            Some((extent, version)) => self.ask_for_range(extent, version, span).await,
-            None => self.ask_for_all(span.start).await,
+            Some((extent, version)) => self.fetch_range(extent, version, span).await,
+            None => self.fetch_all(span.start).await,
         }
     }
 
-    async fn ask_for_range(
+    async fn fetch_range(
         &self,
         extent: &Arc<Extent>,
         version: &[u8],
@@ -131,9 +144,16 @@ impl ResumableReader {
     ) -> Result<GapFill, Failure> {
         let gap = extent.gap(span.clone()).filter(|gap| gap.start <= span.start);
         let range = range_field(gap.as_ref().unwrap_or(span));
-        let answer =
-            self.proxy.ask(&self.request, Conditions::Range(&range, Some(version)), None).await?;
-        let (ResponseHead { status, headers, .. }, length) = (&answer.head, answer.body.length());
+        let response = self
+            .cache
+            .fetch_head(
+                &self.request,
+                Conditions::Range { range: &range, if_range: Some(version) },
+                None,
+            )
+            .await?;
+        let ResponseHead { status, headers, .. } = &response.head;
+        let length = response.body.length();
         let held = match status.as_u16() {
             200 => length.or(extent.length()).map(|end| ContentRange {
                 start: 0,
@@ -156,57 +176,61 @@ impl ResumableReader {
                 && (held.start..held.end).contains(&span.start)
         };
         let Some(ContentRange { start, end, .. }) = held.filter(is_same) else {
-            self.proxy.store.forget(&self.object);
+            self.cache.store.forget(&self.object);
             extent.retire();
             return Err(changed());
         };
         let reach =
             Reach { span: start..end, held_from: end, is_shared: false, evicts_until: u64::MAX };
         // What one user is sent must not become a part of an object that others get.
-        let is_for_its_audience =
-            !self.request.demands.is_personal() || self.object.stored.audience.owner().is_some();
+        let is_for_its_audience = !self.request.directives().is_personal()
+            || self.object.stored.audience.owner().is_some();
         let run = gap.filter(|_| is_for_its_audience).and_then(|_| extent.run(reach));
-        Ok(GapFill { incoming: answer.body, left: start..end, run })
+        Ok(GapFill { upstream: response.body, left: start..end, run })
     }
 
-    /// With no validator to trust, it goes on only if the body begins with the bytes that we have.
-    async fn ask_for_all(&self, offset: u64) -> Result<GapFill, Failure> {
-        let answer = self.proxy.ask(&self.request, Conditions::Whole, None).await?;
+    /// With no validator to trust, the new body is used only if it begins with the bytes that are stored.
+    async fn fetch_all(&self, offset: u64) -> Result<GapFill, Failure> {
+        let response = self.cache.fetch_head(&self.request, Conditions::Whole, None).await?;
         let Object { stored, body, .. } = &*self.object;
-        let is_same = answer.head.status == stored.head.status
-            && answer.body.length().zip(body.length()).is_none_or(|(theirs, ours)| theirs == ours)
+        let is_same = response.head.status == stored.head.status
+            && response
+                .body
+                .length()
+                .zip(body.length())
+                .is_none_or(|(theirs, ours)| theirs == ours)
             && (!stored.has_validator()
-                || is_same_version(&stored.head.headers, &answer.head.headers));
-        let mut incoming = is_same.then_some(answer.body).ok_or_else(changed)?;
+                || is_same_version(&stored.head.headers, &response.head.headers));
+        let mut upstream = is_same.then_some(response.body).ok_or_else(changed)?;
         match &**body {
-            Body::Memory(buffer) => skip_same_bytes(&mut incoming, buffer, offset).await?,
-            Body::Disk(extent) => skip_same_slices(&mut incoming, extent, offset).await?,
+            Body::Memory(buffer) => skip_same_bytes(&mut upstream, buffer, offset).await?,
+            Body::Disk(extent) => skip_same_slices(&mut upstream, extent, offset).await?,
         }
-        Ok(GapFill { incoming, left: offset..body.length().unwrap_or(u64::MAX), run: None })
+        Ok(GapFill { upstream, left: offset..body.length().unwrap_or(u64::MAX), run: None })
     }
 }
 
 /// The next `length` bytes, or fewer at the end.
-async fn take(incoming: &mut UpstreamBody, length: u64) -> Result<Bytes, Failure> {
+async fn take(upstream: &mut UpstreamBody, length: u64) -> Result<Bytes, Failure> {
     let mut taken = Vec::new();
     while (taken.len() as u64) < length
-        && let Piece::Data(mut data) = incoming.next().await?
+        && let Piece::Data(mut data) = upstream.next().await?
     {
         taken.extend_from_slice(&data.split_to(data.len().min(length as usize - taken.len())));
-        incoming.put_back(data);
+        upstream.put_back(data);
     }
     Ok(taken.into())
 }
 
 async fn skip_same_bytes(
-    incoming: &mut UpstreamBody,
+    upstream: &mut UpstreamBody,
     buffer: &Buffer,
     end: u64,
 ) -> Result<(), Failure> {
     let mut offset = 0;
     while offset < end {
         let expected = buffer.read(offset).await.ok().flatten().ok_or_else(changed)?;
-        if take(incoming, expected.len() as u64).await? != expected {
+        if take(upstream, expected.len() as u64).await? != expected {
             return Err(changed());
         }
         offset += expected.len() as u64;
@@ -215,22 +239,22 @@ async fn skip_same_bytes(
 }
 
 async fn skip_same_slices(
-    incoming: &mut UpstreamBody,
+    upstream: &mut UpstreamBody,
     extent: &Extent,
     end: u64,
 ) -> Result<(), Failure> {
     for offset in (0..end).step_by(SLICE as usize) {
-        let slice = take(incoming, SLICE).await?;
+        let slice = take(upstream, SLICE).await?;
         if !extent.had(offset, &slice) {
             return Err(changed());
         } else if end - offset < slice.len() as u64 {
-            incoming.put_back(slice.slice((end - offset) as usize..));
+            upstream.put_back(slice.slice((end - offset) as usize..));
         }
     }
     Ok(())
 }
 
-pub(crate) async fn read_stored(
+pub(super) async fn read_stored(
     body: &Body,
     offset: u64,
     timeout: Duration,
@@ -267,7 +291,7 @@ impl GapFill {
     }
 
     async fn next(&mut self) -> Result<Piece, Failure> {
-        let piece = self.incoming.next().await?;
+        let piece = self.upstream.next().await?;
         let Piece::Data(data) = &piece else { return Ok(piece) };
         self.left.start += data.len() as u64;
         if self.left.start > self.left.end {
@@ -285,7 +309,9 @@ impl GapFill {
     }
 
     fn keep_partial(&mut self) {
-        self.run.take().into_iter().for_each(|run| run.extent().list(None));
+        if let Some(run) = self.run.take() {
+            run.extent().list(None);
+        }
     }
 }
 

@@ -1,129 +1,116 @@
-//! Fetches under way, so that concurrent misses share one, and an invalidation can disown them.
+//! Cache locks: the fetches under way, so that concurrent misses share one, and a purge can cancel them. The
+//! request that makes a fetch is its leader, and those that join it are waiters.
 //!
-//! The one race: a fetch may finish between a request's lookup and its boarding. A fetch stores its
+//! The one race: a fetch may finish between a request's lookup and its call to [`acquire`]. A fetch stores its
 //! object before it leaves this table, so a new leader that looks up once more cannot miss both.
-//! It is spared that if the last reply could not be shared.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use foldhash::HashMap;
-use larder_http::{Field, Headers, StatusCode};
+use larder_http::{Field, Headers};
 use larder_rules::{Fingerprint, Reason, Stored, Variant};
 use larder_store::{Identity, Object};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::cache::superseded::{Overtaker, Overtakers, Version};
+use super::Cache;
+use super::stale::OriginFailure;
+use super::superseded::{NewerReplies, NewerReply, Version};
+use crate::plan::Request;
 use crate::upstream::UpstreamBody;
-use crate::{Proxy, Request};
 
 const SHARDS: usize = 64;
-/// Fetches of one URL past this many go on unlisted, so that boarding stays quick.
+/// Fetches of one URL past this many go on unlisted, so that `acquire` stays quick.
 const MAX_LISTED: usize = 64;
-const UNSHARED_SLOTS: usize = 16 * 1024;
 
-pub(crate) struct CacheLocks {
-    /// By the key's hash. A collision costs a wait; a joiner checks the object's real key.
+pub(super) struct CacheLocks {
+    /// By the key's hash. A collision costs a wait, since a waiter checks the object's real key.
     shards: [Mutex<HashMap<u64, Group>>; SHARDS],
-    /// Hashes of URLs whose last reply could not be shared. Waiting on those would put every
-    /// request for them in a queue. A newer note may overwrite an older.
-    unshared: Box<[AtomicU64]>,
 }
 
 /// The fetches of one URL since it was last invalidated.
 struct Group {
-    /// The first of them, for its URL.
+    /// The first fetch's request, for its URL.
     request: Arc<Request>,
-    members: usize,
+    fetch_count: usize,
+    /// The fetches that others may join.
     listed: Vec<Arc<Fetch>>,
     outdating: Arc<Outdating>,
 }
 
-/// What has outdated a group's fetches. A fill reads this while it holds its body's lock, which boarding takes
-/// under the shard's, so it must not need the shard's lock.
+/// What has outdated a group's fetches. A fill reads this while it holds its body's lock, which `acquire` takes
+/// under the shard's lock. So reading this must not need the shard's lock.
 #[derive(Default)]
 struct Outdating {
     is_cancelled: AtomicBool,
-    overtakers: Mutex<Overtakers>,
+    newer_replies: Mutex<NewerReplies>,
 }
 
-pub(crate) struct Fetch {
-    pub(crate) request: Arc<Request>,
+pub(super) struct Fetch {
+    pub(super) request: Arc<Request>,
     began: Instant,
-    landing: OnceLock<FetchOutcome>,
-    landed: Notify,
-    pub(crate) is_awaited: AtomicBool,
-    /// The rest of a body that outgrew the cache, with its offset, for the first reader that gets there.
-    pub(crate) rest: Mutex<Option<(u64, Box<UpstreamBody>)>>,
+    outcome: OnceLock<FetchOutcome>,
+    published: Notify,
+    has_waiters: AtomicBool,
+    /// The rest of a body that outgrew the cache, for the first reader that gets there.
+    pub(super) rest: Mutex<Option<UnstoredRest>>,
     /// The origin failed in the middle of a body that went to disk.
-    pub(crate) has_broken: AtomicBool,
-    pub(crate) trailers: Mutex<Headers>,
+    pub(super) has_broken: AtomicBool,
+    pub(super) trailers: Mutex<Headers>,
 }
 
-/// What a fetch came to, as soon as the reply's head is known.
-pub(crate) enum FetchOutcome {
-    /// Its body may still be arriving.
-    Object(Arc<Object>),
-    /// The origin gave this error, or no reply.
-    Failed(Option<StatusCode>),
-    Unshared,
+pub(super) struct UnstoredRest {
+    /// Where in the whole body it begins.
+    pub(super) offset: u64,
+    pub(super) body: Box<UpstreamBody>,
 }
 
-pub(crate) enum Boarding {
-    Join(Arc<Fetch>),
-    Lead(Lead),
+/// The result of a fetch, as soon as the reply's head is known.
+pub(super) enum FetchOutcome {
+    /// The object's body may still be arriving.
+    Stored(Arc<Object>),
+    Failed(OriginFailure),
+    NotStored,
+}
+
+pub(super) enum Role {
+    Waiter(Arc<Fetch>),
+    Leader(Leader),
 }
 
 /// What a request is prepared to do about other requests' fetches.
-pub(crate) struct Terms<'a> {
-    /// Whether it would wait for a head.
-    pub(crate) waits: bool,
-    /// Whether others should wait for its head.
-    pub(crate) leads: bool,
+pub(super) struct LockRequest<'a> {
+    /// Whether the request would wait for a head.
+    pub(super) would_wait: bool,
+    /// Whether others should wait for its own fetch.
+    pub(super) takes_waiters: bool,
     /// How the URL's replies vary, if that is known.
-    pub(crate) variant: Option<&'a Variant>,
-    /// Whether it can use an object that is arriving.
-    pub(crate) accepts: &'a (dyn Fn(&Object) -> bool + Sync),
+    pub(super) variant: Option<&'a Variant>,
+    /// Whether the request can use an object that is arriving.
+    pub(super) accepts: &'a (dyn Fn(&Object) -> bool + Sync),
+}
+
+impl LockRequest<'_> {
+    /// For a fetch that is shared with no other request, but that a purge must be able to cancel.
+    pub(super) const ALONE: Self =
+        Self { would_wait: false, takes_waiters: false, variant: None, accepts: &|_| false };
+}
+
+impl Default for CacheLocks {
+    fn default() -> Self {
+        Self { shards: std::array::from_fn(|_| Mutex::default()) }
+    }
 }
 
 impl CacheLocks {
-    pub(crate) fn new() -> Self {
-        let unshared = (0..UNSHARED_SLOTS).map(|_| AtomicU64::new(0)).collect();
-        Self { shards: std::array::from_fn(|_| Mutex::default()), unshared }
-    }
-
     fn shard(&self, hash: u64) -> &Mutex<HashMap<u64, Group>> {
         &self.shards[hash as usize % SHARDS]
     }
 
-    /// A page may be private to those who are logged in, and shared among the rest.
-    fn note(&self, request: &Request) -> (&AtomicU64, u64) {
-        let mark = request.key().hash ^ u64::from(request.demands.is_personal());
-        (&self.unshared[mark as usize % UNSHARED_SLOTS], mark)
-    }
-
-    pub(crate) fn was_unshared(&self, request: &Request) -> bool {
-        let (slot, mark) = self.note(request);
-        slot.load(Relaxed) == mark
-    }
-
-    /// Whether its fetch can end when its client leaves. Otherwise others may be waiting for it, or
-    /// come for its reply later.
-    pub(crate) fn may_abandon(&self, request: &Request) -> bool {
-        request.bypass.is_some() || self.was_unshared(request)
-    }
-
-    pub(crate) fn note_sharing(&self, request: &Request, shared: bool) {
-        let (slot, mark) = self.note(request);
-        if (slot.load(Relaxed) == mark) == shared {
-            slot.store(if shared { 0 } else { mark }, Relaxed);
-        }
-    }
-
-    pub(crate) fn urls(&self) -> Vec<String> {
+    pub(super) fn urls(&self) -> Vec<String> {
         let mut urls = Vec::new();
         for shard in &self.shards {
             urls.extend(shard.lock().values().map(|group| group.request.key().url.to_owned()));
@@ -132,7 +119,7 @@ impl CacheLocks {
     }
 
     /// As [`Self::cancel`], for each URL that `pick` chooses.
-    pub(crate) fn cancel_all(&self, pick: impl Fn(&str) -> bool) {
+    pub(super) fn cancel_all(&self, pick: impl Fn(&str) -> bool) {
         for shard in &self.shards {
             let mut groups = shard.lock();
             let picked = groups.extract_if(|_, group| pick(group.request.key().url));
@@ -141,7 +128,7 @@ impl CacheLocks {
     }
 
     /// From now on, no fetch of this key that has begun is joined or stored.
-    pub(crate) fn cancel(&self, hash: u64) {
+    pub(super) fn cancel(&self, hash: u64) {
         let mut groups = self.shard(hash).lock();
         if let Some(group) = groups.remove(&hash) {
             group.outdating.is_cancelled.store(true, SeqCst);
@@ -149,126 +136,140 @@ impl CacheLocks {
     }
 }
 
-/// Joins a fetch that suits `request`, or registers its own.
-pub(crate) fn board(proxy: &Arc<Proxy>, request: &Arc<Request>, terms: &Terms<'_>) -> Boarding {
+/// Joins a fetch that suits `request`, or registers a new one for it to lead.
+pub(super) fn acquire(
+    cache: &Arc<Cache>,
+    request: &Arc<Request>,
+    wanted: &LockRequest<'_>,
+) -> Role {
     let hash = request.key().hash;
-    let mut groups = proxy.flights.shard(hash).lock();
+    let mut groups = cache.tables.locks.shard(hash).lock();
     let group = groups.entry(hash).or_insert_with(|| Group {
         request: Arc::clone(request),
-        members: 0,
+        fetch_count: 0,
         listed: Vec::new(),
         outdating: Arc::default(),
     });
     let is_usable = |object: &Object| {
-        (terms.accepts)(object)
-            && !group.outdating.overtakers.lock().outdate(
+        (wanted.accepts)(object)
+            && !group.outdating.newer_replies.lock().outdate(
                 request,
                 &object.stored,
                 object.provenance.asked,
             )
     };
-    let arriving = group.listed.iter().find(|flight| flight.object().is_some_and(is_usable));
+    let arriving = group.listed.iter().find(|fetch| fetch.object().is_some_and(is_usable));
     let variant = || {
-        let arriving = group.listed.iter().find_map(|flight| flight.object());
-        terms.variant.or(arriving.map(|object| &object.stored.variant))
+        let arriving = group.listed.iter().find_map(|fetch| fetch.object());
+        wanted.variant.or(arriving.map(|object| &object.stored.variant))
     };
-    let is_worth_a_wait = |flight: &&Arc<Fetch>| {
-        let (theirs, ours) = (&flight.request.headers, &request.headers);
+    let is_worth_a_wait = |fetch: &&Arc<Fetch>| {
+        let theirs = &fetch.request.headers;
+        let ours = &request.headers;
         let is_alike =
             |other: &Request| variant().is_none_or(|variant| variant.groups(&other.headers, ours));
-        flight.landing.get().is_none()
+        fetch.outcome.get().is_none()
             && theirs.get(Field::Range).is_none_or(|range| ours.get(Field::Range) == Some(range))
-            && is_alike(&flight.request)
-            && !group.outdating.overtakers.lock().any_since(flight.began, is_alike)
+            && is_alike(&fetch.request)
+            && !group.outdating.newer_replies.lock().any_since(fetch.began, is_alike)
     };
-    let awaited = || group.listed.iter().filter(|_| terms.waits).find(is_worth_a_wait);
-    if let Some(flight) = arriving.or_else(awaited) {
-        flight.is_awaited.store(true, Relaxed);
-        return Boarding::Join(Arc::clone(flight));
+    let awaited = || group.listed.iter().filter(|_| wanted.would_wait).find(is_worth_a_wait);
+    if let Some(fetch) = arriving.or_else(awaited) {
+        fetch.has_waiters.store(true, Relaxed);
+        return Role::Waiter(Arc::clone(fetch));
     }
-    let flight = Arc::new(Fetch {
+    let fetch = Arc::new(Fetch {
         request: Arc::clone(request),
         began: Instant::now(),
-        landing: OnceLock::new(),
-        landed: Notify::new(),
-        is_awaited: AtomicBool::new(false),
+        outcome: OnceLock::new(),
+        published: Notify::new(),
+        has_waiters: AtomicBool::new(false),
         rest: Mutex::default(),
         has_broken: AtomicBool::new(false),
         trailers: Mutex::default(),
     });
-    group.members += 1;
-    if terms.leads {
-        group.list(&flight);
+    group.fetch_count += 1;
+    if wanted.takes_waiters {
+        group.list(&fetch);
     }
     let outdating = Arc::clone(&group.outdating);
-    Boarding::Lead(Lead { proxy: Arc::clone(proxy), flight, outdating, predecessor: None })
+    Role::Leader(Leader { cache: Arc::clone(cache), fetch, outdating, predecessor: None })
 }
 
 impl Group {
-    fn list(&mut self, flight: &Arc<Fetch>) {
-        if self.listed.len() < MAX_LISTED && !self.listed.iter().any(|f| Arc::ptr_eq(f, flight)) {
-            self.listed.push(Arc::clone(flight));
+    fn list(&mut self, fetch: &Arc<Fetch>) {
+        if self.listed.len() < MAX_LISTED && !self.listed.iter().any(|f| Arc::ptr_eq(f, fetch)) {
+            self.listed.push(Arc::clone(fetch));
         }
     }
 }
 
 impl Fetch {
-    pub(crate) fn has_landed(&self) -> bool {
-        self.landing.get().is_some()
+    pub(super) fn has_waiters(&self) -> bool {
+        self.has_waiters.load(Relaxed)
     }
 
-    pub(crate) async fn landing(&self) -> &FetchOutcome {
+    pub(super) fn has_outcome(&self) -> bool {
+        self.outcome.get().is_some()
+    }
+
+    pub(super) async fn outcome(&self) -> &FetchOutcome {
         loop {
-            let landed = self.landed.notified();
-            if let Some(landing) = self.landing.get() {
-                return landing;
+            let published = self.published.notified();
+            if let Some(outcome) = self.outcome.get() {
+                return outcome;
             }
-            landed.await;
+            published.await;
         }
     }
 
-    pub(crate) fn object(&self) -> Option<&Object> {
-        match self.landing.get()? {
-            FetchOutcome::Object(object) => Some(object),
-            FetchOutcome::Failed(_) | FetchOutcome::Unshared => None,
+    pub(super) fn object(&self) -> Option<&Object> {
+        match self.outcome.get()? {
+            FetchOutcome::Stored(object) => Some(object),
+            FetchOutcome::Failed(_) | FetchOutcome::NotStored => None,
         }
     }
 }
 
-/// The duty to make a fetch. However it is dropped, the waiters are released.
-pub(crate) struct Lead {
-    pub(crate) proxy: Arc<Proxy>,
-    pub(crate) flight: Arc<Fetch>,
+/// The duty to make a fetch. The waiters are released when it is dropped, if not before.
+pub(super) struct Leader {
+    pub(super) cache: Arc<Cache>,
+    pub(super) fetch: Arc<Fetch>,
     outdating: Arc<Outdating>,
     /// The stored object that the reply is a newer version of.
-    pub(crate) predecessor: Option<Identity>,
+    pub(super) predecessor: Option<Identity>,
 }
 
-impl Lead {
-    /// Whether the URL has not been invalidated since the fetch began.
-    pub(crate) fn is_wanted(&self) -> bool {
-        !self.outdating.is_cancelled.load(SeqCst)
+impl Leader {
+    /// Whether the URL has been invalidated since the fetch began.
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.outdating.is_cancelled.load(SeqCst)
     }
 
-    /// Why its object may no longer be stored, if anything has outdated it since the fetch began.
-    pub(crate) fn refusal(&self, object: &Object) -> Option<Reason> {
-        if !self.is_wanted() || self.proxy.tag_purges.outdate(object) {
+    /// Why the fetch's object may no longer be stored, if anything has outdated it since the fetch began.
+    pub(super) fn refusal(&self, object: &Object) -> Option<Reason> {
+        if self.is_cancelled() || self.cache.tables.tag_purges.outdate(object) {
             return Some(Reason::Invalidated);
         }
-        self.is_overtaken(&object.stored, object.provenance.asked).then_some(Reason::Superseded)
+        self.is_superseded(&object.stored, object.provenance.asked).then_some(Reason::Superseded)
     }
 
-    pub(crate) fn is_overtaken(&self, stored: &Stored, asked: Instant) -> bool {
-        self.outdating.overtakers.lock().outdate(&self.flight.request, stored, asked)
+    pub(super) fn is_superseded(&self, stored: &Stored, asked: Instant) -> bool {
+        self.outdating.newer_replies.lock().outdate(&self.fetch.request, stored, asked)
     }
 
     /// Keeps fetches that began earlier from storing an older version than this `reply`. Call it before the
-    /// reply is stored, and before its client can have all of it.
-    pub(crate) fn overtake(&self, reply: &Headers, asked: Instant, owner: Option<Fingerprint>) {
+    /// reply is stored, and before the client can have all of it.
+    pub(super) fn supersede_older(
+        &self,
+        reply: &Headers,
+        asked: Instant,
+        owner: Option<Fingerprint>,
+    ) {
         self.with_group(|group| {
-            if group.members > 1 {
-                let request = Arc::clone(&self.flight.request);
-                group.outdating.overtakers.lock().push(Overtaker {
+            if group.fetch_count > 1 {
+                let request = Arc::clone(&self.fetch.request);
+                group.outdating.newer_replies.lock().push(NewerReply {
                     request,
                     owner,
                     version: Version::new(asked, reply),
@@ -277,35 +278,36 @@ impl Lead {
         });
     }
 
-    pub(crate) fn land(&self, landing: FetchOutcome) {
+    /// Releases the waiters. Only the first call has any effect on the outcome.
+    pub(super) fn publish(&self, outcome: FetchOutcome) {
         let is_arriving =
-            matches!(&landing, FetchOutcome::Object(object) if !object.body.is_whole());
-        if self.flight.landing.set(landing).is_ok() {
-            self.flight.landed.notify_waiters();
+            matches!(&outcome, FetchOutcome::Stored(object) if !object.body.is_whole());
+        if self.fetch.outcome.set(outcome).is_ok() {
+            self.fetch.published.notify_waiters();
         }
         if is_arriving {
-            self.with_group(|group| group.list(&self.flight));
+            self.with_group(|group| group.list(&self.fetch));
         }
     }
 
     fn with_group(&self, change: impl FnOnce(&mut Group)) {
-        let hash = self.flight.request.key().hash;
-        let mut groups = self.proxy.flights.shard(hash).lock();
-        if let Some(group) = groups.get_mut(&hash).filter(|_| self.is_wanted()) {
+        let hash = self.fetch.request.key().hash;
+        let mut groups = self.cache.tables.locks.shard(hash).lock();
+        if let Some(group) = groups.get_mut(&hash).filter(|_| !self.is_cancelled()) {
             change(group);
-            if group.members == 0 {
+            if group.fetch_count == 0 {
                 groups.remove(&hash);
             }
         }
     }
 }
 
-impl Drop for Lead {
+impl Drop for Leader {
     fn drop(&mut self) {
-        self.land(FetchOutcome::Unshared);
+        self.publish(FetchOutcome::NotStored);
         self.with_group(|group| {
-            group.members -= 1;
-            group.listed.retain(|flight| !Arc::ptr_eq(flight, &self.flight));
+            group.fetch_count -= 1;
+            group.listed.retain(|fetch| !Arc::ptr_eq(fetch, &self.fetch));
         });
     }
 }

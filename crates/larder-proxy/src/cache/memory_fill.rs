@@ -7,67 +7,73 @@ use std::time::{Duration, Instant};
 use larder_rules::Reason;
 use larder_store::{Fill, Object, Store};
 
-use crate::cache::locks::{FetchOutcome, Lead};
+use super::cacheability::refusal_by_rule;
+use super::locks::{FetchOutcome, Leader, UnstoredRest};
+use crate::base::{Failure, Piece};
+use crate::deliver::Storable;
+use crate::telemetry::LastFetch;
 use crate::upstream::UpstreamBody;
-use crate::{Failure, LastFetch, Piece, Storable};
 
-/// In all, while the memory that was evicted for a body is being made usable.
+/// How long a fill may wait, in all, for compaction to make the memory of evicted objects usable.
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(250);
 
-/// The fields drop in this order: readers learn of the end, and then the fetch is unlisted.
-struct Filling {
+/// The fields drop in this order: readers learn of the end, and then the cache lock is released.
+struct MemoryFill {
     fill: Fill,
-    incoming: Box<UpstreamBody>,
-    lead: Lead,
+    upstream: Box<UpstreamBody>,
+    leader: Leader,
 }
 
 /// Fills the object, and offers it to the waiters.
-pub(crate) fn start(lead: Lead, fill: Fill, incoming: Box<UpstreamBody>) {
-    let fate = LastFetch { status: fill.object().stored.head.status, refusal: None };
-    lead.proxy.observer.note_fate(&lead.flight.request, fate);
-    compact_if_due(&lead.proxy.store);
-    let landing = FetchOutcome::Object(Arc::clone(fill.object()));
-    let mut filling = Filling { fill, incoming, lead };
+pub(super) fn start(leader: Leader, fill: Fill, upstream: Box<UpstreamBody>) {
+    let last_fetch = LastFetch { status: fill.object().stored.head.status, refusal: None };
+    leader.cache.telemetry.observer.note_fate(&leader.fetch.request, last_fetch);
+    compact_if_due(&leader.cache.store);
+    let outcome = FetchOutcome::Stored(Arc::clone(fill.object()));
+    let mut memory_fill = MemoryFill { fill, upstream, leader };
     // Most bodies came with their head. Stored now, they need no task, and are there for the
     // client's next request even if this one takes only a range or a 304.
-    while let Some(piece) = filling.incoming.next_if_buffered() {
-        match filling.take(piece) {
-            Ok(unfinished) => filling = unfinished,
-            Err(lead) => return lead.land(landing),
+    while let Some(piece) = memory_fill.upstream.next_if_buffered() {
+        match memory_fill.take(piece) {
+            Ok(unfinished) => memory_fill = unfinished,
+            Err(leader) => return leader.publish(outcome),
         }
     }
-    filling.lead.land(landing);
-    tokio::spawn(filling.run());
+    memory_fill.leader.publish(outcome);
+    tokio::spawn(memory_fill.run());
 }
 
-/// Gives whether compacting is under way.
-fn compact_if_due(store: &Arc<Store>) -> bool {
+fn compact_if_due(store: &Arc<Store>) {
     if store.is_due_for_compacting() {
-        // The copies fill pages of the thread that makes them, which it gives up only when it ends.
-        let (theirs, thread) =
-            (Arc::clone(store), std::thread::Builder::new().name("larder-compact".into()));
+        // A thread of its own, since the allocator gives up a thread's pages only when that thread ends.
+        let theirs = Arc::clone(store);
+        let thread = std::thread::Builder::new().name("larder-compact".into());
         if thread.spawn(move || theirs.compact()).is_err() {
             let store = Arc::clone(store);
             tokio::task::spawn_blocking(move || store.compact());
         }
     }
-    store.is_compacting()
 }
 
-impl Filling {
+impl MemoryFill {
     async fn run(mut self) {
         let mut wait_left = WAIT_FOR_ROOM;
-        let (timeout, mut last_read) = (self.lead.proxy.settings.timeouts.send, Instant::now());
+        let timeout = self.leader.cache.timeouts.send;
+        let mut last_read = Instant::now();
         // A body that nobody reads is still worth finishing, but not for ever.
         while last_read.elapsed() < timeout {
             // Other fills may have evicted more since this one began.
-            while !wait_left.is_zero() && compact_if_due(&self.lead.proxy.store) {
+            while !wait_left.is_zero() {
+                compact_if_due(&self.leader.cache.store);
+                if !self.leader.cache.store.is_compacting() {
+                    break;
+                }
                 let began = Instant::now();
-                let _ = tokio::time::timeout(wait_left, self.lead.proxy.store.compacted()).await;
+                let _ = tokio::time::timeout(wait_left, self.leader.cache.store.compacted()).await;
                 wait_left = wait_left.saturating_sub(began.elapsed());
             }
             let had_readers = Arc::strong_count(&self.fill.object().body) > 1;
-            let piece = self.incoming.next().await;
+            let piece = self.upstream.next().await;
             let Ok(unfinished) = self.take(piece) else { return };
             self = unfinished;
             if had_readers {
@@ -76,72 +82,69 @@ impl Filling {
         }
     }
 
-    /// Gives back just the lead once the fill is over, well or badly.
-    fn take(mut self, piece: Result<Piece, Failure>) -> Result<Self, Lead> {
-        let flight = &self.lead.flight;
+    /// Stores a piece. Once the fill has ended, well or badly, only the leader is given back.
+    fn take(mut self, piece: Result<Piece, Failure>) -> Result<Self, Leader> {
+        let fetch = &self.leader.fetch;
         match piece {
             Ok(Piece::Data(data)) => {
                 let Err(reason) = self.fill.append(&data) else { return Ok(self) };
                 let object = self.fill.object();
-                self.lead.overtake_with(object);
-                self.lead.note_refusal(object, reason);
-                let head_size = self.lead.proxy.store.size_of(object.key(), &object.stored, 0);
-                self.incoming
-                    .sample_at_end(&flight.request, Storable::new(&object.stored, head_size));
-                self.incoming.put_back(data);
-                *flight.rest.lock() = Some((self.fill.written(), self.incoming));
+                self.leader.supersede_older_with(object);
+                self.leader.note_refusal(object, reason);
+                let head_size = self.leader.cache.store.size_of(object.key(), &object.stored, 0);
+                self.upstream
+                    .sample_at_end(&fetch.request, Storable::new(&object.stored, head_size));
+                self.upstream.put_back(data);
+                *fetch.rest.lock() =
+                    Some(UnstoredRest { offset: self.fill.written(), body: self.upstream });
             }
             Ok(Piece::End(trailers)) => {
-                *flight.trailers.lock() = trailers;
-                let is_sure = self.incoming.ended_surely();
+                *fetch.trailers.lock() = trailers;
+                let is_complete = self.upstream.has_verified_end();
                 let object = Arc::clone(self.fill.object());
-                let refusal = || self.lead.late_refusal(&object, &self.incoming);
+                let refusal = || self.leader.late_refusal(&object, &self.upstream);
                 if refusal().is_none() {
-                    self.lead.overtake_with(&object);
+                    self.leader.supersede_older_with(&object);
                 }
-                self.fill.finish(&flight.request.headers, |_| is_sure && refusal().is_none());
+                self.fill.finish(&fetch.request.headers, |_| is_complete && refusal().is_none());
                 if let Some(reason) = refusal() {
-                    self.lead.note_refusal(&object, reason);
+                    self.leader.note_refusal(&object, reason);
                 }
-                self.lead.note_late_size(&object, &self.incoming);
+                self.leader.note_late_size(&object, &self.upstream);
             }
             Err(_) => {}
         }
-        Err(self.lead)
+        Err(self.leader)
     }
 }
 
-impl Lead {
-    pub(crate) fn overtake_with(&self, Object { stored, provenance, .. }: &Object) {
-        self.overtake(&stored.head.headers, provenance.asked, stored.audience.owner());
+impl Leader {
+    pub(super) fn supersede_older_with(&self, Object { stored, provenance, .. }: &Object) {
+        self.supersede_older(&stored.head.headers, provenance.asked, stored.audience.owner());
     }
 
     /// As [`Self::refusal`], with what the body has shown of itself since its head was judged.
-    pub(crate) fn late_refusal(&self, object: &Object, incoming: &UpstreamBody) -> Option<Reason> {
-        let (request, head) = (&self.flight.request, &object.stored.head);
-        let by_rule = request
-            .ruling
-            .as_ref()
-            .and_then(|it| it.refusal(&request.url, head, incoming.opening()));
-        by_rule.or_else(|| self.refusal(object))
+    pub(super) fn late_refusal(&self, object: &Object, upstream: &UpstreamBody) -> Option<Reason> {
+        refusal_by_rule(&self.fetch.request, &object.stored.head, upstream.opening())
+            .or_else(|| self.refusal(object))
     }
 
-    /// The advice hears of a body of unknown length once it has ended.
-    pub(crate) fn note_late_size(&self, object: &Object, incoming: &UpstreamBody) {
-        if let (None, Some(length)) = (incoming.length(), object.body.length()) {
+    /// The sizing advice gets its sample of a body of unknown length once the body has ended.
+    pub(super) fn note_late_size(&self, object: &Object, upstream: &UpstreamBody) {
+        if let (None, Some(length)) = (upstream.length(), object.body.length()) {
             let storable = Storable::new(&object.stored, object.size());
-            self.proxy.observer.observe_late(&self.flight.request, storable, length);
+            self.cache.telemetry.observer.observe_late(&self.fetch.request, storable, length);
         }
     }
 
-    /// For an object that is not stored after all, although its head said so.
-    pub(crate) fn note_refusal(&self, object: &Object, reason: Reason) {
+    /// Records that an object is not stored after all, although the client was told that it would be.
+    pub(super) fn note_refusal(&self, object: &Object, reason: Reason) {
         // Clients are being given the new version all the same, so the old one must not come back.
         if let Some(predecessor) = self.predecessor.filter(|_| reason != Reason::Superseded) {
-            self.proxy.store.remove_by_identity(object.key(), predecessor);
+            self.cache.store.remove_by_identity(object.key(), predecessor);
         }
-        self.proxy.stats.count_late_refusal(reason);
-        let fate = LastFetch { status: object.stored.head.status, refusal: Some(reason) };
-        self.proxy.observer.note_fate(&self.flight.request, fate);
+        self.cache.telemetry.stats.count_late_refusal(reason);
+        let last_fetch = LastFetch { status: object.stored.head.status, refusal: Some(reason) };
+        self.cache.telemetry.observer.note_fate(&self.fetch.request, last_fetch);
     }
 }

@@ -1,60 +1,72 @@
-//! Requests that the cache cannot answer, and what their replies do to it.
+//! Requests that bypass the cache, and what their replies do to it.
 
 use std::sync::Arc;
 
 use larder_http::Method;
 use larder_rules::Reason;
 
-use crate::cache::locks::{self, Boarding, Terms};
-use crate::cache::storing::relay;
-use crate::upstream::{Conditions, Upload};
-use crate::{Outcome, Proxy, Reply, Request, Source};
+use super::Cache;
+use super::fetch::check_may_forward;
+use super::locks::{LockRequest, Role, acquire};
+use super::store::Fetched;
+use crate::base::{Outcome, Source};
+use crate::deliver::Reply;
+use crate::plan::Request;
+use crate::upstream::{Conditions, Upload, UpstreamResponse};
 
-impl Proxy {
-    /// Sends on a request that the cache cannot answer, and drops what its reply makes wrong.
-    pub(crate) async fn pass(
+impl Cache {
+    /// Sends the request on, and removes the objects that its reply makes wrong.
+    pub(super) async fn pass(
         self: &Arc<Self>,
         request: Arc<Request>,
         upload: Option<Upload>,
         reason: Reason,
     ) -> Reply {
-        let unanswered = Unanswered { proxy: self, request: &request };
-        let answer = self.ask(&request, Conditions::Clients, upload).await;
-        if !answer.as_ref().is_err_and(|error| error.sent) {
+        if let Err(failure) = check_may_forward(&request) {
+            return self.fail(&failure, None);
+        }
+        let unanswered = UnansweredWrite { cache: self, request: &request };
+        let result = self.fetch_head(&request, Conditions::Clients, upload).await;
+        if !result.as_ref().is_err_and(|error| error.was_sent) {
             std::mem::forget(unanswered);
         }
-        let answer = match answer {
-            Ok(answer) => answer,
+        let response = match result {
+            Ok(response) => response,
             Err(error) => return self.fail(&error.failure, Some(reason)),
         };
-        for url in request.invalidated_by(&answer.head) {
+        for url in request.invalidated_by(&response.head) {
             self.invalidate(&url);
         }
-        // Only with a known length: a body that outgrew the cache would have to be asked for again.
-        let describes_itself = request.method == Method::POST
-            && !self.store.is_off()
-            && request.demands.forced_ttl().is_none()
-            && !answer.is_pinned
-            && answer.body.length().is_some()
-            && larder_rules::is_own_representation(&request.url, &answer.head, &request.demands);
-        let alone = Terms { waits: false, leads: false, variant: None, accepts: &|_| false };
-        match describes_itself.then(|| locks::board(self, &request, &alone)) {
-            Some(Boarding::Lead(lead)) => self.keep(lead, answer, reason, None, true),
-            _ => relay(&request, answer, Outcome::new(Source::Miss, Some(reason))),
+        if self.is_storable_post(&request, &response)
+            && let Role::Leader(leader) = acquire(self, &request, &LockRequest::ALONE)
+        {
+            return self.store_and_reply(leader, Fetched::new(response, reason), None);
         }
+        response.relay(&request, Outcome::new(Source::Miss, Some(reason)))
+    }
+
+    /// The reply to a POST may say that it is the resource itself (RFC 9110 section 9.3.3).
+    fn is_storable_post(&self, request: &Request, response: &UpstreamResponse) -> bool {
+        request.method == Method::POST
+            && !self.store.is_off()
+            && request.directives().forced_ttl().is_none()
+            && !response.is_pinned
+            // A body of unknown length could outgrow the cache, and the POST would have to be sent again.
+            && response.body.length().is_some()
+            && larder_rules::is_own_representation(&request.url, &response.head, request.directives())
     }
 }
 
-/// A request that reached the origin may change the resource, although no reply comes.
-struct Unanswered<'a> {
-    proxy: &'a Proxy,
+/// Invalidates the URL when dropped: a write that reached the origin may take effect although no reply comes.
+struct UnansweredWrite<'a> {
+    cache: &'a Cache,
     request: &'a Request,
 }
 
-impl Drop for Unanswered<'_> {
+impl Drop for UnansweredWrite<'_> {
     fn drop(&mut self) {
         if !larder_rules::is_safe(&self.request.method) {
-            self.proxy.invalidate(self.request.key_url());
+            self.cache.invalidate(self.request.key_url());
         }
     }
 }

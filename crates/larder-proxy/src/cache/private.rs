@@ -1,25 +1,29 @@
-//! Permission to see a private object. It is for one stored object and one set of credentials, and
-//! holds for a while after the origin has given or shown that object to those credentials.
-
-use std::sync::Arc;
+//! Who may see a private object. A grant is for one stored object and one set of credentials. It holds for a
+//! while after the origin has given or shown that object to those credentials.
 
 use larder_http::syntax::{ContentRange, number};
 use larder_http::{Field, Method, ResponseHead};
-use larder_rules::{FileClaim, Fingerprint, Stored, Validators, has_dated_etag};
+use larder_rules::{FileClaim, Fingerprint, Stored, Time, Validators, has_dated_etag};
 use larder_store::Object;
 use tokio::time::{Instant, timeout_at};
 
-use crate::cache::gap_fill::read_stored;
-use crate::cache::slices::range_field;
+use super::Cache;
+use super::fetch::check_may_forward;
+use super::gap_fill::read_stored;
+use super::slices::range_field;
+use crate::base::TtlMap;
+use crate::plan::Request;
 use crate::upstream::Conditions;
-use crate::{Proxy, Request};
+
+/// When the origin last accepted some credentials for some object.
+pub(super) type Grants = TtlMap<Time, 100_000>;
 
 /// What shows that the file which the origin has for a client is the stored one. The lengths must agree as well.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Proof {
-    /// The client's own credentials fetched it, so the origin need only accept them still.
+    /// The client's own credentials fetched the object, so the origin need only accept them still.
     Ownership,
-    /// It was checked against a digest that the request names.
+    /// The object was checked against a digest that the request names.
     Digest,
     StrongETag,
     /// The `ETag` is made of a time and a length, which two users' files can share. So the last bytes must
@@ -30,13 +34,13 @@ enum Proof {
 impl Proof {
     fn for_request(request: &Request, stored: &Stored) -> Option<Self> {
         stored.audience.guard().filter(|guard| guard.is_file)?;
-        let has_its_digest = match request.demands.overrides.claim {
+        let has_its_digest = match request.directives().overrides.claim {
             claim @ Some(FileClaim::Digest(_)) => stored.claim == claim,
             _ => request.has_digest(),
         };
         if has_its_digest {
             Some(Self::Digest)
-        } else if stored.is_permanent() && !stored.is_anothers(&request.demands) {
+        } else if stored.is_permanent() && !stored.is_anothers(request.directives()) {
             Some(Self::Ownership)
         } else {
             let headers = &stored.head.headers;
@@ -46,8 +50,9 @@ impl Proof {
     }
 
     /// Whether the reply to a probe is the object. A 200 alone could be a sign-in page, or the client's own file.
-    fn is_given_by(self, reply: &ResponseHead, object: &Object) -> bool {
-        let (ours, theirs) = (&object.stored.head.headers, &reply.headers);
+    fn matches(self, reply: &ResponseHead, object: &Object) -> bool {
+        let ours = &object.stored.head.headers;
+        let theirs = &reply.headers;
         let has_same = |field| ours.get(field) == theirs.get(field);
         let length = match reply.status.as_u16() {
             200 => theirs.get(Field::ContentLength).and_then(number),
@@ -72,66 +77,73 @@ impl Proof {
     }
 }
 
-/// The name of the request's permission for this object, if the object needs one.
-fn grant(request: &Request, stored: &Stored) -> Option<Fingerprint> {
-    let (key, credentials) = (request.key(), request.demands.overrides.guarded_for?);
+/// The key of the request's grant for this object, if the object needs one.
+fn grant_key(request: &Request, stored: &Stored) -> Option<Fingerprint> {
+    let credentials = request.directives().overrides.guarded_for?;
+    let key = request.key();
     let serial = stored.audience.guard()?.serial.to_le_bytes();
     Some(Fingerprint::of(&[&credentials.0, &key.scope.to_le_bytes(), key.url.as_bytes(), &serial]))
 }
 
-impl Proxy {
-    pub(crate) fn is_granted(&self, request: &Request, stored: &Stored) -> bool {
+impl Cache {
+    /// Whether the object is public, or the request has a grant for it that still holds.
+    pub(super) fn is_granted(&self, request: &Request, stored: &Stored) -> bool {
         let holds = || {
-            let (now, recheck) = (self.clock.time(), request.ruling.as_ref()?.treatment.recheck?);
-            Some(now < self.memos.grants.get(grant(request, stored)?, now)? + recheck)
+            let recheck = request.actions()?.recheck?;
+            let now = self.clock.time();
+            Some(now < self.tables.grants.get(grant_key(request, stored)?, now)? + recheck)
         };
         stored.audience.guard().is_none() || holds() == Some(true)
     }
 
     /// Whether it is another user's object that the request has no permission for. Such a request must
     /// neither revalidate it nor displace it.
-    pub(crate) fn is_off_limits(&self, request: &Request, stored: &Stored) -> bool {
-        stored.is_anothers(&request.demands) && !self.is_granted(request, stored)
+    pub(super) fn is_off_limits(&self, request: &Request, stored: &Stored) -> bool {
+        stored.is_anothers(request.directives()) && !self.is_granted(request, stored)
     }
 
-    /// The origin has just given or confirmed this for the request.
-    pub(crate) fn note_grant(&self, request: &Request, stored: &Stored) {
-        let recheck = request.ruling.as_ref().and_then(|ruling| ruling.treatment.recheck);
-        if let Some((name, recheck)) = grant(request, stored).zip(recheck) {
+    /// Records that the origin has just given or confirmed this reply for the request's credentials.
+    pub(super) fn grant(&self, request: &Request, stored: &Stored) {
+        let recheck = request.actions().and_then(|actions| actions.recheck);
+        if let Some((name, recheck)) = grant_key(request, stored).zip(recheck) {
             let now = self.clock.time();
-            self.memos.grants.put(name, now, now, recheck);
+            self.tables.grants.put(name, now, now, recheck);
         }
     }
 
-    pub(crate) fn revoke_grant(&self, request: &Request, stored: &Stored) {
-        if let Some(name) = grant(request, stored) {
-            self.memos.grants.forget(name);
+    pub(super) fn revoke_grant(&self, request: &Request, stored: &Stored) {
+        if let Some(name) = grant_key(request, stored) {
+            self.tables.grants.forget(name);
         }
     }
 
     /// Whether the client may have the object, if need be by asking the origin for as little of it as can be.
-    pub(crate) async fn prove(self: &Arc<Self>, request: &Request, object: &Object) -> bool {
+    pub(super) async fn reauthorize(&self, request: &Request, object: &Object) -> bool {
         if self.is_granted(request, &object.stored) {
             return true;
         }
         let proof = Proof::for_request(request, &object.stored);
-        let Some(proof) = proof.filter(|_| self.may_forward(request).is_ok()) else { return false };
+        let Some(proof) = proof.filter(|_| check_may_forward(request).is_ok()) else {
+            return false;
+        };
         let place = object.stored.head.headers.get(Field::ContentLocation);
-        let conditions = Conditions::Probe(place.filter(|_| proof == Proof::Digest));
+        let conditions = Conditions::Probe { stop_at: place.filter(|_| proof == Proof::Digest) };
         // Signed links, and some servers, do not take HEAD.
         for method in [Method::HEAD, Method::GET] {
             let mut probe = request.clone();
             probe.method = method;
-            let Ok(mut answer) = Box::pin(self.ask(&probe, conditions, None)).await else { break };
-            answer.body.discard();
-            if proof.is_given_by(&answer.head, object) {
+            let Ok(mut response) = Box::pin(self.fetch_head(&probe, conditions, None)).await else {
+                break;
+            };
+            response.body.discard();
+            if proof.matches(&response.head, object) {
                 let is_proved = proof != Proof::DatedETagAndTail
                     || Box::pin(self.has_same_tail(request, object)).await == Some(true);
                 if is_proved {
-                    self.note_grant(request, &object.stored);
+                    self.grant(request, &object.stored);
                 }
                 return is_proved;
-            } else if matches!(answer.head.status.as_u16(), 401 | 429) {
+            } else if matches!(response.head.status.as_u16(), 401 | 429) {
                 break;
             }
         }
@@ -139,7 +151,7 @@ impl Proxy {
     }
 
     /// Whether the origin's file for this client ends as the object does. `None` if that cannot be found out.
-    async fn has_same_tail(self: &Arc<Self>, request: &Request, object: &Object) -> Option<bool> {
+    async fn has_same_tail(&self, request: &Request, object: &Object) -> Option<bool> {
         const TAIL_BYTES: u64 = 8 * 1024;
         let length = object
             .body
@@ -148,19 +160,23 @@ impl Proxy {
         let tail = length.saturating_sub(TAIL_BYTES)..length;
         let mut probe = request.clone();
         probe.method = Method::GET;
-        let (range, tag) = (range_field(&tail), object.stored.head.headers.get(Field::ETag));
-        let mut answer = self.ask(&probe, Conditions::Range(&range, tag), None).await.ok()?;
-        let theirs = answer.body.gather(TAIL_BYTES as usize).await.ok()?;
+        let range = range_field(&tail);
+        let if_range = object.stored.head.headers.get(Field::ETag);
+        let mut response = self
+            .fetch_head(&probe, Conditions::Range { range: &range, if_range }, None)
+            .await
+            .ok()?;
+        let theirs = response.body.read_all(TAIL_BYTES as usize).await.ok()?;
         // Padding says nothing about what comes before it.
-        if !answer.head.status.is_success() || theirs.iter().all(|&byte| byte == 0) {
+        if !response.head.status.is_success() || theirs.iter().all(|&byte| byte == 0) {
             return None;
         }
         // The object may still be arriving.
-        let deadline = Instant::now() + self.settings.timeouts.collapse;
+        let deadline = Instant::now() + self.timeouts.collapse;
         let mut ours = Vec::new();
         while (ours.len() as u64) < tail.end - tail.start {
             let offset = tail.start + ours.len() as u64;
-            let read = read_stored(&object.body, offset, self.settings.timeouts.collapse);
+            let read = read_stored(&object.body, offset, self.timeouts.collapse);
             ours.extend(timeout_at(deadline, read).await.ok()?.ok()??);
         }
         Some(ours == theirs)

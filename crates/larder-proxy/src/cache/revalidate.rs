@@ -6,121 +6,143 @@ use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode};
 use larder_rules::{Audience, Reason, Stored};
 use larder_store::{Found, Object};
 
-use crate::cache::locks::{self, Boarding, FetchOutcome, Lead, Terms};
-use crate::deliver::ranges::Presentation;
-use crate::deliver::reply::Head;
-use crate::pipeline::{Miss, exchange, provenance};
+use super::Cache;
+use super::cacheability::{exchange, provenance};
+use super::locks::{FetchOutcome, Leader, LockRequest, Role, acquire};
+use super::lookup::Miss;
+use crate::base::{Outcome, Source};
+use crate::deliver::{ClientConditions, Head, Reply, StoredReply};
+use crate::plan::Request;
 use crate::upstream::{Conditions, UpstreamResponse};
-use crate::{Outcome, Proxy, Reply, Request, Source};
 
 const CONDITIONS: FieldSet = FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]);
 
-impl Proxy {
-    /// RFC 5861 section 3. The fetch is the cache's own: for all that it holds, on no client's terms.
-    pub(crate) fn refresh_in_background(self: &Arc<Self>, request: &Request, found: &Found) {
+/// A stored object that the origin has said is current.
+pub(super) struct Confirmed<'a> {
+    pub(super) old: &'a Arc<Object>,
+    /// Its head is the stored head, updated from the origin's.
+    pub(super) response: UpstreamResponse,
+    /// The origin's own status: 304, or 200 for a HEAD.
+    pub(super) status: StatusCode,
+}
+
+impl Cache {
+    /// `stale-while-revalidate` (RFC 5861 section 3). The fetch is for all that is stored, without the client's
+    /// conditions and range.
+    pub(super) fn revalidate_in_background(self: &Arc<Self>, request: &Request, found: &Found) {
         let mut request = request.clone();
-        (request.method, request.session) = (Method::GET, None);
+        request.method = Method::GET;
+        request.session = None;
         request.headers.remove_all(CONDITIONS.with(Field::IfRange).with(Field::Range));
         if let Some(held) = found.object.stored.fragment {
             request.headers.add(Field::Range, format!("bytes={}-{}", held.start, held.end - 1));
         }
-        let (request, variant) = (Arc::new(request), Some(&found.object.stored.variant));
+        let request = Arc::new(request);
+        let variant = Some(&found.object.stored.variant);
         let accepts =
-            &|object: &Object| object.stored.fits(&request.headers, &request.demands).is_ok();
-        let terms = Terms { waits: true, leads: true, variant, accepts };
-        if let Boarding::Lead(lead) = locks::board(self, &request, &terms) {
-            let miss = Miss { candidate: Some(found.clone()), ..Miss::plain(Reason::Stale) };
-            let proxy = Arc::clone(self);
-            tokio::spawn(async move { drop(proxy.fetch(lead, miss).await) });
+            &|object: &Object| object.stored.fits(&request.headers, request.directives()).is_ok();
+        let wanted = LockRequest { would_wait: true, takes_waiters: true, variant, accepts };
+        if let Role::Leader(leader) = acquire(self, &request, &wanted) {
+            let miss = Miss::with_candidate(Reason::Stale, found.clone());
+            let cache = Arc::clone(self);
+            tokio::spawn(async move { drop(cache.fetch(leader, miss).await) });
         }
     }
 
-    /// The origin has confirmed `old` with `status`. The answer's head is the two heads merged.
-    pub(crate) fn refresh(
+    /// Gives the stored object a new head and lifetime, and serves it.
+    pub(super) fn renew(
         self: &Arc<Self>,
-        lead: &Lead,
+        leader: &Leader,
         miss: &Miss,
-        old: &Arc<Object>,
-        answer: UpstreamResponse,
-        status: StatusCode,
+        confirmed: Confirmed<'_>,
     ) -> Reply {
-        let request = &lead.flight.request;
+        let Confirmed { old, response, status } = confirmed;
+        let request = &leader.fetch.request;
         if let Some(found) = &miss.candidate {
             self.store.used(found, request.arrived.instant);
         }
-        let exchange = exchange(request, &answer.head, &answer, old.body.length());
+        let exchange = exchange(request, &response.head, &response, old.body.length());
         let refreshed = old.stored.refreshed(exchange).and_then(|stored| {
-            self.store.refresh(old, stored, provenance(&answer), |new| lead.refusal(new).is_none())
+            self.store
+                .refresh(old, stored, provenance(&response), |new| leader.refusal(new).is_none())
         });
-        self.note_sharing(request, refreshed.as_ref().map(|new| &new.stored), &answer);
+        self.note_result(request, refreshed.as_ref().map(|new| &new.stored), &response);
         let mut outcome = Outcome::new(Source::Revalidated, Some(miss.reason));
-        (outcome.upstream_status, outcome.stored) = (Some(status), refreshed.is_ok());
+        outcome.upstream_status = Some(status);
+        outcome.stored = refreshed.is_ok();
         match refreshed {
-            Ok(new) => lead.land(FetchOutcome::Object(new)),
+            Ok(new) => leader.publish(FetchOutcome::Stored(new)),
             Err(reason) => {
                 outcome.detail = Some(reason);
-                if !request.demands.is_personal() || old.stored.audience != Audience::Anyone {
+                if !request.directives().is_personal() || old.stored.audience != Audience::Anyone {
                     self.store.forget(old);
                 }
             }
         }
-        let (head, sequel) = (Head::Own(answer.head), self.sequel(request, None, old));
-        Presentation { head, body: &old.body, sequel, conditions_judged: false }
-            .reply(request, outcome)
+        let head = Head::Own(response.head);
+        let reader = self.resumable_reader(request, None, old);
+        StoredReply { head, body: &old.body, reader, conditions: ClientConditions::Unchecked }
+            .select(request, outcome)
             .of(old)
     }
 }
 
-pub(crate) fn conditions<'a>(request: &Request, candidate: Option<&'a Stored>) -> Conditions<'a> {
+/// The conditions to fetch with, given the stale reply that the lookup found.
+pub(super) fn conditions_for<'a>(
+    request: &Request,
+    candidate: Option<&'a Stored>,
+) -> Conditions<'a> {
     match candidate {
-        Some(stored) if stored.may_be_renewed(&request.demands) => {
+        Some(stored) if stored.may_be_renewed(request.directives()) => {
             Conditions::Stored(&stored.head.headers)
         }
-        // That is all of it, and only a 200 can be checked against its digest.
+        // That range is the whole body, and only a 200 can be checked against its digest.
         _ if request.has_digest() && request.headers.get(Field::Range) == Some(b"bytes=0-") => {
             Conditions::Whole
         }
-        // A 304 would leave nothing to keep.
-        _ if request.demands.forced_ttl().is_some() => Conditions::None,
-        // The client's own condition may be the date that cannot be trusted, and leave the old version stored.
+        // A 304 to the client's conditions would leave nothing to store.
+        _ if request.directives().forced_ttl().is_some() => Conditions::None,
+        // The stored date is not trusted to revalidate with. The client may send that same date, and a 304 would
+        // leave the old version stored.
         Some(stored) if stored.head.headers.has(Field::LastModified) => Conditions::None,
         _ => Conditions::Clients,
     }
 }
 
 /// Whether `reply` says that `old` is still current (RFC 9111 sections 4.3.3 and 4.3.5).
-pub(crate) fn confirms(
+pub(super) fn confirms(
     request: &Request,
     old: &Object,
     reply: &ResponseHead,
-    validated: bool,
+    conditions: Conditions<'_>,
 ) -> bool {
     if reply.status == StatusCode::NOT_MODIFIED {
-        return validated;
+        return matches!(conditions, Conditions::Stored(_));
     }
-    let (ours, theirs) = (&old.stored.head.headers, &reply.headers);
+    let ours = &old.stored.head.headers;
+    let theirs = &reply.headers;
     let length = theirs.get(Field::ContentLength).and_then(larder_http::syntax::number);
     request.method == Method::HEAD
         && [reply.status, old.stored.head.status] == [StatusCode::OK; 2]
-        && old.stored.may_be_renewed(&request.demands)
+        && old.stored.may_be_renewed(request.directives())
         && larder_rules::is_same_version(ours, theirs)
         && length.is_none_or(|length| old.body.length() == Some(length))
 }
 
 /// Whether a 304, merged into `head`, shows that this client has a page of its own under the shared one's validator.
-pub(crate) fn shows_personal_page(
+pub(super) fn shows_personal_page(
     request: &Request,
     old: &Object,
     head: &ResponseHead,
-    answer: &UpstreamResponse,
+    response: &UpstreamResponse,
 ) -> bool {
-    let may_be_personal = request.demands.is_personal() || head.headers.has(Field::SetCookie);
+    let may_be_personal = request.directives().is_personal() || head.headers.has(Field::SetCookie);
     may_be_personal
         && old.stored.audience == Audience::Anyone
-        && match old.stored.refreshed(exchange(request, head, answer, old.body.length())) {
+        && match old.stored.refreshed(exchange(request, head, response, old.body.length())) {
             Ok(refreshed) => {
                 refreshed.audience != Audience::Anyone && !refreshed.has_stated_lifetime
             }
-            Err(reason) => request.demands.is_personal() || reason == Reason::SessionCookie,
+            Err(reason) => request.directives().is_personal() || reason == Reason::SessionCookie,
         }
 }

@@ -1,5 +1,5 @@
 //! Large objects on disk, which are fetched and kept in slices. A range is widened to whole slices,
-//! and an object with gaps is asked for its first gap. `mending.rs` sees to any later ones.
+//! and an object with gaps is asked for its first gap. `gap_fill.rs` fetches any later gaps.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,19 +10,18 @@ use larder_rules::{Reason, Selection, is_not_modified, select, strong_validator}
 use larder_store::disk::SLICE;
 use larder_store::{DiskFill, Object, Portion};
 
-use crate::cache::disk_fill;
-use crate::cache::locks::Lead;
-use crate::deliver::ranges::{OF_THE_CUT, Presentation};
-use crate::deliver::reply::Head;
-use crate::pipeline::{Miss, judge, provenance};
+use super::cacheability::{cacheability, provenance};
+use super::locks::Leader;
+use super::lookup::Miss;
+use super::store::Fetched;
+use super::{Cache, disk_fill};
+use crate::base::{Outcome, Source};
+use crate::deliver::{ClientConditions, FIELDS_OF_THE_BYTES, Head, Reply, StoredReply};
+use crate::plan::{Hop, Request};
 use crate::upstream::{Conditions, UpstreamResponse};
-use crate::{Hop, Outcome, Proxy, Reply, Request, Source};
-
-/// This much of a body is checked before its head is sent, so that damage there is just a miss.
-const CHECKED_AHEAD: u64 = 16 << 20;
 
 /// The bytes that a request needs of a whole object with this head.
-pub(crate) fn wanted_spans(
+pub(super) fn wanted_spans(
     request: &Request,
     head: &ResponseHead,
     length: Option<u64>,
@@ -37,55 +36,27 @@ pub(crate) fn wanted_spans(
     }
 }
 
-pub(crate) fn range_field(span: &Range<u64>) -> String {
+pub(super) fn range_field(span: &Range<u64>) -> String {
     format!("bytes={}-{}", span.start, span.end - 1)
 }
 
-fn first_gap(request: &Request, object: &Object) -> Option<Range<u64>> {
+pub(super) fn first_gap(request: &Request, object: &Object) -> Option<Range<u64>> {
     let extent = object.body.extent().filter(|extent| !extent.is_whole())?;
     let spans = wanted_spans(request, &object.stored.head, extent.length());
     spans.into_iter().find_map(|span| extent.gap(span))
 }
 
-impl Proxy {
-    /// As `look_up`, for a request that memory has missed for this `reason`.
-    pub(crate) async fn look_on_disk(
+impl Cache {
+    /// Fetches slices in place of what the client asked for. If that is of no use, the leader is given back.
+    pub(super) async fn fetch_slices(
         self: &Arc<Self>,
-        request: &Request,
-        reason: Reason,
-    ) -> Result<Reply, Miss> {
-        let found = self.store.recall(request.key(), &request.headers, &request.demands).await;
-        let found =
-            found.map_err(|why| Miss::plain(if why == Reason::UriMiss { reason } else { why }))?;
-        if first_gap(request, &found.object).is_some() {
-            if found.object.stored.is_anothers(&request.demands) {
-                return Err(Miss::plain(Reason::Authorization));
-            }
-            return Err(Miss {
-                with_gaps: Some(Arc::clone(&found.object)),
-                ..Miss::plain(Reason::Partial)
-            });
-        } else if let Some(extent) = found.object.body.extent()
-            && let Some(span) =
-                wanted_spans(request, &found.object.stored.head, extent.length()).first()
-        {
-            let ahead = span.start..span.end.min(span.start + CHECKED_AHEAD);
-            let checked = extent.check(ahead, larder_store::patience(&request.demands).1).await;
-            checked.map_err(|_| Miss::plain(Reason::UriMiss))?;
-        }
-        self.use_found(request, found, self.clock.time())
-    }
-
-    /// Fetches slices in place of what the client asked for. If that is no use, the lead comes back.
-    pub(crate) async fn fetch_slices(
-        self: &Arc<Self>,
-        lead: Lead,
+        leader: Leader,
         miss: &Miss,
-    ) -> Result<Reply, Lead> {
-        let request = Arc::clone(&lead.flight.request);
-        let is_worth_it = request.is_sliced
+    ) -> Result<Reply, Leader> {
+        let request = Arc::clone(&leader.fetch.request);
+        let is_worth_it = request.plan().may_slice
             && request.method == Method::GET
-            && request.hop != Hop::Passing
+            && request.plan().hop != Hop::Passing
             && miss.candidate.is_none()
             && self.store.disk().is_some_and(|disk| disk.is_writable());
         let gap = miss.with_gaps.as_ref().and_then(|object| {
@@ -96,102 +67,111 @@ impl Proxy {
         });
         let widened = || {
             let range = larder_rules::widen(&request.headers, SLICE);
-            Some((range.filter(|_| !self.flights.was_unshared(&request))?, None))
+            Some((range.filter(|_| !self.tables.hit_for_miss.contains(&request))?, None))
         };
         let Some((range, version)) = gap.or_else(widened).filter(|_| is_worth_it) else {
-            return Err(lead);
+            return Err(leader);
         };
-        let mut answer = match self.ask(&request, Conditions::Range(&range, version), None).await {
-            Ok(answer) => answer,
-            Err(error) => return Ok(self.recover(&lead, miss, error.failure)),
+        let mut response = match self
+            .fetch_head(&request, Conditions::Range { range: &range, if_range: version }, None)
+            .await
+        {
+            Ok(response) => response,
+            Err(error) => return Ok(self.stale_or_error(&leader, miss, error.failure)),
         };
-        match answer.head.status.as_u16() {
+        let mut is_widened = false;
+        match response.head.status.as_u16() {
             206 => {
-                if let Some((fill, head)) = self.begin_slices(&lead, &mut answer) {
-                    return Ok(self.deliver_slices(
-                        lead,
-                        fill,
-                        UpstreamResponse { head, ..answer },
-                        miss.reason,
-                    ));
+                if let Some(fill) = self.begin_slices(&leader, &mut response) {
+                    return Ok(self.deliver_slices(leader, fill, response, miss.reason));
                 }
-                let has_it = select(&request.headers, &answer.head, None) != Selection::Absent;
+                let has_it = select(&request.headers, &response.head, None) != Selection::Absent;
                 if version.is_some() || !has_it {
-                    return Err(lead);
+                    return Err(leader);
                 }
-                answer.is_widened = true;
+                is_widened = true;
             }
-            // It may allow only the very range that a signature names.
-            400 | 403 | 416 => return Err(lead),
-            _ if larder_rules::retires_stored(answer.head.status, &request.demands) => {
-                miss.with_gaps.iter().for_each(|old| self.store.forget(old));
+            // The origin may allow only the very range that a signature names.
+            400 | 403 | 416 => return Err(leader),
+            _ if larder_rules::retires_stored(response.head.status, request.directives()) => {
+                if let Some(old) = &miss.with_gaps {
+                    self.store.forget(old);
+                }
             }
             _ => {}
         }
-        Ok(self.keep(lead, answer, miss.reason, None, version.is_none()))
+        let conditions = match version {
+            Some(_) => ClientConditions::Unchecked,
+            None => ClientConditions::CheckedByOrigin,
+        };
+        let fetched = Fetched { response, forwarded: miss.reason, conditions, is_widened };
+        Ok(self.store_and_reply(leader, fetched, None))
     }
 
-    /// With the head that the whole object would have. A small one's `answer` becomes a 200 instead.
-    fn begin_slices(
-        &self,
-        lead: &Lead,
-        answer: &mut UpstreamResponse,
-    ) -> Option<(DiskFill, ResponseHead)> {
-        let request = &lead.flight.request;
-        let held = answer.head.headers.only(Field::ContentRange).and_then(ContentRange::parse);
-        let held =
-            held.filter(|held| answer.body.length() == Some(held.length()) && lead.is_wanted())?;
-        let mut head = ResponseHead { status: StatusCode::OK, reason: None, ..answer.head.clone() };
-        head.headers.remove_all(OF_THE_CUT.with(Field::ContentLength));
-        let stored = judge(request, &head, answer, Some(held.total?)).ok()?;
+    /// Begins to store a 206 on disk, and gives `response` the head that the whole object would have. It gives
+    /// that head too to a 206 that is all of a small object, which is then stored like any 200.
+    fn begin_slices(&self, leader: &Leader, response: &mut UpstreamResponse) -> Option<DiskFill> {
+        let request = &leader.fetch.request;
+        let held = response.head.headers.only(Field::ContentRange).and_then(ContentRange::parse);
+        let held = held.filter(|held| {
+            response.body.length() == Some(held.length()) && !leader.is_cancelled()
+        })?;
+        let mut head =
+            ResponseHead { status: StatusCode::OK, reason: None, ..response.head.clone() };
+        head.headers.remove_all(FIELDS_OF_THE_BYTES.with(Field::ContentLength));
+        let stored = cacheability(request, &head, response, Some(held.total?)).ok()?;
         let ends = wanted_spans(request, &head, held.total).into_iter().map(|span| span.end);
         let portion = Portion {
             length: held.total,
             span: held.start..held.end,
             wanted_end: ends.max().unwrap_or(held.end),
         };
-        let Some(fill) =
-            self.store.begin_on_disk(request.key(), &stored, provenance(answer), portion)
-        else {
-            if held.total == Some(held.length()) && held.length() <= SLICE {
-                answer.head = head;
-            }
-            return None;
-        };
-        Some((fill, head))
+        let fill = self.store.begin_on_disk(request.key(), &stored, provenance(response), portion);
+        let is_small_and_whole = held.total == Some(held.length()) && held.length() <= SLICE;
+        if fill.is_some() || is_small_and_whole {
+            response.head = head;
+        }
+        fill
     }
 
     fn deliver_slices(
         self: &Arc<Self>,
-        lead: Lead,
+        leader: Leader,
         fill: DiskFill,
-        answer: UpstreamResponse,
+        response: UpstreamResponse,
         reason: Reason,
     ) -> Reply {
-        let (flight, object) = (Arc::clone(&lead.flight), Arc::clone(fill.object()));
-        let request = &flight.request;
-        self.note_sharing(request, Ok(&object.stored), &answer);
+        let fetch = Arc::clone(&leader.fetch);
+        let object = Arc::clone(fill.object());
+        let request = &fetch.request;
+        self.note_result(request, Ok(&object.stored), &response);
         let mut outcome = Outcome::new(Source::Miss, Some(reason));
-        (outcome.upstream_status, outcome.stored) = (Some(StatusCode::PARTIAL_CONTENT), true);
-        let (head, sequel) = (Head::Own(answer.head), self.sequel(request, Some(&flight), &object));
-        let presentation =
-            Presentation { head, body: &object.body, sequel, conditions_judged: false };
-        let reply = presentation.reply(request, outcome).of(&object);
-        disk_fill::start(lead, fill, answer.body);
+        outcome.upstream_status = Some(StatusCode::PARTIAL_CONTENT);
+        outcome.stored = true;
+        let head = Head::Own(response.head);
+        let reader = self.resumable_reader(request, Some(&fetch), &object);
+        let stored = StoredReply {
+            head,
+            body: &object.body,
+            reader,
+            conditions: ClientConditions::Unchecked,
+        };
+        let reply = stored.select(request, outcome).of(&object);
+        disk_fill::start(leader, fill, response.body);
         reply
     }
 }
 
 /// Cuts a 206 that is passed on, and not stored, back to the client's own range.
-pub(crate) fn narrow(request: &Request, answer: &mut UpstreamResponse) {
-    let held = answer.head.headers.get(Field::ContentRange).and_then(ContentRange::parse);
+pub(super) fn narrow(request: &Request, response: &mut UpstreamResponse) {
+    let held = response.head.headers.get(Field::ContentRange).and_then(ContentRange::parse);
     if let (Selection::Ranges(ranges), Some(held)) =
-        (select(&request.headers, &answer.head, None), held)
+        (select(&request.headers, &response.head, None), held)
         && let [range] = ranges[..]
         && range != held
     {
-        answer.head.headers.remove_all(OF_THE_CUT);
-        answer.head.headers.add(Field::ContentRange, range.to_string());
-        answer.body.narrow(range.start - held.start, range.length());
+        response.head.headers.remove_all(FIELDS_OF_THE_BYTES);
+        response.head.headers.add(Field::ContentRange, range.to_string());
+        response.body.narrow(range.start - held.start, range.length());
     }
 }

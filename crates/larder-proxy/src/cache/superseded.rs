@@ -10,33 +10,33 @@ use std::time::Instant;
 use larder_http::Headers;
 use larder_rules::{Fingerprint, Stored, Validators};
 
-use crate::Request;
+use crate::plan::Request;
 
-/// For one URL. Earlier ones are merged, and then count against every variant.
+/// The replies remembered for one URL. Earlier ones are merged into one, which then outdates every variant.
 const MOST_REMEMBERED: usize = 16;
 
 #[derive(Default)]
-pub(crate) struct Overtakers {
-    replies: VecDeque<Overtaker>,
+pub(super) struct NewerReplies {
+    replies: VecDeque<NewerReply>,
     merged: Option<Version>,
 }
 
-pub(crate) struct Overtaker {
-    pub(crate) request: Arc<Request>,
-    /// The credentials whose own copy it is. It says nothing of other users' copies.
-    pub(crate) owner: Option<Fingerprint>,
-    pub(crate) version: Version,
+pub(super) struct NewerReply {
+    pub(super) request: Arc<Request>,
+    /// The credentials whose private copy the reply is. Such a reply does not outdate other users' copies.
+    pub(super) owner: Option<Fingerprint>,
+    pub(super) version: Version,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Version {
+pub(super) struct Version {
     asked: Instant,
     /// A hash of the validator, if there is one.
     validator: Option<u64>,
 }
 
 impl Version {
-    pub(crate) fn new(asked: Instant, reply: &Headers) -> Self {
+    pub(super) fn new(asked: Instant, reply: &Headers) -> Self {
         let validator = Validators::of(reply).version().map(|validator| {
             let mut hasher = DefaultHasher::new();
             validator.hash(&mut hasher);
@@ -56,23 +56,23 @@ impl Version {
     }
 }
 
-impl Overtakers {
-    pub(crate) fn push(&mut self, reply: Overtaker) {
+impl NewerReplies {
+    pub(super) fn push(&mut self, reply: NewerReply) {
         self.replies.push_back(reply);
         if self.replies.len() > MOST_REMEMBERED
-            && let Some(Overtaker { version, .. }) = self.replies.pop_front()
+            && let Some(NewerReply { version, .. }) = self.replies.pop_front()
         {
             self.merged = Some(self.merged.map_or(version, |merged| merged.merge(version)));
         }
     }
 
     /// Whether a newer version has arrived for a request that `stored` would answer.
-    pub(crate) fn outdate(&self, request: &Request, stored: &Stored, asked: Instant) -> bool {
+    pub(super) fn outdate(&self, request: &Request, stored: &Stored, asked: Instant) -> bool {
         if self.replies.is_empty() {
             return false;
         }
         let version = Version::new(asked, &stored.head.headers);
-        let is_rival = |reply: &&Overtaker| {
+        let is_rival = |reply: &&NewerReply| {
             reply.request.key() == request.key()
                 && reply.owner == stored.audience.owner()
                 && stored.variant.matches(&reply.request.headers, &stored.head.headers)
@@ -82,7 +82,7 @@ impl Overtakers {
     }
 
     /// Whether the reply to a request that `is_alike` was asked for after `asked`.
-    pub(crate) fn any_since(&self, asked: Instant, is_alike: impl Fn(&Request) -> bool) -> bool {
+    pub(super) fn any_since(&self, asked: Instant, is_alike: impl Fn(&Request) -> bool) -> bool {
         let alike = self.replies.iter().filter(|reply| is_alike(&reply.request));
         alike.map(|reply| reply.version).chain(self.merged).any(|version| version.asked > asked)
     }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 const MOST_SENDERS: usize = 1024;
-/// Requests on different connections overtake each other. One may fall behind by this many times 64.
+/// Requests on different connections overtake each other. A request may fall behind by this many words of 64.
 const WINDOW_WORDS: u64 = 1024;
 
 #[derive(Clone, Copy)]
@@ -35,10 +35,10 @@ impl fmt::Display for Nonce {
     }
 }
 
-/// Those for requests to one member.
+/// Makes the nonces for requests to one member.
 pub(super) struct Nonces {
     sender: u64,
-    /// The member's latest, or 0 if it announces none.
+    /// The member's latest epoch, or 0 if it announces none.
     epoch: AtomicU64,
     sequence: AtomicU64,
 }
@@ -65,7 +65,7 @@ impl Nonces {
 /// An anti-replay window for each sender. This cannot be a `TtlMap`: forgetting a sender must also
 /// raise `forgotten_epoch`, or its old nonces would be accepted again.
 #[derive(Default)]
-pub(crate) struct SpentNonces(Mutex<Senders>);
+pub(super) struct SpentNonces(Mutex<Senders>);
 
 #[derive(Default)]
 struct Senders {

@@ -11,21 +11,21 @@ use larder_http::{StatusCode, host_name};
 use larder_rules::Reason;
 use subtle::ConstantTimeEq;
 
-use crate::Failure;
+use crate::base::Failure;
 
 #[derive(Clone, Default)]
 pub struct Access {
-    /// With none, whoever can reach the listener.
+    /// Who may use the proxy. If empty, whoever can reach the listener.
     pub allow_from: Vec<IpNet>,
     pub allow_to: Vec<IpNet>,
-    /// Who may send `PURGE`. With none, it goes to the origin like any other method.
+    /// Who may send `PURGE`. If empty, `PURGE` goes to the origin like any other method.
     pub purge_from: Vec<IpNet>,
-    /// Besides 443.
+    /// The ports that a tunnel may lead to, besides 443.
     pub connect_ports: Vec<RangeInclusive<u16>>,
-    /// With none, every domain that is not denied.
+    /// If empty, every domain that is not denied.
     pub allow_domains: Vec<Domain>,
     pub deny_domains: Vec<Domain>,
-    /// `USER:PASSWORD` for each user. With none, no password is asked for.
+    /// `USER:PASSWORD` for each user. If empty, no password is asked for.
     pub users: Vec<String>,
 }
 
@@ -63,7 +63,7 @@ impl Access {
     }
 
     pub fn check_address(&self, client: IpAddr, destination: IpAddr) -> Result<(), Failure> {
-        Rights { client, allow_to: &self.allow_to }.check(destination)
+        AddressRules { client, allow_to: &self.allow_to }.check(destination)
     }
 
     pub fn check_tunnel_port(&self, client: IpAddr, port: u16) -> Result<(), Failure> {
@@ -75,14 +75,14 @@ impl Access {
     }
 }
 
-/// Where one client may go. In a cluster, the member that it asked decides that.
+/// The addresses that one client may reach.
 #[derive(Clone, Copy)]
-pub(crate) struct Rights<'a> {
+pub(crate) struct AddressRules<'a> {
     pub(crate) client: IpAddr,
     pub(crate) allow_to: &'a [IpNet],
 }
 
-impl Rights<'_> {
+impl AddressRules<'_> {
     /// Whether the client may have a reply from this address, be it fetched, shared or stored.
     pub(crate) fn check(self, destination: IpAddr) -> Result<(), Failure> {
         let (client, actual) = (self.client, unwrap_ipv4(destination));
@@ -135,7 +135,7 @@ enum Class {
 
 impl Class {
     fn of(address: IpAddr) -> Self {
-        /// The same service as 169.254.169.254, on two clouds that put it in private space.
+        /// Two clouds have their metadata service in private space, and not at 169.254.169.254.
         const METADATA: [IpAddr; 2] = [
             IpAddr::V4(Ipv4Addr::new(100, 100, 100, 200)),
             IpAddr::V6(Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254)),

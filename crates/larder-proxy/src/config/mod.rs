@@ -1,5 +1,13 @@
-//! The operator's settings, as a reload makes them.
+//! The operator's settings. They are plain data, and never change: a reload makes new ones.
 
-pub(crate) mod access;
-pub(crate) mod routes;
-pub(crate) mod settings;
+mod access;
+mod options;
+mod routes;
+mod settings;
+
+pub use access::{Access, Domain};
+pub(crate) use access::{AddressRules, is_within, less_public};
+pub use options::Options;
+pub use routes::Route;
+pub(crate) use routes::choose_route;
+pub use settings::{Bypass, Parent, Settings, Timeouts};

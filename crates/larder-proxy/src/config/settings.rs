@@ -9,31 +9,27 @@ use ipnet::IpNet;
 use larder_http::{Authority, Scheme, Url};
 use larder_mirror::Rules;
 
-use crate::{Access, Domain, ExtraRoots, Identity, Interception, Route};
+use super::{Access, Domain, Options, Route};
+use crate::tls::{ExtraRoots, Identity, Interception};
 
 #[derive(Default)]
 pub struct Settings {
-    /// With none, and no mirrors, larder is a forward proxy.
+    pub options: Options,
+    /// With no routes and no mirrors, larder is a forward proxy.
     pub routes: Vec<Route>,
     pub rules: Rules,
-    /// For a listener that speaks TLS.
+    /// The certificates of a listener that speaks TLS.
     pub identity: Option<Identity>,
     pub interception: Option<Interception>,
     pub access: Access,
     /// Peers whose `Forwarded` and `X-Forwarded-*` are believed.
     pub trusted_proxies: Vec<IpNet>,
-    /// Whether a forward proxy tells origins the client's address.
-    pub forward_client_address: bool,
     pub parent: Option<Parent>,
     pub parent_bypass: Vec<Bypass>,
     /// Addresses to use for these hosts, in place of DNS.
     pub resolve: Vec<(String, IpAddr)>,
     pub extra_roots: ExtraRoots,
     pub upstream_http1: bool,
-    pub force_ttl: Option<Duration>,
-    pub offline: bool,
-    /// For a forward proxy. Routes have their own.
-    pub ignore_no_cache: bool,
     /// Origins that are asked for exactly the ranges that clients ask for.
     pub no_slice: Vec<Domain>,
     pub max_connections: Option<usize>,
@@ -41,7 +37,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// A mirror goes nowhere but to its upstreams, unless it has settings that only a forward proxy can use.
+    /// A larder with mirrors is a forward proxy too only if it has settings that nothing else could use.
     pub fn is_forward(&self) -> bool {
         self.routes.is_empty()
             && (self.rules.mirrors.is_empty()
@@ -64,7 +60,7 @@ pub struct Timeouts {
     pub send: Duration,
     /// For an origin to take or give any more.
     pub origin: Duration,
-    /// Of silence in a tunnel or an event stream.
+    /// For silence in a tunnel or an event stream.
     pub tunnel: Duration,
     /// For the headers of another client's fetch.
     pub collapse: Duration,

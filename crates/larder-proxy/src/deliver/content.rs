@@ -4,21 +4,35 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use larder_http::Headers;
 use larder_store::{Body, ObjectRef};
 use tokio::sync::oneshot;
 
-use crate::Failure;
-use crate::cache::gap_fill::{ResumableReader, broke_off};
-use crate::mirror::Rewriting;
-use crate::upstream::UpstreamBody;
+use crate::base::{Failure, Piece};
 use crate::wire::{FileSpan, Wire};
 
-#[derive(Clone)]
-pub enum Piece {
-    Data(Bytes),
-    /// The body is complete; these are its trailers.
-    End(Headers),
+/// A body that is not stored, or that is changed on its way out.
+pub(crate) trait BodyStream: Send + Sync {
+    /// The next piece, if it needs no wait. This spares the allocation that `next` makes.
+    fn next_if_ready(&mut self) -> Option<Result<Piece, Failure>> {
+        None
+    }
+
+    fn next(&mut self) -> BoxFuture<'_, Result<Piece, Failure>>;
+}
+
+/// Reads a stored body that may lack some bytes, and gets those elsewhere.
+pub(crate) trait StoredReader: Send + Sync {
+    /// The first bytes of `span`, and perhaps some after it.
+    fn read<'a>(&'a mut self, span: &'a Range<u64>) -> BoxFuture<'a, Result<Piece, Failure>>;
+
+    /// Whether the next bytes come from elsewhere than the store.
+    fn is_fetching(&self) -> bool;
+}
+
+pub(crate) fn broke_off() -> Failure {
+    Failure::bad_gateway("the origin's reply broke off")
 }
 
 pub struct Content {
@@ -28,18 +42,31 @@ pub struct Content {
 
 enum Kind {
     Text(Bytes),
-    Stored(Reading),
-    Upstream(Box<UpstreamBody>),
+    Stored(StoredBody),
+    Relayed(Relay),
     Switched(Box<Wire>),
-    Rewritten(Box<Rewriting>),
+    Filtered(Box<dyn BodyStream>),
 }
 
-pub(crate) enum Holder {
+struct Relay {
+    stream: Box<dyn BodyStream>,
+    received: u64,
+    report_length: Option<oneshot::Sender<u64>>,
+}
+
+/// One part of a multipart body: some text, and then a span of the stored body.
+pub(super) struct Part {
+    pub(super) text: Bytes,
+    pub(super) span: Range<u64>,
+}
+
+pub(super) enum BodyRef {
     Body(Arc<Body>),
+    /// By way of a reference that only this thread counts.
     Object(ObjectRef),
 }
 
-impl Deref for Holder {
+impl Deref for BodyRef {
     type Target = Body;
 
     fn deref(&self) -> &Body {
@@ -50,12 +77,12 @@ impl Deref for Holder {
     }
 }
 
-struct Reading {
-    body: Holder,
+struct StoredBody {
+    body: BodyRef,
     span: Range<u64>,
-    /// The rest of a multipart body, last first: some text, and then a span.
-    later: Vec<(Bytes, Range<u64>)>,
-    sequel: Option<Box<ResumableReader>>,
+    /// The rest of a multipart body, last part first.
+    later: Vec<Part>,
+    reader: Option<Box<dyn StoredReader>>,
 }
 
 impl Content {
@@ -68,47 +95,53 @@ impl Content {
         Self { length: Some(text.len() as u64), kind: Kind::Text(text.into()) }
     }
 
-    pub(crate) fn whole(body: Holder) -> Self {
+    pub(super) fn whole(body: BodyRef) -> Self {
         let length = body.length();
         let span = 0..length.unwrap_or(u64::MAX);
-        let reading = Reading { body, span, later: Vec::new(), sequel: None };
-        Self { kind: Kind::Stored(reading), length }
+        let stored = StoredBody { body, span, later: Vec::new(), reader: None };
+        Self { kind: Kind::Stored(stored), length }
     }
 
-    pub(crate) fn span(body: &Arc<Body>, span: Range<u64>) -> Self {
+    pub(super) fn span(body: &Arc<Body>, span: Range<u64>) -> Self {
         let length = Some(span.end - span.start);
-        let reading =
-            Reading { body: Holder::Body(Arc::clone(body)), span, later: Vec::new(), sequel: None };
-        Self { kind: Kind::Stored(reading), length }
+        let stored = StoredBody {
+            body: BodyRef::Body(Arc::clone(body)),
+            span,
+            later: Vec::new(),
+            reader: None,
+        };
+        Self { kind: Kind::Stored(stored), length }
     }
 
-    /// Each part is some text, and then a span of the body.
-    pub(crate) fn parts(body: &Arc<Body>, mut parts: Vec<(Bytes, Range<u64>)>) -> Self {
-        let length = parts.iter().map(|(text, span)| text.len() as u64 + span.end - span.start);
+    pub(super) fn parts(body: &Arc<Body>, mut parts: Vec<Part>) -> Self {
+        let length =
+            parts.iter().map(|Part { text, span }| text.len() as u64 + span.end - span.start);
         let length = Some(length.sum());
         parts.reverse();
-        let reading = Reading {
-            body: Holder::Body(Arc::clone(body)),
+        let stored = StoredBody {
+            body: BodyRef::Body(Arc::clone(body)),
             span: 0..0,
             later: parts,
-            sequel: None,
+            reader: None,
         };
-        Self { kind: Kind::Stored(reading), length }
+        Self { kind: Kind::Stored(stored), length }
     }
 
-    pub(crate) fn with(mut self, sequel: Option<Box<ResumableReader>>) -> Self {
-        if let Kind::Stored(reading) = &mut self.kind {
-            reading.sequel = sequel;
+    pub(super) fn with_reader(mut self, reader: Option<Box<dyn StoredReader>>) -> Self {
+        if let Kind::Stored(stored) = &mut self.kind {
+            stored.reader = reader;
         }
         self
     }
 
-    pub(crate) fn upstream(incoming: Box<UpstreamBody>) -> Self {
-        Self { length: incoming.length(), kind: Kind::Upstream(incoming) }
+    /// A body that comes straight from upstream, at the client's pace.
+    pub(crate) fn relayed(length: Option<u64>, stream: Box<dyn BodyStream>) -> Self {
+        Self { kind: Kind::Relayed(Relay { stream, received: 0, report_length: None }), length }
     }
 
-    pub(crate) fn rewritten(rewriting: Rewriting, length: Option<u64>) -> Self {
-        Self { kind: Kind::Rewritten(Box::new(rewriting)), length }
+    /// A body that is made from another as it is sent.
+    pub(crate) fn filtered(length: Option<u64>, stream: Box<dyn BodyStream>) -> Self {
+        Self { kind: Kind::Filtered(stream), length }
     }
 
     /// The origin's connection, after a 101.
@@ -129,23 +162,23 @@ impl Content {
         self.length
     }
 
-    /// Whether it comes straight from upstream, at the client's pace.
+    /// Whether the body comes straight from upstream, at the client's pace.
     pub(crate) fn is_relayed(&self) -> bool {
-        matches!(self.kind, Kind::Upstream(_))
+        matches!(self.kind, Kind::Relayed(_))
     }
 
     /// The length of a relayed body, once it has all come.
     pub(crate) fn length_at_end(&mut self) -> oneshot::Receiver<u64> {
         let (sender, length) = oneshot::channel();
-        if let Kind::Upstream(incoming) = &mut self.kind {
-            incoming.wants_length = Some(sender);
+        if let Kind::Relayed(relay) = &mut self.kind {
+            relay.report_length = Some(sender);
         }
         length
     }
 
-    /// All of it, borrowed from the cache, if it is all there.
+    /// The whole body, borrowed from the cache, if all of it is in memory.
     pub fn slices(&self) -> Option<impl Iterator<Item = &[u8]>> {
-        let Kind::Stored(Reading { body, span, later, .. }) = &self.kind else { return None };
+        let Kind::Stored(StoredBody { body, span, later, .. }) = &self.kind else { return None };
         let body = body.buffer()?;
         let is_ready = body.is_whole() && later.is_empty() && self.length.is_some();
         is_ready.then(|| body.slices(span.start, span.end))
@@ -155,14 +188,16 @@ impl Content {
     pub(crate) fn for_sendfile(&mut self) -> Option<FileSpan<'_>> {
         const WORTH_A_CALL: u64 = 64 * 1024;
         const WORTH_A_THREAD: u64 = 32 * 1024;
-        let Kind::Stored(Reading { body, span, sequel, .. }) = &mut self.kind else { return None };
+        let Kind::Stored(StoredBody { body, span, reader, .. }) = &mut self.kind else {
+            return None;
+        };
         let is_worthwhile = match &**body {
             Body::Memory(buffer) => {
                 buffer.file().is_some() && span.end - span.start >= WORTH_A_CALL
             }
             Body::Disk(_) => {
                 span.end - span.start >= WORTH_A_THREAD
-                    && sequel.as_ref().is_some_and(|it| !it.is_mending())
+                    && reader.as_ref().is_some_and(|it| !it.is_fetching())
             }
         };
         is_worthwhile.then_some(FileSpan { body, unsent: span })
@@ -173,24 +208,39 @@ impl Content {
         match &mut self.kind {
             Kind::Text(text) if !text.is_empty() => Ok(Piece::Data(std::mem::take(text))),
             Kind::Text(_) | Kind::Switched(_) => Ok(Piece::End(Headers::default())),
-            Kind::Upstream(incoming) => incoming.next().await,
-            Kind::Stored(reading) => reading.next().await,
-            Kind::Rewritten(rewriting) => Box::pin(rewriting.next()).await,
+            Kind::Relayed(relay) => relay.next().await,
+            Kind::Stored(stored) => stored.next().await,
+            Kind::Filtered(stream) => stream.next().await,
         }
     }
 }
 
-impl Reading {
+impl Relay {
+    async fn next(&mut self) -> Result<Piece, Failure> {
+        let piece = match self.stream.next_if_ready() {
+            Some(piece) => piece?,
+            None => self.stream.next().await?,
+        };
+        if let Piece::Data(data) = &piece {
+            self.received += data.len() as u64;
+        } else if let Some(listener) = self.report_length.take() {
+            let _ = listener.send(self.received);
+        }
+        Ok(piece)
+    }
+}
+
+impl StoredBody {
     async fn next(&mut self) -> Result<Piece, Failure> {
         if self.span.is_empty() {
-            let Some((text, span)) = self.later.pop() else {
+            let Some(Part { text, span }) = self.later.pop() else {
                 return Ok(Piece::End(Headers::default()));
             };
             self.span = span;
             return Ok(Piece::Data(text));
         }
-        let mut piece = match &mut self.sequel {
-            Some(sequel) => Box::pin(sequel.read(&self.span)).await?,
+        let mut piece = match &mut self.reader {
+            Some(reader) => reader.read(&self.span).await?,
             None => {
                 let data = self.body.buffer().ok_or_else(broke_off)?.read(self.span.start).await;
                 data.map_err(|_| broke_off())?.map_or(Piece::End(Headers::default()), Piece::Data)

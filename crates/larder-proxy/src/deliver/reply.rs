@@ -1,23 +1,49 @@
+//! The reply that the request path gives a front end.
+
 use std::net::IpAddr;
 
 use larder_http::syntax::format_date;
 use larder_http::{Field, Headers, ResponseHead, StatusCode};
-use larder_rules::{Reason, Time};
+use larder_rules::{Reason, Stored, Time};
 use larder_store::{Object, ObjectRef};
 
-use crate::{Content, Failure, Outcome, Storable};
+use super::Content;
+use crate::base::{Failure, Outcome};
 
-/// The request path's answer, for a front end to put in its own words.
+/// Each front end writes it in its own protocol.
 pub struct Reply {
     pub(crate) head: Head,
     pub content: Content,
     pub outcome: Outcome,
-    /// What it is an object of, for the sizing advice.
+    /// For the sizing advice, if a cache of some size could store the reply.
     pub(crate) storable: Option<Storable>,
-    /// If it may be stored, what it would count for: without its body, if that has no length yet.
+    /// The bytes that the reply would take in a cache, if it may be stored. A body of unknown length is left out.
     pub(crate) weight: Option<u64>,
-    /// The origin's, for a member that stores the reply.
+    /// The origin's address, for a member that stores the reply.
     pub(crate) address: Option<IpAddr>,
+}
+
+/// What the sizing advice needs to know of an object.
+#[derive(Clone, Copy, Debug)]
+pub struct Storable {
+    /// The bytes that it counts for against `--memory`.
+    pub size: u64,
+    /// For how many seconds it can be served unchecked.
+    pub lifetime: u32,
+    /// Whether it can be revalidated without fetching its body again.
+    pub has_validator: bool,
+    /// A hash that tells it from other variants and fragments of its URL.
+    pub variant: u64,
+}
+
+impl Storable {
+    pub(crate) fn new(stored: &Stored, size: u64) -> Self {
+        let values = stored.variant.fields().filter_map(|(_, value)| value).flatten();
+        let start = stored.fragment.map_or(0, |held| held.start.rotate_left(32) ^ held.end);
+        let variant = values
+            .fold(start, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+        Self { size, lifetime: stored.usable_for(), has_validator: stored.has_validator(), variant }
+    }
 }
 
 pub(crate) enum Head {
@@ -58,13 +84,15 @@ impl Reply {
         Self { head, content, outcome, storable: None, weight: None, address: None }
     }
 
+    /// Marks the reply as made from this object.
     pub(crate) fn of(mut self, object: &Object) -> Self {
         self.storable = object.body.length().map(|_| Storable::new(&object.stored, object.size()));
-        (self.weight, self.address) = (Some(object.size()), object.provenance.address);
+        self.weight = Some(object.size());
+        self.address = object.provenance.address;
         self
     }
 
-    /// The head. `Age` may be missing from it, and `Content-Length` is the content's to say.
+    /// The head. `Age` may be missing from it, and [`Content::length`] overrules its `Content-Length`.
     pub fn head(&self) -> &ResponseHead {
         self.head.get()
     }
@@ -74,7 +102,7 @@ impl Reply {
         self.head.to_own()
     }
 
-    /// A reply in larder's own words.
+    /// A reply that larder makes itself.
     pub(crate) fn local(status: StatusCode, reason: Reason, text: String, now: Time) -> Self {
         let mut headers = Headers::default();
         headers.add(Field::Date, format_date(now.seconds()));

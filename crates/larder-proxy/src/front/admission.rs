@@ -1,6 +1,7 @@
 //! From a parsed head to what is to be done about it (RFC 9112 section 3, RFC 9110 section 7).
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use larder_http::h1::{Framing, Malformed};
 use larder_http::syntax::{
@@ -13,11 +14,22 @@ use larder_http::{
 use larder_mirror::MirrorRequest;
 use larder_rules::Reason;
 
-use crate::cluster::{Claim, PeerRequest};
-use crate::config::access::is_within;
-use crate::deliver::reply::Head;
-use crate::telemetry::access_log::Entry;
-use crate::{Failure, Proxy, Purge, Reply, Request};
+use crate::base::{Failure, Purge};
+use crate::cluster::PeerRequest;
+use crate::config::is_within;
+use crate::deliver::{Head, Reply};
+use crate::plan::{Arrival, FromMember, Message, Request};
+use crate::proxy::Proxy;
+use crate::telemetry::Entry;
+use crate::wire::Session;
+
+/// A request as the connection has read it.
+pub(super) struct Received {
+    pub(super) head: RequestHead,
+    pub(super) framing: Framing,
+    /// The connection's session, if an earlier request has logged the connection in.
+    pub(super) logged_in: Option<Arc<Session>>,
+}
 
 pub(super) enum Task {
     Request(Request),
@@ -33,7 +45,7 @@ pub(super) struct Tunnel {
     pub(super) server: Authority,
     pub(super) headers: Headers,
     /// If another member asks for it.
-    pub(super) claim: Option<Claim>,
+    pub(super) from_member: Option<FromMember>,
     pub(super) user: Option<String>,
 }
 
@@ -67,22 +79,21 @@ impl From<Malformed> for Failure {
 pub(super) fn admit(
     proxy: &Proxy,
     ends: &Ends,
-    head: RequestHead,
-    framing: Framing,
+    Received { head, framing, logged_in }: Received,
     mut entry: Option<&mut Entry>,
 ) -> Result<Task, Failure> {
     let access = &proxy.settings.access;
     access.admit(ends.client)?;
-    let (has_body, is_inside) =
-        (framing != Framing::Length(0), matches!(ends.security, Security::Intercepted(_)));
+    let is_inside = matches!(ends.security, Security::Intercepted(_));
     // A mirror's clients do not know that it is a proxy too, and could not give it a password.
-    let visit = (proxy.is_forward() && !is_inside).then(|| visit_of(proxy, ends, &head)).flatten();
+    let mirrored =
+        (proxy.is_forward() && !is_inside).then(|| for_mirror(proxy, ends, &head)).flatten();
     let user = match &ends.security {
         Security::TlsExpected => {
             return Err(Failure::bad_request("this port speaks TLS: use https://"));
         }
         Security::Intercepted(inside) => inside.user.as_deref(),
-        _ if visit.is_some() => None,
+        _ if mirrored.is_some() => None,
         _ => access.authenticate(head.headers.get(Field::ProxyAuthorization))?,
     };
     if let Some(entry) = &mut entry {
@@ -93,7 +104,7 @@ pub(super) fn admit(
             _ if is_inside || head.version == Version::Http2 => {
                 Err(Failure::denied("no tunnel is opened inside another, or over HTTP/2"))
             }
-            true => tunnel(head, has_body, None, user),
+            true => tunnel(head, framing, None, user),
             false => {
                 Err(Failure::denied("this is a reverse proxy or a mirror, and it opens no tunnels"))
             }
@@ -105,9 +116,10 @@ pub(super) fn admit(
     if is_last_hop {
         return Ok(Task::Local(answer_as_last_hop(proxy, &head)));
     }
-    let (url, visit) = match visit {
-        Some((url, visit)) => (url, Some(visit)),
-        None => (target_url(proxy, ends, &head, proxy.is_forward())?, None),
+    let role = if proxy.is_forward() { Role::ForwardProxy } else { Role::Server };
+    let (url, mirrored) = match mirrored {
+        Some(ForMirror { url, request }) => (url, Some(request)),
+        None => (target_url(proxy, ends, &head, role)?, None),
     };
     if let Some(entry) = entry {
         entry.url = Some(larder_http::secrets::redact(url.as_str()).into_owned());
@@ -116,90 +128,86 @@ pub(super) fn admit(
         return super::purge_method::admit(proxy, ends.client, &url, &head.headers)
             .map(Task::Purge);
     }
-    request(head, url, |method, url, headers| match visit {
-        Some(visit) => proxy.admit_visit(ends.client, (method, url, headers), visit),
-        None => proxy.admit(ends.client, method, url, headers, has_body),
-    })
+    let planner = &proxy.pipeline.planner;
+    let arrival = Arrival { session: logged_in, ..proxy.arrival(ends.client) };
+    let message = message(head, url, framing);
+    let request = match mirrored {
+        Some(mirrored) => planner.resolve_for_mirror(message, arrival, mirrored),
+        None => planner.resolve(message, arrival),
+    };
+    proxy.pipeline.admit(request?).map(Task::Request)
 }
 
-/// For a forward proxy that has mirrors too: what a request for larder's own address asks of one.
-fn visit_of(
-    proxy: &Proxy,
-    ends: &Ends,
-    head: &RequestHead,
-) -> Option<(Url, Result<MirrorRequest, String>)> {
+/// A request that a forward proxy has for its own address, and so for one of its mirrors.
+struct ForMirror {
+    url: Url,
+    request: Result<MirrorRequest, String>,
+}
+
+fn for_mirror(proxy: &Proxy, ends: &Ends, head: &RequestHead) -> Option<ForMirror> {
     let rules = &proxy.settings.rules;
-    let url = (!rules.mirrors.is_empty()).then(|| target_url(proxy, ends, head, false).ok())??;
+    let url =
+        (!rules.mirrors.is_empty()).then(|| target_url(proxy, ends, head, Role::Server).ok())??;
     let is_local =
         || ends.local.is_some_and(|local| local.to_string() == url.authority().to_string());
-    let visit = (head.target.starts_with('/') || is_local())
+    let request = (head.target.starts_with('/') || is_local())
         .then(|| rules.mirror_request(&url).or_else(|| rules.stray_mirror_request(&url)))??;
-    Some((url, visit))
+    Some(ForMirror { url, request })
 }
 
-/// The member that the client asked has done the rest.
-pub(super) fn admit_errand(
+/// The member that the client asked has checked the client.
+pub(super) fn admit_from_member(
     proxy: &Proxy,
-    errand: PeerRequest,
-    head: RequestHead,
-    framing: Framing,
+    request: PeerRequest,
+    Received { head, framing, logged_in }: Received,
 ) -> Result<Task, Failure> {
-    let has_body = framing != Framing::Length(0);
-    match errand {
-        PeerRequest::Call(message) => Ok(Task::Call(message)),
-        PeerRequest::Request(claim) if head.method == Method::CONNECT => {
-            tunnel(head, has_body, Some(claim), None)
+    let FromMember { hop, client, plan } = match request {
+        PeerRequest::Message(message) => return Ok(Task::Call(message)),
+        PeerRequest::ForClient(sent) if head.method == Method::CONNECT => {
+            return tunnel(head, framing, Some(sent), None);
         }
-        PeerRequest::Request(claim) => {
-            let url =
-                head.target.parse().map_err(|error| Failure::bad_request(format!("{error}")))?;
-            request(head, url, |method, url, headers| {
-                proxy.admit_from_member(claim, (method, url, headers), has_body)
-            })
-        }
-    }
+        PeerRequest::ForClient(sent) => sent,
+    };
+    let url = head.target.parse().map_err(|error| Failure::bad_request(format!("{error}")))?;
+    let pipeline = &proxy.pipeline;
+    let arrival = Arrival { client, session: logged_in, at: proxy.clock.now(), hop };
+    let request = pipeline.planner.resolve_received(message(head, url, framing), arrival, plan)?;
+    pipeline.admit(request.placed_here(hop, pipeline.peers.reason_to_bypass())).map(Task::Request)
 }
 
-fn request(
-    mut head: RequestHead,
-    url: Url,
-    admit: impl FnOnce(Method, Url, Headers) -> Result<Request, Failure>,
-) -> Result<Task, Failure> {
+fn message(mut head: RequestHead, url: Url, framing: Framing) -> Message {
     // `OPTIONS http://host` is `OPTIONS *` for that host (RFC 9112 section 3.2.4).
-    let asterisk = head.method == Method::OPTIONS
+    let is_asterisk = head.method == Method::OPTIONS
         && url.path_and_query() == "/"
         && !head.target.ends_with('/');
     remove_hop_by_hop(&mut head);
-    let mut request = admit(head.method, url, head.headers)?;
-    (request.version, request.asterisk) = (head.version, asterisk);
-    Ok(Task::Request(request))
+    let RequestHead { method, version, headers, .. } = head;
+    Message { method, url, version, headers, has_body: framing != Framing::Length(0), is_asterisk }
 }
 
 fn tunnel(
     head: RequestHead,
-    has_body: bool,
-    claim: Option<Claim>,
+    framing: Framing,
+    from_member: Option<FromMember>,
     user: Option<&str>,
 ) -> Result<Task, Failure> {
-    if has_body {
+    if framing != Framing::Length(0) {
         return Err(Failure::bad_request("a CONNECT request cannot have a body"));
     }
     let invalid = |error| Failure::bad_request(format!("CONNECT needs HOST:PORT, and {error}"));
     let server = Authority::parse(&head.target, None).map_err(invalid)?;
-    Ok(Task::Tunnel(Box::new(Tunnel {
-        server,
-        headers: head.headers,
-        claim,
-        user: user.map(str::to_owned),
-    })))
+    let user = user.map(str::to_owned);
+    Ok(Task::Tunnel(Box::new(Tunnel { server, headers: head.headers, from_member, user })))
 }
 
-fn target_url(
-    proxy: &Proxy,
-    ends: &Ends,
-    head: &RequestHead,
-    is_forward: bool,
-) -> Result<Url, Failure> {
+/// What the client takes larder to be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    ForwardProxy,
+    Server,
+}
+
+fn target_url(proxy: &Proxy, ends: &Ends, head: &RequestHead, role: Role) -> Result<Url, Failure> {
     // wget leaves credentials in the URL, and sends them properly when the origin asks.
     let (headers, target) = (&head.headers, &*without_credentials(&head.target));
     let invalid = |error| Failure::bad_request(format!("the request's URL is invalid: {error}"));
@@ -214,7 +222,7 @@ fn target_url(
     };
     let is_path = target.starts_with('/') || (target == "*" && head.method == Method::OPTIONS);
     let local = || ends.local.map(|local| local.to_string()).unwrap_or_default();
-    if is_forward && !matches!(ends.security, Security::Intercepted(_)) {
+    if role == Role::ForwardProxy && !matches!(ends.security, Security::Intercepted(_)) {
         return match is_path {
             false => target.parse().map_err(invalid),
             true => Err(Failure::bad_request(format!(

@@ -15,15 +15,19 @@ use larder_http::h1::Framing;
 use larder_http::{Field, RequestHead, ResponseHead, Version};
 use larder_rules::Reason;
 
-use super::admission::{self, Ends, Task, Tunnel};
+use super::admission::{self, Ends, Received, Task, Tunnel};
 use super::log_record::LogRecord;
 use super::progress::Progress;
 use super::purge_method;
 use super::upload::{self, Feed};
+use crate::base::Failure;
 use crate::cluster::{PeerRequest, Refusal};
-use crate::upstream::{Session, Upload};
+use crate::deliver::Reply;
+use crate::plan::Request;
+use crate::proxy::Proxy;
+use crate::upstream::Upload;
+use crate::wire::Session;
 use crate::wire::Wire;
-use crate::{Failure, Proxy, Reply, Request};
 
 /// The client of one request, as one version of HTTP speaks to it.
 pub(super) trait Client: Send {
@@ -44,9 +48,11 @@ pub(super) trait Client: Send {
         framing: Framing,
     ) -> impl Future<Output = Result<Option<PeerRequest>, Refusal>> + Send;
 
-    /// Deals with NTLM and Negotiate, which log a whole connection in. `Break` leaves the request
-    /// unanswered and unlogged.
-    fn check_connection_login(&mut self, request: &mut Request) -> ControlFlow<Self::Ending>;
+    /// The connection's session, if NTLM or Negotiate has logged the whole connection in.
+    fn logged_in_session(&self) -> Option<Arc<Session>>;
+
+    /// Refuses such a login if the version cannot carry one. `Break` leaves the request unanswered and unlogged.
+    fn check_connection_login(&mut self, request: &Request) -> ControlFlow<Self::Ending>;
 
     /// Called for a request that the cache cannot answer at once. Gives the session that it runs in.
     fn begin_forwarding(&mut self, request: &Request) -> Arc<Session>;
@@ -132,7 +138,7 @@ pub(super) fn serve<C: Client>(
             match Box::pin(client.verify_member(input, &head, framing)).await {
                 Ok(verified) => from_member = verified,
                 Err(refusal) => {
-                    let reply = refusal.reply(proxy);
+                    let reply = refusal.reply(proxy.clock.time());
                     return Box::pin(deliver(&mut client, reply, &progress, record)).await;
                 }
             }
@@ -140,19 +146,20 @@ pub(super) fn serve<C: Client>(
 
         let version = head.version;
         let admitted = framing.and_then(|framing| {
+            let received = Received { head, framing, logged_in: client.logged_in_session() };
             let task = match from_member {
-                Some(request) => admission::admit_errand(proxy, request, head, framing),
-                None => admission::admit(proxy, ends, head, framing, record.entry()),
+                Some(request) => admission::admit_from_member(proxy, request, received),
+                None => admission::admit(proxy, ends, received, record.entry()),
             };
             Ok((task?, framing))
         });
 
         let reply = match admitted {
             Ok((Task::Request(mut request), framing)) => {
-                if let ControlFlow::Break(ending) = client.check_connection_login(&mut request) {
+                if let ControlFlow::Break(ending) = client.check_connection_login(&request) {
                     return ending;
                 }
-                match proxy.answer_now(&request) {
+                match proxy.hit(&request) {
                     Some(hit) => hit,
                     None => {
                         let session = client.begin_forwarding(&request);
@@ -181,7 +188,7 @@ pub(super) fn serve<C: Client>(
                 if failure.reason == Reason::BadRequest {
                     progress.note_client_fault();
                 }
-                proxy.fail(&failure, None)
+                proxy.fail(&failure)
             }
         };
         deliver(&mut client, reply, &progress, record).await
@@ -227,7 +234,7 @@ async fn forward<C: Client>(
     progress: &Progress,
     record: LogRecord<'_>,
 ) -> C::Ending {
-    let may_abandon = proxy.flights.may_abandon(&request);
+    let may_abandon = proxy.pipeline.cache.may_abandon(&request);
     // HTTP/1.0 has no 1xx replies (RFC 9110 section 15.2).
     let takes_interim = version != Version::Http10;
 
@@ -250,7 +257,7 @@ async fn forward<C: Client>(
         // Wait for the reply.
         let mut reply = {
             // Pinned apart, or the outer future would have room for it twice.
-            let answer = pin!(proxy.buffer_and_answer(request, upload));
+            let answer = pin!(proxy.pipeline.handle(request, upload));
             let mut answer = pin!(progress.awaiting_origin(answer));
             loop {
                 let mut interim = pin!(session.has_interim.notified());
@@ -283,9 +290,9 @@ async fn forward<C: Client>(
                 };
                 progress.note_client_fault();
                 match fault {
-                    ClientFault::BadBody(failure) => break proxy.fail(&failure, None),
+                    ClientFault::BadBody(failure) => break proxy.fail(&failure),
                     ClientFault::Left(how) if may_abandon => {
-                        break proxy.fail(&Failure::gateway_timeout(how), None);
+                        break proxy.fail(&Failure::gateway_timeout(how));
                     }
                     // Other clients may be waiting for this fetch.
                     ClientFault::Left(_) => {}

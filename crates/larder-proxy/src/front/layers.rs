@@ -8,8 +8,8 @@ use tokio_rustls::TlsAcceptor;
 
 use super::admission::{Ends, Security};
 use super::{http1, http2};
+use crate::front::listener::{Accepted, Slot};
 use crate::wire::Wire;
-use crate::{Accepted, Slot};
 
 /// The first byte of a TLS handshake, with which no HTTP request begins.
 pub(super) const TLS_HANDSHAKE: u8 = 0x16;

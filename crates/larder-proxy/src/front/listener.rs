@@ -17,8 +17,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
+use crate::base::Failure;
+use crate::proxy::Proxy;
 use crate::wire::{Reader, Wire, Writer};
-use crate::{Failure, Proxy};
 
 const BACKLOG: i32 = 4096;
 /// How many clients past `--max-connections` may be getting a 503 at once. Any more are just closed.
@@ -191,7 +192,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             _ = sweep.tick() => {
-                shared.proxy.current().upstream.pool.sweep();
+                shared.proxy.current().pipeline.upstream.sweep_pool();
                 warned = false;
                 continue;
             }
@@ -217,7 +218,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
                 if !std::mem::replace(&mut warned, true) {
                     tracing::warn!("cannot accept a connection: {error}");
                 }
-                shared.proxy.free_descriptors();
+                shared.proxy.pipeline.upstream.descriptors.close_idle();
                 tokio::time::sleep(ACCEPT_PAUSE).await;
             }
         }

@@ -5,8 +5,10 @@ use std::time::Instant;
 
 use larder_http::{RequestHead, StatusCode};
 
-use crate::telemetry::access_log::Entry;
-use crate::{Completion, FrontEnd, Outcome, Proxy};
+use crate::base::Outcome;
+use crate::proxy::Proxy;
+use crate::telemetry::Entry;
+use crate::telemetry::{Completion, FrontEnd};
 
 /// If it is dropped unfinished, the request is neither counted nor logged.
 pub(super) struct LogRecord<'a> {

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use tokio::net::TcpListener;
 
-use crate::Proxy;
+use crate::proxy::Proxy;
 use admission::Security;
 
 /// Serves plain HTTP. `stop` and the result are as for [`crate::serve`].

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use larder_http::{Field, Headers, Scheme, StatusCode, Url};
 use larder_rules::Reason;
 
-use crate::config::access::is_within;
-use crate::{Failure, Proxy, Purge, Reply};
+use crate::base::{Failure, Purge};
+use crate::config::is_within;
+use crate::deliver::Reply;
+use crate::proxy::Proxy;
 
 pub(super) fn admit(
     proxy: &Proxy,
@@ -44,7 +46,7 @@ pub(super) fn admit(
 pub(super) async fn run(proxy: Arc<Proxy>, purges: Vec<Purge>) -> Reply {
     let (purged, now) = (proxy.purge_everywhere(purges).await, proxy.clock.time());
     match purged.shortfall() {
-        Some(text) => proxy.fail(&Failure::bad_gateway(text), None),
+        Some(text) => proxy.fail(&Failure::bad_gateway(text)),
         None => Reply::local(
             StatusCode::OK,
             Reason::Addressed,

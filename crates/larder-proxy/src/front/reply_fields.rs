@@ -3,8 +3,8 @@
 
 use larder_http::{Field, FieldSet, StatusCode};
 
-use crate::Reply;
-use crate::deliver::reply::Head;
+use crate::deliver::Head;
+use crate::deliver::Reply;
 
 /// Left out of a 1xx reply (RFC 9110 section 8.6).
 pub(super) const SKIPPED_IN_INTERIM: FieldSet = FieldSet::of(&[Field::ContentLength]);

@@ -7,8 +7,10 @@ use larder_http::h1::Framing;
 use larder_rules::Reason;
 use tokio::sync::mpsc;
 
+use crate::base::{Failure, Piece};
+use crate::plan::Request;
+use crate::proxy::Proxy;
 use crate::upstream::{Upload, UploadStream};
-use crate::{Failure, Piece, Proxy, Request};
 
 pub(super) struct Channel {
     pub(super) feed: Feed,

@@ -1,37 +1,39 @@
 //! Which upstream a client's credentials go to. Clients keep passwords by host, and all mirrors are on
 //! larder's host, so a client offers its private registry's password to the public mirror beside it too.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use larder_http::{Field, Header, Headers, Url};
 use larder_mirror::Mirror;
 use larder_rules::{FOREVER, Fingerprint, Reason};
 
-use super::{Purpose, Subrequest};
+use super::{Driver, Purpose, UpstreamUrl};
+use crate::base::{Failure, Source};
+use crate::deliver::Reply;
+use crate::plan::Request;
 use crate::upstream::Upload;
-use crate::{Failure, Proxy, Reply, Request, Source};
 
-impl Proxy {
+impl Driver<'_> {
     /// Answers a request for one of the upstream's URLs, with those of its credentials that may go there.
-    pub(super) async fn ask_upstream(
-        self: &Arc<Self>,
-        subrequest: &Subrequest<'_>,
+    pub(super) async fn fetch(
+        &self,
+        wanted: &UpstreamUrl<'_>,
         mut request: Request,
         upload: Option<Upload>,
     ) -> Result<Reply, Failure> {
-        let (mirror, rules) = (&*subrequest.visit.mirror, &self.settings.rules);
-        if !mirror.may_send_credentials_to(subrequest.url) {
+        let mirror = wanted.mirror;
+        let rules = &self.planner.settings.rules;
+        if !mirror.may_send_credentials_to(wanted.url) {
             request.headers.remove_credentials();
         } else if !rules.takes_credentials(mirror)
             && let Some(anonymous) = request.without_credentials()
         {
-            let mut reply = self.send_subrequest(subrequest, anonymous, upload).await?;
-            self.explain_removal(mirror, &mut reply, subrequest.url);
+            let mut reply = self.send_subrequest(wanted, anonymous, upload).await?;
+            self.explain_removal(mirror, &mut reply, wanted.url);
             return Ok(reply);
         }
         // Without `--mirror-private`, larder must guess where credentials belong.
-        let withheld = match subrequest.purpose {
+        let withheld = match wanted.purpose {
             _ if !rules.private.is_empty() => None,
             Purpose::Fetch => self.without_others_credentials(mirror, &request),
             // A login is to larder's host, and does not say which registry it is for.
@@ -41,27 +43,28 @@ impl Proxy {
             Purpose::LookUp => None,
         };
         let Some(withheld) = withheld else {
-            return self.send_subrequest(subrequest, request, upload).await;
+            return self.send_subrequest(wanted, request, upload).await;
         };
 
-        let (had_upload, copy) = (upload.is_some(), upload.as_ref().and_then(Upload::copy));
-        let reply = self.send_subrequest(subrequest, withheld, upload).await?;
-        if !is_challenge(&reply, subrequest.url) {
+        let had_upload = upload.is_some();
+        let copy = upload.as_ref().and_then(Upload::copy);
+        let reply = self.send_subrequest(wanted, withheld, upload).await?;
+        if !is_challenge(&reply, wanted.url) {
             return Ok(reply);
         }
-        // After a login, these may be the first to have gone anywhere.
+        // A login is not recorded, so these credentials may have no first upstream yet.
         request
             .headers
             .credentials()
             .flat_map(secrets)
             .for_each(|secret| _ = self.first_upstream(secret, mirror));
         if had_upload && copy.is_none() {
-            // The body is spent, so it is the client's next try that gets through.
+            // The body cannot be sent again, so the credentials go with the client's next try.
             self.permit_credentials(mirror, &request.headers);
             return Ok(reply);
         }
         let headers = request.headers.clone();
-        let reply = self.send_subrequest(subrequest, request, copy).await?;
+        let reply = self.send_subrequest(wanted, request, copy).await?;
         if reply.head().status.as_u16() < 400 {
             self.permit_credentials(mirror, &headers);
         }
@@ -75,9 +78,10 @@ impl Proxy {
             return;
         }
         reply.outcome.detail = Some(Reason::CredentialsRemoved);
-        let (name, now) = (Fingerprint::of(&[mirror.name.as_bytes()]), self.clock.time());
-        if self.memos.warned_mirrors.get(name, now).is_none() {
-            self.memos.warned_mirrors.put(name, (), now, BETWEEN_WARNINGS);
+        let name = Fingerprint::of(&[mirror.name.as_bytes()]);
+        let now = self.clock.time();
+        if self.tables.warned_mirrors.get(name, now).is_none() {
+            self.tables.warned_mirrors.put(name, (), now, BETWEEN_WARNINGS);
             let name = &mirror.name;
             tracing::warn!(
                 "the mirror {name} removed a client's credentials, and its upstream then refused the request; if that \
@@ -86,13 +90,14 @@ impl Proxy {
         }
     }
 
-    /// The request without the credentials that went to another upstream first, or `None` if it has no
-    /// such. Those that are new belong to this upstream from now on.
+    /// The request without the credentials that went to another upstream first, or `None` if it has
+    /// none of those. New credentials belong to this upstream from now on.
     fn without_others_credentials(&self, mirror: &Mirror, request: &Request) -> Option<Request> {
-        let (memos, now, upstream) = (&self.memos, self.clock.time(), upstream_of(mirror));
+        let now = self.clock.time();
+        let upstream = upstream_of(mirror);
         let is_others = |secret: Fingerprint| {
             self.first_upstream(secret, mirror) != upstream
-                && memos.further_upstreams.get(pairing(secret, upstream), now).is_none()
+                && self.tables.further_upstreams.get(pairing(secret, upstream), now).is_none()
         };
         let may_go =
             |header: Header<'_>| !header.is_credential() || !secrets(header).any(is_others);
@@ -103,7 +108,7 @@ impl Proxy {
 
     /// The upstream that a secret went to first. A new one is taken to be going to this mirror's.
     fn first_upstream(&self, secret: Fingerprint, mirror: &Mirror) -> Fingerprint {
-        self.memos.first_upstreams.renew_or_put(
+        self.tables.first_upstreams.renew_or_put(
             secret,
             upstream_of(mirror),
             self.clock.time(),
@@ -112,9 +117,10 @@ impl Proxy {
     }
 
     fn permit_credentials(&self, mirror: &Mirror, headers: &Headers) {
-        let (now, upstream) = (self.clock.time(), upstream_of(mirror));
+        let now = self.clock.time();
+        let upstream = upstream_of(mirror);
         for secret in headers.credentials().flat_map(secrets) {
-            self.memos.further_upstreams.put(pairing(secret, upstream), (), now, FOREVER);
+            self.tables.further_upstreams.put(pairing(secret, upstream), (), now, FOREVER);
         }
     }
 }
@@ -129,7 +135,7 @@ fn pairing(secret: Fingerprint, upstream: Fingerprint) -> Fingerprint {
 
 /// Each cookie, or else the value without its scheme, so that a token is known in whatever header it comes.
 fn secrets(header: Header<'_>) -> impl Iterator<Item = Fingerprint> {
-    /// Each takes a place in a table, from which other clients' credentials should not be pushed.
+    /// Each cookie takes a place in a bounded table, and one client must not push out the others' credentials.
     const MOST: usize = 16;
     let is_cookie = header.field == Some(Field::Cookie);
     let parts = header.value.split(move |&byte| is_cookie && byte == b';').take(MOST);

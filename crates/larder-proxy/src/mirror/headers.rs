@@ -1,16 +1,16 @@
-//! The headers of a mirror's replies. To its client, it is another site than the upstream.
+//! The headers of a mirror's replies. To its client, a mirror is another site than the upstream.
 
 use larder_http::syntax::split_once;
 use larder_http::{Field, Header, Url};
 use larder_mirror::MirrorRequest;
 
-use crate::Reply;
+use crate::deliver::Reply;
 
 /// Keeps a client on the mirror, where the upstream's headers would lead it off.
-pub(super) fn lead_back(reply: &mut Reply, visit: &MirrorRequest, asked: &Url) {
+pub(super) fn rewrite_links(reply: &mut Reply, mirrored: &MirrorRequest, asked: &Url) {
     let own = |link: &[u8]| {
         let url = asked.join(link)?;
-        visit.own_url(&url).or(Some(url.to_string()))
+        mirrored.own_url(&url).or(Some(url.to_string()))
     };
     if let Some(link) = reply.head().headers.get(Field::Location).and_then(own) {
         reply.head.edit().headers.set(Field::Location, link);
@@ -27,7 +27,7 @@ pub(super) fn lead_back(reply: &mut Reply, visit: &MirrorRequest, asked: &Url) {
 
 /// Removes what a client would take to be about larder's own host. pip would send a load
 /// balancer's cookie back, to every mirror, and all that it fetched would then count as private.
-pub(super) fn disown(reply: &mut Reply) {
+pub(super) fn remove_host_fields(reply: &mut Reply) {
     const NAMES: [&[u8]; 4] =
         [b"alt-svc", b"content-location", b"set-cookie", b"strict-transport-security"];
     let is_about_its_host =

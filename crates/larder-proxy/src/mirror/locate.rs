@@ -5,62 +5,67 @@ use std::sync::Arc;
 use larder_http::Url;
 use larder_mirror::{Actions, Target};
 
-use super::download_config::template_name;
-use crate::Proxy;
-use crate::config::routes;
+use super::Mirrors;
+use super::download_config::template_key;
 
 pub struct Located {
+    /// As the cache's key has it.
     pub url: Url,
-    /// The name of the rule that applies to it.
+    /// The name of the rule that applies to the URL.
     pub rule: Option<Arc<str>>,
 }
 
-impl Proxy {
+impl Located {
+    fn new(url: &Url, actions: Option<&Arc<Actions>>) -> Self {
+        let key_url = actions.and_then(|it| it.split_query(url)).map(|split| split.key_url);
+        let rule = actions.map(|actions| Arc::clone(&actions.name));
+        Self { url: key_url.unwrap_or_else(|| url.clone()), rule }
+    }
+}
+
+impl Mirrors {
     /// A forward proxy cannot tell its own host from others, so there a URL may have two meanings.
-    pub fn locate(&self, typed: &Url) -> Vec<Located> {
-        let rules = &self.settings.rules;
-        let is_unrouted = || routes::choose(&self.settings.routes, typed).is_err();
+    pub(crate) fn locate(&self, typed: &Url) -> Vec<Located> {
+        let mirrored = self.locate_in_mirror(typed);
+        let may_be_direct = mirrored.is_none() || self.planner.settings.is_forward();
+        mirrored.into_iter().chain(may_be_direct.then(|| self.locate_directly(typed))).collect()
+    }
+
+    /// Takes the URL for one on larder's own address.
+    fn locate_in_mirror(&self, typed: &Url) -> Option<Located> {
+        let rules = &self.planner.settings.rules;
+        let is_unrouted = || self.planner.route_of(typed).is_none();
         let stray = || rules.stray_mirror_request(typed).filter(|_| is_unrouted());
-        let visit = rules.mirror_request(typed).or_else(stray).and_then(Result::ok);
-        let mirrored = visit.and_then(|visit| {
-            let kind = visit.mirror.kind;
-            let (url, preset) = match visit.target {
-                Target::Upstream(url) | Target::Linked { file: url, .. } => {
-                    (url.clone(), visit.mirror.preset(&url))
-                }
-                Target::Download(wanted) => {
-                    let template = self
-                        .memos
-                        .templates
-                        .get(template_name(&visit.mirror), self.clock.time())?;
-                    (wanted.url(&template).ok()?, kind.package_preset())
-                }
-                Target::Token => return None,
-            };
-            Some((rules.actions(&url, [], preset).map(|it| Actions::clone(&it)), url))
-        });
-        let direct = (mirrored.is_none() || self.is_forward()).then(|| {
-            let route = routes::choose(&self.settings.routes, typed)
-                .ok()
-                .map(|at| &self.settings.routes[at]);
-            let treatment = match rules
-                .mirror_that_fetches(typed)
-                .filter(|_| route.is_none() && !self.is_forward())
-            {
-                Some(mirror) => {
-                    rules.actions(typed, [], mirror.preset(typed)).map(|it| Actions::clone(&it))
-                }
-                None => self.treatment_of(typed, route),
-            };
-            (treatment, typed.clone())
-        });
-        let located = mirrored.into_iter().chain(direct).map(|(treatment, url)| Located {
-            url: treatment
-                .as_ref()
-                .and_then(|it| it.split_query(&url))
-                .map_or(url.clone(), |split| split.key_url),
-            rule: treatment.map(|treatment| treatment.name),
-        });
-        located.collect()
+        let mirrored = rules.mirror_request(typed).or_else(stray)?.ok()?;
+        let mirror = &mirrored.mirror;
+        let (url, preset) = match &mirrored.target {
+            Target::Upstream(url) | Target::Linked { file: url, .. } => {
+                (url.clone(), mirror.preset(url))
+            }
+            Target::Download(download) => {
+                let template =
+                    self.tables.download_templates.get(template_key(mirror), self.clock.time())?;
+                (download.url(&template).ok()?, mirror.kind.package_preset())
+            }
+            Target::Token => return None,
+        };
+        Some(Located::new(&url, rules.actions(&url, [], preset).as_deref()))
+    }
+
+    /// Takes the URL for a site's, or for one that a mirror's upstream has.
+    fn locate_directly(&self, typed: &Url) -> Located {
+        let settings = &self.planner.settings;
+        let route = self.planner.route_of(typed);
+        let mirror = settings.rules.mirror_that_fetches(typed);
+        match mirror.filter(|_| route.is_none() && !settings.is_forward()) {
+            Some(mirror) => Located::new(
+                typed,
+                settings.rules.actions(typed, [], mirror.preset(typed)).as_deref(),
+            ),
+            None => {
+                let origins = route.map_or(&[][..], |route| &route.origins);
+                Located::new(typed, self.planner.actions_for(typed, origins).as_ref())
+            }
+        }
     }
 }

@@ -1,4 +1,91 @@
-//! How each request is to be handled.
+//! How each request is to be handled, decided once and before any I/O.
+//!
+//! [`Planner`] merges the flags, the route, the mirror's kind and the rules into a [`Plan`]. Later steps read
+//! the plan and cannot change it. A subrequest, a redirect or a request from another member gets a new plan,
+//! which this folder derives from the first.
 
-pub(crate) mod request;
-pub(crate) mod rule;
+mod derive;
+mod encoding;
+mod request;
+mod resolve;
+mod route;
+mod rule;
+#[cfg(test)]
+pub(crate) mod tests;
+mod tunnel;
+
+use std::sync::Arc;
+
+use larder_mirror::MirrorRequest;
+use larder_rules::{Reason, RequestDirectives};
+
+pub(crate) use derive::Subrequest;
+pub(crate) use encoding::{FromMember, ReceivedPlan};
+pub(crate) use request::{Arrival, ClientInfo};
+pub use request::{Message, Request};
+pub(crate) use resolve::Planner;
+pub(crate) use route::RoutePlan;
+pub(crate) use rule::AppliedRule;
+pub(crate) use tunnel::TunnelPlan;
+
+#[derive(Clone)]
+pub(crate) struct Plan {
+    pub(crate) handler: Handler,
+    /// The flags, and the route if there is one.
+    pub(crate) route: Arc<RoutePlan>,
+    pub(crate) routing: Routing,
+    pub(crate) rule: Option<AppliedRule>,
+    /// The client's `Cache-Control`, with the operator's overrides of the RFC.
+    pub(crate) directives: RequestDirectives,
+    /// Why the cache has no part in the request.
+    pub(crate) bypass: Option<Reason>,
+    /// Whether the origin may be asked for other ranges than the client's.
+    pub(crate) may_slice: bool,
+    pub(crate) hop: Hop,
+    /// The plan as another member sent it, if the request came from one.
+    pub(crate) received: Option<Arc<ReceivedPlan>>,
+}
+
+/// The part of larder that takes the request first.
+#[derive(Clone)]
+pub(crate) enum Handler {
+    Cache,
+    /// The mirror driver, which answers by way of subrequests.
+    Mirror(Box<MirrorRequest>),
+    /// The mirror driver too, for a container registry that the client has named itself.
+    Registry,
+}
+
+/// Where a miss is fetched from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Routing {
+    /// From the route's origins. With no route, from the URL, if the client may reach its address.
+    Usual,
+    /// From the URL, whose server the operator has named, so that its address needs no check.
+    NamedServer,
+    /// From the URL and not the route, if the client may reach its address. Redirects lead here.
+    OffRoute,
+}
+
+/// How far a request has come in a cluster. Each member moves it down this list, so it is forwarded
+/// twice at most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hop {
+    /// At the member that the client asked, which has yet to choose a node.
+    Unplaced,
+    /// At a node, whose policy decides whether to store the reply.
+    Hashed,
+    /// At a node that is to store the reply.
+    Chosen,
+    /// At a node that is not to store the reply.
+    Passing,
+    /// At a root, or at a larder that is in no cluster.
+    Last,
+}
+
+impl Plan {
+    /// Whether a miss goes to a route's origins, as in a reverse proxy.
+    pub(crate) fn is_routed(&self) -> bool {
+        self.routing == Routing::Usual && self.route.has_origins()
+    }
+}

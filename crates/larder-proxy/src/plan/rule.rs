@@ -1,14 +1,12 @@
-//! What a rule makes of one request: its key, its credentials, and its terms with the cache.
+//! What a rule makes of one request: its headers, its key, and its overrides of the RFC.
 
 use std::sync::Arc;
 
-use larder_http::{Field, FieldSet, Method, ResponseHead, StatusCode, Url};
-use larder_mirror::{Actions, Digest, Expected, LinkClaim, Opening};
-use larder_rules::{FOREVER, FileClaim, Fingerprint, Overrides, Reason};
-use larder_store::Object;
+use larder_http::{Field, FieldSet, Url};
+use larder_mirror::{Actions, Digest};
+use larder_rules::{FOREVER, FileClaim, Fingerprint, Overrides};
 
-use crate::plan::request::Heading;
-use crate::{Failure, Proxy, Request, Route};
+use super::Message;
 
 /// The headers that a registry is sent, besides credentials and those in the key. Registries take the base of
 /// their links from others, such as `X-Outside-Url`, by which one client could choose where all download from.
@@ -29,210 +27,79 @@ const FOR_REGISTRIES: FieldSet = FieldSet::of(&[
     Field::XForwardedFor,
 ]);
 
-pub(crate) struct Ruling {
-    pub(crate) treatment: Actions,
-    /// The URL without the parameters that the key leaves out, if it has any.
-    pub(crate) key_url: Option<Url>,
-    /// Fingerprint of the request's credentials, in its headers and among those parameters.
-    credentials: Option<Fingerprint>,
-    /// Whether any is among those parameters.
-    is_signed: bool,
-    pub(crate) digest: Option<Digest>,
-    claim: Option<FileClaim>,
+/// A rule's actions, and what they come to for one URL. The usual case allocates nothing.
+#[derive(Clone)]
+pub(crate) struct AppliedRule {
+    pub(crate) actions: Arc<Actions>,
+    /// The URL without the parameters that the key leaves out, if it has any of those.
+    pub(crate) key_url: Option<Box<Url>>,
+    /// What the body must hash to.
+    pub(crate) digest: Option<Box<Digest>>,
 }
 
-impl Ruling {
-    pub(crate) fn amend(&self, mode: &mut Overrides) {
-        mode.guarded_for = self.credentials.filter(|_| self.treatment.recheck.is_some());
-        mode.is_signed = self.is_signed;
-        mode.claim = self.claim;
-        if let Some(ttl) = self.treatment.ttl.filter(|_| mode.guarded_for == self.credentials) {
-            (mode.force_ttl, mode.is_ruled) = (Some(ttl), true);
-            mode.is_mirrored = self.treatment.resource_type.is_some();
-            // What is kept for good cannot have changed, and what has no lifetime is checked anyway.
-            mode.ignore_no_cache |= ttl == FOREVER || ttl.is_zero();
+impl AppliedRule {
+    /// Edits the message's headers and the `overrides` as the rule says. `claimed_digest` is one that the client
+    /// gave, and that the URL does not show.
+    pub(super) fn new(
+        actions: Arc<Actions>,
+        claimed_digest: Option<Digest>,
+        message: &mut Message,
+        overrides: &mut Overrides,
+    ) -> Self {
+        remove_headers(&actions, message);
+        let split = actions.split_query(&message.url);
+        let signature = split.as_ref().map_or(&[][..], |split| &split.signature);
+        let credentials = Fingerprint::of_credentials(message.headers.credentials(), signature);
+        overrides.is_signed = !signature.is_empty();
+        let key_url = split.map(|split| Box::new(split.key_url));
+        overrides.claim = file_claim(&actions, claimed_digest.as_ref());
+        override_lifetime(&actions, credentials, overrides);
+
+        let digest_in_url =
+            || (actions.verify_digest == Some(true)).then(|| Digest::in_url(&message.url))?;
+        let digest = claimed_digest.or_else(digest_in_url).map(Box::new);
+        // A digest is that of the plain bytes, and a key without `Accept-Encoding` must suit every client.
+        if digest.is_some() || (actions.vary.is_some() && !actions.varies_on(b"Accept-Encoding")) {
+            message.headers.set(Field::AcceptEncoding, "identity");
         }
+        Self { actions, key_url, digest }
     }
 
     /// Slices of a body could not be checked against its digest.
-    pub(crate) fn allows_slices(&self) -> bool {
-        self.treatment.no_slice != Some(true) && self.digest.is_none()
-    }
-
-    /// What a 200 from `url` must look like to be kept. A digest in the URL is a better check, but one that
-    /// the client claims could be that of a sign-in page.
-    pub(crate) fn expected(&self, url: &Url) -> Option<Expected> {
-        let has_own_digest =
-            self.digest.is_some() && !matches!(self.claim, Some(FileClaim::Digest(_)));
-        Expected::of(url, &self.treatment).filter(|_| !has_own_digest)
-    }
-
-    /// Why the reply to a request for `url` may not be stored, whatever its own terms.
-    pub(crate) fn refusal(
-        &self,
-        url: &Url,
-        reply: &ResponseHead,
-        opening: Opening<'_>,
-    ) -> Option<Reason> {
-        if self.digest.is_some() && reply.status == StatusCode::PARTIAL_CONTENT {
-            Some(Reason::Fragment)
-        } else if self.may_depend_on_ignored_query(url, reply) {
-            Some(Reason::IgnoredQuery)
-        } else {
-            // A body that has a digest is judged by its bytes, at its end.
-            let is_too_early =
-                self.digest.is_some() && opening.bytes.is_empty() && opening.length != Some(0);
-            let expected =
-                self.expected(url).filter(|_| reply.status.is_success() && !is_too_early)?;
-            (!expected.is_met_by(&reply.headers, opening)).then_some(Reason::NotTheFile)
-        }
-    }
-
-    /// Sites redirect to add such a parameter or to shed it. Under the one key, that is a loop.
-    fn may_depend_on_ignored_query(&self, url: &Url, reply: &ResponseHead) -> bool {
-        if self.key_url.is_none() {
-            return self.leads_to_ignored_query(url, reply);
-        }
-        let redirects =
-            reply.status.is_redirection() || reply.headers.named(b"Refresh").next().is_some();
-        let is_error = reply.status.as_u16() >= 400 && self.treatment.resource_type.is_none();
-        // A download's redirect chooses a server, and a signed link's is for that client's own copy.
-        let was_redirected = self.treatment.follow_redirects == Some(true)
-            && reply.headers.has(Field::ContentLocation)
-            && self.treatment.resource_type.is_none()
-            && !self.is_signed
-            && Expected::of(url, &self.treatment) != Some(Expected::Archive);
-        reply.status != StatusCode::NOT_MODIFIED && (redirects || is_error || was_redirected)
-    }
-
-    fn leads_to_ignored_query(&self, url: &Url, reply: &ResponseHead) -> bool {
-        let target = reply.redirect().and_then(|link| url.join(link));
-        target.is_some_and(|target| self.treatment.split_query(&target).is_some())
-    }
-
-    /// Whether an object that fits a request for `url` is of no use under this rule. It may have been stored
-    /// under another rule, or none.
-    pub(crate) fn rejects(&self, url: &Url, Object { stored, body, .. }: &Object) -> bool {
-        let head = &stored.head;
-        if let Some(LinkClaim { is_checked: false, accepts_legacy, .. }) = self.treatment.link {
-            let is_vouched_for = stored.claim == self.claim
-                || (accepts_legacy && stored.is_legacy && stored.is_permanent());
-            if !is_vouched_for {
-                return true;
-            }
-        }
-        if let Some(link) = head.redirect().filter(|_| self.treatment.ignore_query.is_some()) {
-            // A redirect to the key itself was made for a request with an ignored parameter.
-            let is_loop = url.join(link).as_ref() == Some(self.key_url.as_ref().unwrap_or(url));
-            return is_loop || self.leads_to_ignored_query(url, head);
-        }
-        /// No sign-in page is as long.
-        const LONGEST_PAGE: u64 = 1 << 20;
-        let was_checked = stored.is_permanent() && !stored.is_legacy;
-        if was_checked || self.treatment.ttl != Some(FOREVER) || body.length() > Some(LONGEST_PAGE)
-        {
-            return false;
-        }
-        let bytes = body.buffer().and_then(|buffer| buffer.slices(0, Opening::BYTES as u64).next());
-        let opening = Opening { bytes: bytes.unwrap_or_default(), length: body.length() };
-        self.refusal(url, head, opening) == Some(Reason::NotTheFile)
+    pub(super) fn allows_slices(&self) -> bool {
+        self.actions.no_slice != Some(true) && self.digest.is_none()
     }
 }
 
-impl Proxy {
-    /// Under the operator's rules, and those of the kind that its host is said to be.
-    pub(crate) fn treatment_of(&self, url: &Url, route: Option<&Route>) -> Option<Actions> {
-        let rules = &self.settings.rules;
-        let origins = route.into_iter().flat_map(Route::origins).map(Url::host);
-        rules.actions(url, origins, rules.host_preset(url)).map(|it| Actions::clone(&it))
-    }
-
-    /// `claimed_digest` is one that the client gave, and that the URL does not show.
-    pub(crate) fn apply_rule(
-        &self,
-        request: &mut Request,
-        treatment: Actions,
-        claimed_digest: Option<Digest>,
-    ) {
-        treatment.strip_cookies_from(&mut request.headers);
-        if treatment.resource_type.is_some() && treatment.bypass != Some(true) && request.is_read()
-        {
-            request.headers.retain(|header| {
-                header.is_in(FOR_REGISTRIES)
-                    || header.is_credential()
-                    || treatment.varies_on(header.name)
-            });
-        }
-        let (key_url, signature) = match treatment.split_query(&request.url) {
-            Some(split) => (Some(split.key_url), split.signature),
-            None => (None, Vec::new()),
-        };
-        let credentials = Fingerprint::of_credentials(request.headers.credentials(), &signature);
-        let is_signed = !signature.is_empty();
-        let claim = match (&claimed_digest, &treatment.link) {
-            (Some(digest), _) => {
-                Some(FileClaim::Digest(Fingerprint::of(&[digest.to_string().as_bytes()])))
-            }
-            (None, link) => {
-                link.as_ref().map(|link| FileClaim::Link(Fingerprint::of(&[link.index.as_bytes()])))
-            }
-        };
-        let own_digest =
-            || Digest::in_url(&request.url).filter(|_| treatment.verify_digest == Some(true));
-        let digest = claimed_digest.or_else(own_digest);
-        if digest.is_some()
-            || (treatment.vary.is_some() && !treatment.varies_on(b"Accept-Encoding"))
-        {
-            request.headers.set(Field::AcceptEncoding, "identity");
-        }
-        let ruling = Ruling { treatment, key_url, credentials, is_signed, digest, claim };
-        request.ruling = Some(Arc::new(ruling));
-        request.hash = self.store.key(0, request.key_url().as_str()).hash;
-    }
-
-    /// The request for a URL that the origin has pointed to. On another host, it has no credentials,
-    /// and goes only where its client could.
-    pub(crate) fn detour(&self, request: &Request, url: Url) -> Result<Request, Failure> {
-        let mut next = request.clone();
-        if url.origin() != request.url.origin() {
-            let origins = request.route(self).into_iter().flat_map(Route::origins);
-            let is_own = (request.heading == Heading::Own && url.host() == request.url.host())
-                || origins.into_iter().any(|origin| origin.origin() == url.origin());
-            next.heading = if is_own { Heading::Own } else { Heading::Elsewhere };
-            next.headers.remove_credentials();
-            next.session = None;
-        }
-        next.url = url;
-        self.check_destination(&next).map(|()| next)
+fn remove_headers(actions: &Actions, message: &mut Message) {
+    actions.strip_cookies_from(&mut message.headers);
+    if actions.resource_type.is_some() && actions.bypass != Some(true) && message.is_read() {
+        message.headers.retain(|header| {
+            header.is_in(FOR_REGISTRIES) || header.is_credential() || actions.varies_on(header.name)
+        });
     }
 }
 
-impl Request {
-    /// The same without credentials, if it has any.
-    pub(crate) fn without_credentials(&self) -> Option<Self> {
-        let mut anonymous = self.headers.has_credentials().then(|| self.clone())?;
-        anonymous.headers.remove_credentials();
-        Some(anonymous)
+fn file_claim(actions: &Actions, claimed_digest: Option<&Digest>) -> Option<FileClaim> {
+    let fingerprint = |text: &str| Fingerprint::of(&[text.as_bytes()]);
+    match claimed_digest {
+        Some(digest) => Some(FileClaim::Digest(fingerprint(&digest.to_string()))),
+        None => actions.link.as_ref().map(|link| FileClaim::Link(fingerprint(&link.index))),
     }
+}
 
-    /// The URLs, as keys have them, whose stored replies are wrong now that this request has had `reply`.
-    pub(crate) fn invalidated_by(&self, reply: &ResponseHead) -> Vec<Url> {
-        let mut urls = larder_rules::invalidated_by(&self.method, self.key_url(), reply);
-        if let Some(ruling) = &self.ruling {
-            let keys: Vec<_> = urls
-                .iter()
-                .filter_map(|url| Some(ruling.treatment.split_query(url)?.key_url))
-                .collect();
-            urls.extend(keys);
-        }
-        urls
-    }
-
-    pub(crate) fn has_digest(&self) -> bool {
-        self.ruling.as_ref().is_some_and(|ruling| ruling.digest.is_some())
-    }
-
-    pub(crate) fn is_read(&self) -> bool {
-        matches!(self.method, Method::GET | Method::HEAD)
+/// A rule's `ttl` covers a request with credentials only if the reply is kept as a private object.
+fn override_lifetime(
+    actions: &Actions,
+    credentials: Option<Fingerprint>,
+    overrides: &mut Overrides,
+) {
+    overrides.guarded_for = credentials.filter(|_| actions.recheck.is_some());
+    if let Some(ttl) = actions.ttl.filter(|_| overrides.guarded_for == credentials) {
+        overrides.force_ttl = Some(ttl);
+        overrides.is_ruled = true;
+        overrides.is_mirrored = actions.resource_type.is_some();
+        // What is kept for good cannot have changed, and what has no lifetime is revalidated anyway.
+        overrides.ignore_no_cache |= ttl == FOREVER || ttl.is_zero();
     }
 }

@@ -15,7 +15,7 @@ use larder_http::{Field, RequestHead, StatusCode, raw_bytes};
 use larder_rules::Time;
 use parking_lot::{Condvar, Mutex};
 
-use crate::Outcome;
+use crate::base::Outcome;
 
 const MAX_BUFFERED: usize = 4 << 20;
 /// Lines gather for this long, so that a busy proxy makes few writes.

@@ -12,7 +12,7 @@ use larder_rules::Reason;
 use larder_store::{Stripes, Usage};
 
 use super::metric::{LabelValue, Metric, Series, counters, series_in_first};
-use crate::{Outcome, Source};
+use crate::base::{Outcome, Source};
 
 counters! {
     Requests(front_end: FrontEnd, outcome: Source) = "requests_total", "Requests answered, and tunnels ended.";

@@ -6,11 +6,13 @@ use std::time::Instant;
 
 use hashbrown::HashMap;
 use larder_http::StatusCode;
-use larder_rules::{Reason, Stored};
+use larder_rules::Reason;
 use larder_store::Stripes;
 use parking_lot::Mutex;
 
-use crate::{Reply, Request, Source};
+use crate::base::Source;
+use crate::deliver::{Reply, Storable};
+use crate::plan::Request;
 
 const MAX_HOSTS: usize = 256;
 const MAX_SAMPLES: usize = 32 * 1024;
@@ -29,29 +31,6 @@ pub struct Sample {
     /// The client demanded a fetch, even if a fresh object was stored.
     pub asks_origin: bool,
     pub object: Storable,
-}
-
-/// What the sizing advice needs to know of a cacheable object.
-#[derive(Clone, Copy, Debug)]
-pub struct Storable {
-    /// The bytes that the object counts for against `--memory`.
-    pub size: u64,
-    /// For how many seconds the object can be served without revalidation.
-    pub lifetime: u32,
-    /// Whether a revalidation can end in a 304, and so save the body.
-    pub has_validator: bool,
-    /// A hash that tells the object from other variants and fragments of its URL.
-    pub variant: u64,
-}
-
-impl Storable {
-    pub(crate) fn new(stored: &Stored, size: u64) -> Self {
-        let values = stored.variant.fields().filter_map(|(_, value)| value).flatten();
-        let start = stored.fragment.map_or(0, |held| held.start.rotate_left(32) ^ held.end);
-        let variant = values
-            .fold(start, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
-        Self { size, lifetime: stored.usable_for(), has_validator: stored.has_validator(), variant }
-    }
 }
 
 /// The samples since they were last taken.
@@ -171,7 +150,7 @@ impl Observer {
                     at,
                     time,
                     bytes,
-                    asks_origin: request.demands.needs_own_fetch(),
+                    asks_origin: request.directives().needs_own_fetch(),
                     object,
                 });
             }

@@ -4,6 +4,7 @@ mod authority;
 mod files;
 mod identity;
 mod issuer_name;
+mod roots;
 
 use std::sync::Arc;
 
@@ -12,9 +13,10 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::server::ResolvesServerCert;
 
 pub use authority::{CertificateAuthority, Interception, PemPair};
-pub(crate) use files::read_chain;
-use files::read_key;
+use files::{read_chain, read_key};
 pub use identity::{Identity, KeyedCertificate};
+pub use roots::ExtraRoots;
+pub(crate) use roots::{Connectors, explain_handshake_error};
 
 /// The versions of HTTP that a handshake offers.
 #[derive(Clone, Copy)]

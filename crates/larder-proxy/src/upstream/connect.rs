@@ -1,58 +1,113 @@
 //! New connections: DNS, the access rules on each address, and IPv6 and IPv4 side by side.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use humantime::format_duration;
-use larder_http::{Authority, Headers, Scheme, StatusCode};
-use larder_rules::Reason;
-use larder_store::disk::lacks_descriptors;
+use larder_http::{Authority, Headers, Scheme};
+use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
 
-use super::Destination;
-use super::pool::Connection;
-use crate::config::access::Rights;
-use crate::wire::Wire;
-use crate::{Failure, Member, Parent, Proxy};
+use super::{Destination, Upstream};
+use crate::base::Failure;
+use crate::config::{AddressRules, Parent};
+use crate::tls::explain_handshake_error;
+use crate::wire::{UpstreamConnection, Wire};
 
 /// How long an address has before the next is tried beside it (RFC 8305 section 5).
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 
-impl Proxy {
-    /// The operator's own origins need no `rights`. Gives whether the connection is to speak HTTP/2,
-    /// which without TLS it does if that is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Protocol {
+    Http1,
+    Http2,
+}
+
+/// A new connection, and the protocol that it is to speak.
+pub(super) struct Connected {
+    pub(super) connection: UpstreamConnection,
+    pub(super) protocol: Protocol,
+}
+
+impl Upstream {
+    /// There are no `rules` for a server that the operator has named.
     pub(super) async fn connect(
         &self,
         destination: &Destination<'_>,
-        rights: Option<Rights<'_>>,
-        wants_http2: bool,
-    ) -> Result<(Connection, bool), Failure> {
-        let (server, scheme) = (destination.server.authority(), destination.server.scheme());
+        rules: Option<AddressRules<'_>>,
+        preferred: Protocol,
+    ) -> Result<Connected, Failure> {
+        let server = destination.server.authority();
+        let scheme = destination.server.scheme();
         self.in_time(&server, async {
             let stream = match destination.parent {
-                None if let Some(pass) = destination.pass => {
-                    self.making_room(|| dial_member(pass.member)).await?
+                None if let Some(peer) = destination.peer() => {
+                    self.dial_peer(peer.address()).await?
                 }
-                None => self.dial(&server, rights).await?,
+                None => self.dial(&server, rules).await?,
                 Some(parent) if scheme == Scheme::Http => self.dial_parent(parent).await?,
                 Some(parent) => self.dial_through(parent, &server, &Headers::default()).await?,
             };
-            let address = stream.peer_addr().ok().map(|address| address.ip());
-            if address.is_none() {
-                return Err(Failure::bad_gateway(format!(
-                    "{server} closed the connection at once"
-                )));
-            }
-            let (wire, is_http2) = match scheme {
-                Scheme::Http => (Wire::plain(stream), wants_http2),
-                Scheme::Https => self.encrypt(stream, &server, wants_http2).await?,
+            let Ok(remote) = stream.peer_addr() else {
+                let text = format!("{server} closed the connection at once");
+                return Err(Failure::bad_gateway(text));
             };
-            let address = address.filter(|_| destination.parent.is_none());
-            Ok((Connection { wire, key: destination.pool_key().into(), address }, is_http2))
+            let (wire, protocol) = match scheme {
+                // Without TLS there is nothing to negotiate with.
+                Scheme::Http => (Wire::plain(stream), preferred),
+                Scheme::Https => {
+                    let stream = self.start_tls(stream, &server, preferred).await?;
+                    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+                    (
+                        Wire::encrypted(stream),
+                        if is_http2 { Protocol::Http2 } else { Protocol::Http1 },
+                    )
+                }
+            };
+            let address = destination.parent.is_none().then_some(remote.ip());
+            let key = destination.pool_key().into();
+            Ok(Connected { connection: UpstreamConnection { wire, key, address }, protocol })
         })
         .await
+    }
+
+    async fn start_tls(
+        &self,
+        stream: TcpStream,
+        server: &Authority,
+        preferred: Protocol,
+    ) -> Result<TlsStream<TcpStream>, Failure> {
+        let failed =
+            |cause: &str| Failure::bad_gateway(format!("TLS with {server} failed: {cause}"));
+        let connectors = self.egress.connectors().map_err(|cause| {
+            // Reading the system's roots takes descriptors.
+            self.descriptors.close_idle();
+            failed(&cause)
+        })?;
+        let connector = match preferred {
+            Protocol::Http1 => &connectors.http1,
+            Protocol::Http2 => &connectors.http2,
+        };
+        let name = ServerName::try_from(server.bare_host().trim_end_matches('.').to_owned());
+        let name = name.map_err(|_| failed("no certificate can have such a name"))?;
+        let stream = connector.connect(name, stream).await;
+        stream.map_err(|error| failed(&explain_handshake_error(&error)))
+    }
+
+    pub(super) async fn dial_peer(&self, address: SocketAddr) -> Result<TcpStream, Failure> {
+        /// Members are close by, and there are others to try.
+        const TIMEOUT: Duration = Duration::from_millis(1500);
+        let failed = |why: &str| format!("cannot connect to the member {address}: {why}");
+        let attempt = || async {
+            match tokio::time::timeout(TIMEOUT, race(vec![address])).await {
+                Ok(stream) => stream.map_err(|it| Failure::bad_gateway(failed(&it.to_string()))),
+                Err(_) => Err(Failure::gateway_timeout(failed("timed out"))),
+            }
+        };
+        self.descriptors.retry_if_exhausted(attempt).await
     }
 
     pub(super) async fn in_time<T>(
@@ -60,7 +115,7 @@ impl Proxy {
         server: &Authority,
         work: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
-        let limit = self.settings.timeouts.connect;
+        let limit = self.timeouts.connect;
         tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
             let limit = format_duration(limit);
             Err(Failure::gateway_timeout(format!(
@@ -72,20 +127,20 @@ impl Proxy {
     pub(super) async fn dial(
         &self,
         server: &Authority,
-        rights: Option<Rights<'_>>,
+        rules: Option<AddressRules<'_>>,
     ) -> Result<TcpStream, Failure> {
-        self.making_room(|| self.dial_once(server, rights)).await
+        self.descriptors.retry_if_exhausted(|| self.dial_once(server, rules)).await
     }
 
     async fn dial_once(
         &self,
         server: &Authority,
-        rights: Option<Rights<'_>>,
+        rules: Option<AddressRules<'_>>,
     ) -> Result<TcpStream, Failure> {
         let mut refusal = None;
         let mut addresses = self.resolve(server).await?;
         addresses.retain(|&address| {
-            self.vet(address, rights).map_err(|why| refusal = Some(why)).is_ok()
+            self.own_addresses.check(address, rules).map_err(|why| refusal = Some(why)).is_ok()
         });
         if let Some(refusal) = refusal.filter(|_| addresses.is_empty()) {
             return Err(refusal);
@@ -96,8 +151,7 @@ impl Proxy {
 
     async fn resolve(&self, server: &Authority) -> Result<Vec<SocketAddr>, Failure> {
         let host = server.host.trim_end_matches('.');
-        let fixed =
-            self.settings.resolve.iter().filter(|(name, _)| name == host).map(|(_, ip)| *ip);
+        let fixed = self.egress.fixed_addresses(host);
         let known: Vec<_> =
             fixed.chain(server.ip()).map(|ip| SocketAddr::new(ip, server.port)).collect();
         if !known.is_empty() {
@@ -106,25 +160,6 @@ impl Proxy {
         let found = tokio::net::lookup_host((server.bare_host(), server.port)).await;
         let failed = |error| Failure::bad_gateway(format!("cannot resolve {host} in DNS: {error}"));
         found.map(Iterator::collect).map_err(failed)
-    }
-
-    pub(crate) fn vet(
-        &self,
-        address: SocketAddr,
-        rights: Option<Rights<'_>>,
-    ) -> Result<(), Failure> {
-        rights.map_or(Ok(()), |rights| rights.check(address.ip()))?;
-        let text = if self.own_listeners.read().iter().any(|&own| reaches(address, own)) {
-            format!("{address} is this larder itself, so the request would loop")
-        } else if self.cluster().is_some_and(|cluster| cluster.owns(address)) {
-            format!("{address} is a part of this larder's cluster, and so is no destination")
-        } else {
-            return Ok(());
-        };
-        Err(match rights {
-            Some(_) => Failure::denied(text),
-            None => Failure::new(StatusCode::LOOP_DETECTED, Reason::Loop, text),
-        })
     }
 
     pub(super) async fn dial_parent(&self, parent: &Parent) -> Result<TcpStream, Failure> {
@@ -141,37 +176,10 @@ pub(super) fn parent_refuses_credentials(parent: &Parent) -> Failure {
     ))
 }
 
-pub(super) async fn dial_member(member: &Member) -> Result<TcpStream, Failure> {
-    /// Members are close by, and there are others to try.
-    const PATIENCE: Duration = Duration::from_millis(1500);
-    let failed = |why| format!("cannot connect to the member {}: {why}", member.address);
-    match tokio::time::timeout(PATIENCE, race(vec![member.address])).await {
-        Ok(stream) => stream.map_err(|error| Failure::bad_gateway(failed(error.to_string()))),
-        Err(_) => Err(Failure::gateway_timeout(failed("timed out".into()))),
-    }
-}
-
-/// Whether it is an address of this machine: only those can be bound.
-pub fn is_local(address: IpAddr) -> bool {
-    UdpSocket::bind((address, 0)).is_ok()
-}
-
-/// Whether a connection to `address` would arrive at `listener`.
-pub fn reaches(address: SocketAddr, listener: SocketAddr) -> bool {
-    let (ip, own) = (address.ip().to_canonical(), listener.ip().to_canonical());
-    // It guards the listener, so with no descriptor to find out by, the answer is yes.
-    let may_be_local =
-        || UdpSocket::bind((ip, 0)).map_or_else(|error| lacks_descriptors(&error), |_| true);
-    let is_ours = || (own.is_ipv6() || ip.is_ipv4()) && may_be_local();
-    address.port() == listener.port()
-        && (ip == own
-            || (ip.is_unspecified() && own.is_loopback())
-            || (own.is_unspecified() && is_ours()))
-}
-
 /// Alternates the families, beginning with the resolver's first choice (RFC 8305 section 4).
 fn interleave(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let (first, mut counts) = (addresses.first().map(SocketAddr::is_ipv6), [0, 0]);
+    let first = addresses.first().map(SocketAddr::is_ipv6);
+    let mut counts = [0, 0];
     let ranked = addresses.into_iter().map(|address| {
         let family = usize::from(Some(address.is_ipv6()) != first);
         counts[family] += 1;
@@ -183,7 +191,8 @@ fn interleave(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
 }
 
 async fn race(addresses: Vec<SocketAddr>) -> std::io::Result<TcpStream> {
-    let (mut waiting, mut running) = (addresses.into_iter(), FuturesUnordered::new());
+    let mut waiting = addresses.into_iter();
+    let mut running = FuturesUnordered::new();
     let mut last_error = std::io::Error::other("its name has no address");
     loop {
         running.extend(waiting.next().map(TcpStream::connect));

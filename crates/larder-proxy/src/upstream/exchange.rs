@@ -9,131 +9,119 @@ use std::time::Duration;
 use humantime::format_duration;
 use larder_http::h1::{Framing, Malformed, parse_response};
 use larder_http::{Field, ResponseHead, Scheme, StatusCode};
-use larder_rules::Reason;
 
-use super::connect::parent_refuses_credentials;
+use super::body::{Carrier, UpstreamBody};
+use super::connect::{Connected, Protocol, parent_refuses_credentials};
 use super::http1::{self, Open, Sending};
 use super::http2::{self, Fault, Multiplexed};
-use super::incoming::{Carrier, UpstreamBody};
-use super::pool::{Connection, LONGEST_IDLE};
-use super::{Conditions, Destination, FetchError, Upload, UpstreamResponse, is_repeatable};
-use crate::base::clock::Moment;
-use crate::cluster::{Pass, PeerStatus, Refusal, ReplySignature};
-use crate::config::access::Rights;
-use crate::wire::{ReadError, Wire};
-use crate::{Failure, Proxy, Request, UpstreamError};
+use super::pool::LONGEST_IDLE;
+use super::response::normalize_head;
+use super::upload::Sent;
+use super::{
+    Conditions, Destination, FetchError, ReplySignature, Upload, Upstream, UpstreamResponse,
+    is_repeatable,
+};
+use crate::base::{Failure, Moment};
+use crate::config::AddressRules;
+use crate::plan::Request;
+use crate::wire::{ReadError, UpstreamConnection, Wire};
 
-/// A server may close an idle connection just as a request sets out on it. A request that cannot
+/// A server may close an idle connection just as a request is sent on it. A request that cannot
 /// be repeated takes only a connection that has idled for less than any server allows.
 const BRIEF_IDLE: Duration = Duration::from_secs(1);
-/// For a request whose streams are refused, as they are when a connection is wound down.
+/// For a request whose HTTP/2 streams are refused, as they are when an origin closes a connection.
 const MAX_TRIES: usize = 3;
 const MAX_INTERIM_REPLIES: usize = 1000;
 
-enum Line {
-    Http1(Connection),
+enum Connection {
+    Http1(UpstreamConnection),
     Http2(Arc<Multiplexed>),
 }
 
 /// One try, on one connection.
-struct Trip<'a> {
+struct Try<'a> {
     request: &'a Request,
     destination: &'a Destination<'a>,
     requested: Moment,
-    /// The connection is an old one, and the request can be repeated.
+    /// The connection has been used before, and the request can be repeated.
     may_retry: bool,
     is_last: bool,
     /// What the reply must show, if the request is to a member.
-    receipt: Option<ReplySignature>,
+    signature: Option<ReplySignature>,
 }
 
-impl Proxy {
-    pub(super) async fn attempt(
-        self: &Arc<Self>,
-        request: &Request,
-        destination: &Destination<'_>,
-        conditions: Conditions<'_>,
-        upload: &mut Option<Upload>,
-    ) -> Result<UpstreamResponse, FetchError> {
-        let result = self.exchange(request, destination, conditions, upload).await;
-        let error = match &result {
-            Ok(answer) => {
-                answer.head.status.is_server_error().then_some(UpstreamError::ServerError)
-            }
-            Err(FetchError { failure, .. }) if failure.reason != Reason::OriginFailed => None,
-            Err(FetchError { failure, .. }) if failure.status == StatusCode::GATEWAY_TIMEOUT => {
-                Some(UpstreamError::Timeout)
-            }
-            Err(FetchError { sent, .. }) => {
-                Some(if *sent { UpstreamError::BadReply } else { UpstreamError::Connect })
-            }
-        };
-        error.into_iter().for_each(|kind| self.stats.count_error(kind));
-        result
-    }
-
+impl Upstream {
     pub(super) async fn exchange(
-        self: &Arc<Self>,
+        &self,
         request: &Request,
         destination: &Destination<'_>,
         conditions: Conditions<'_>,
         upload: &mut Option<Upload>,
     ) -> Result<UpstreamResponse, FetchError> {
         let framing = upload.as_ref().map(Upload::framing);
-        let head = self.outgoing_head(request, destination, conditions, framing);
+        let head = self.request_head(request, destination, conditions, framing);
         let repeatable = is_repeatable(request, upload.as_ref());
-        let rights = request.rights(self).filter(|_| destination.pass.is_none());
+        let rules = request.address_rules().filter(|_| destination.peer().is_none());
         // An address may have become a part of the cluster since the connection to it was made.
         let allowed = |address: Option<IpAddr>| {
             let address = address.map(|ip| SocketAddr::new(ip, destination.server.port()));
-            rights.is_none() || address.is_none_or(|address| self.vet(address, rights).is_ok())
+            rules.is_none()
+                || address.is_none_or(|address| self.own_addresses.check(address, rules).is_ok())
         };
-        let (pool, key) = (&self.upstream.pool, destination.pool_key());
+        let pool = &self.egress.pool;
+        let key = destination.pool_key();
         let mut for_http2 = self
             .may_use_http2(request, destination)
             .then(|| http2::translate(&head, destination.server).map(Box::new))
             .flatten();
-        let mut line = for_http2.as_ref().and_then(|_| pool.share(key, allowed)).map(Line::Http2);
+        let mut pooled =
+            for_http2.as_ref().and_then(|_| pool.share(key, allowed)).map(Connection::Http2);
         let idle_http1 = || {
             let own = request
                 .pinned_session()
                 .and_then(|session| session.take_connection(key, pool.generation));
             let own = own.filter(|connection| allowed(connection.address));
             let longest = if repeatable { LONGEST_IDLE } else { BRIEF_IDLE };
-            own.or_else(|| pool.take(key, longest, allowed)).map(Line::Http1)
+            own.or_else(|| pool.take(key, longest, allowed)).map(Connection::Http1)
         };
-        if line.is_none() && !(for_http2.is_some() && request.headers.is_grpc()) {
-            line = idle_http1();
+        if pooled.is_none() && !(for_http2.is_some() && request.headers.is_grpc()) {
+            pooled = idle_http1();
         }
         let mut tries = 0;
         loop {
             tries += 1;
-            let (requested, reused) = (self.clock.now(), line.is_some());
-            let chosen = match line.take() {
-                Some(line) => line,
-                None => Box::pin(self.open_line(destination, rights, for_http2.is_some()))
+            let requested = self.clock.now();
+            let may_retry = pooled.is_some() && repeatable;
+            let preferred = if for_http2.is_some() { Protocol::Http2 } else { Protocol::Http1 };
+            let chosen = match pooled.take() {
+                Some(pooled) => pooled,
+                None => Box::pin(self.open_connection(destination, rules, preferred))
                     .await
-                    .map_err(|failure| FetchError { failure, sent: false })?,
+                    .map_err(FetchError::before_sending)?,
             };
-            if destination.pass.is_none() {
-                self.stats.count_origin_request();
+            if destination.peer().is_none() {
+                self.telemetry.stats.count_origin_request();
             }
-            let (may_retry, is_last) = (reused && repeatable, tries >= MAX_TRIES);
+            let is_last = tries >= MAX_TRIES;
             // A signature is good once, so each try has its own.
-            let (mut head, body) = (Cow::from(&head), upload.as_ref().and_then(Upload::whole));
-            let receipt = destination.pass.map(|pass| pass.sign(head.to_mut(), body));
-            let trip = Trip { request, destination, requested, may_retry, is_last, receipt };
-            let answer = match chosen {
-                Line::Http1(connection) => self.over_http1(&trip, connection, &head, upload).await,
-                Line::Http2(connection) => {
-                    let answer =
-                        Box::pin(self.over_http2(&trip, connection, &mut for_http2, upload)).await;
-                    line = for_http2.is_none().then(idle_http1).flatten();
-                    answer
+            let mut head = Cow::from(&head);
+            let body = upload.as_ref().and_then(Upload::whole);
+            let signature = destination.peer().map(|peer| peer.sign(head.to_mut(), body));
+            let this_try = Try { request, destination, requested, may_retry, is_last, signature };
+            let response = match chosen {
+                Connection::Http1(connection) => {
+                    self.over_http1(&this_try, connection, &head, upload).await
+                }
+                Connection::Http2(connection) => {
+                    let response =
+                        Box::pin(self.over_http2(&this_try, connection, &mut for_http2, upload))
+                            .await;
+                    pooled = for_http2.is_none().then(idle_http1).flatten();
+                    response
                 }
             };
-            if let Some(answer) = answer? {
-                return Ok(answer);
+            if let Some(response) = response? {
+                return Ok(response);
             }
         }
     }
@@ -141,95 +129,106 @@ impl Proxy {
     /// An upgrade or a login takes a whole connection. Without TLS nothing says whether an origin
     /// speaks HTTP/2, but one that is sent gRPC must.
     fn may_use_http2(&self, request: &Request, destination: &Destination<'_>) -> bool {
-        let is_direct = destination.pass.is_none() && destination.reading_parent().is_none();
-        let is_likely =
-            destination.server.scheme() == Scheme::Https && !self.settings.upstream_http1;
+        let is_direct = destination.peer().is_none() && destination.reading_parent().is_none();
+        let is_likely = destination.server.scheme() == Scheme::Https && !self.is_http1_only;
         is_direct
             && (is_likely || request.headers.is_grpc())
             && !request.headers.has(Field::Upgrade)
-            && !request.asterisk
+            && !request.is_asterisk
             && request.pinned_session().is_none()
     }
 
-    async fn open_line(
+    async fn open_connection(
         &self,
         destination: &Destination<'_>,
-        rights: Option<Rights<'_>>,
-        wants_http2: bool,
-    ) -> Result<Line, Failure> {
-        let (connection, is_http2) = self.connect(destination, rights, wants_http2).await?;
-        if !is_http2 {
-            return Ok(Line::Http1(connection));
+        rules: Option<AddressRules<'_>>,
+        preferred: Protocol,
+    ) -> Result<Connection, Failure> {
+        let Connected { connection, protocol } =
+            self.connect(destination, rules, preferred).await?;
+        if protocol == Protocol::Http1 {
+            return Ok(Connection::Http1(connection));
         }
         let key = Arc::clone(&connection.key);
         let failed = |error| {
-            Failure::bad_gateway(format!("HTTP/2 with {} failed: {error}", destination.peer()))
+            Failure::bad_gateway(format!("HTTP/2 with {} failed: {error}", destination.describe()))
         };
         let connection =
-            Multiplexed::start(connection, self.settings.timeouts.origin).await.map_err(failed)?;
-        self.upstream.pool.put_shared(key, &connection);
-        Ok(Line::Http2(connection))
+            Multiplexed::start(connection, self.timeouts.origin).await.map_err(failed)?;
+        self.egress.pool.put_shared(key, &connection);
+        Ok(Connection::Http2(connection))
     }
 
-    /// `None` if it is to be tried again, on a new connection.
+    /// `None` if the request is to be tried again, on a new connection.
     async fn over_http1(
-        self: &Arc<Self>,
-        trip: &Trip<'_>,
-        connection: Connection,
+        &self,
+        this_try: &Try<'_>,
+        connection: UpstreamConnection,
         head: &[u8],
         upload: &mut Option<Upload>,
     ) -> Result<Option<UpstreamResponse>, FetchError> {
-        let (&Trip { request, destination, may_retry, .. }, address) = (trip, connection.address);
+        let &Try { request, destination, may_retry, .. } = this_try;
+        let address = connection.address;
         let mut open = self.send(connection, head, upload).await;
-        let head = match self.final_head(&mut open, request, self.timeout(trip)).await {
+        let head = match self.final_head(&mut open, request, self.reply_timeout(this_try)).await {
             Ok(head) => head,
             Err(ReadError::Closed | ReadError::Io(_))
                 if may_retry && open.reader.buffer.is_empty() =>
             {
                 return Ok(None);
             }
-            // The last reply on it had a body that it should not have had.
+            // The last reply on this connection had a body that it should not have had.
             Err(ReadError::Malformed(Malformed::FirstLine)) if may_retry => return Ok(None),
-            Err(error) => return Err(after_sending(self.explain(&error, destination))),
+            Err(error) => {
+                return Err(FetchError::after_sending(self.read_failure(&error, destination)));
+            }
         };
-        let framing = self.frame(&head, request, destination).map_err(after_sending)?;
+        let framing =
+            self.framing_of(&head, request, destination).map_err(FetchError::after_sending)?;
         let body = http1::Body::new(
             open,
             &head,
             framing,
             request.pinned_session().cloned(),
-            &self.upstream.pool,
+            Arc::clone(&self.egress.pool),
         );
-        let body = UpstreamBody::new(self, Carrier::Http1(body), &head, framing.length());
-        self.answer_of(trip, head, body, address).map(Some)
+        let body = self.body_of(Carrier::Http1(body), &head, framing.length());
+        self.response_of(this_try, head, body, address).map(Some)
     }
 
-    /// The same. It takes `translated` away if the origin wants HTTP/1.1 for this request.
+    /// As [`Self::over_http1`]. It takes `translated` away if the origin wants HTTP/1.1 for this request.
     async fn over_http2(
-        self: &Arc<Self>,
-        trip: &Trip<'_>,
+        &self,
+        this_try: &Try<'_>,
         connection: Arc<Multiplexed>,
         translated: &mut Option<Box<http::Request<()>>>,
         upload: &mut Option<Upload>,
     ) -> Result<Option<UpstreamResponse>, FetchError> {
-        let (&Trip { request, destination, may_retry, .. }, address) = (trip, connection.address);
-        let (head, had_upload) =
-            (translated.as_deref().cloned().unwrap_or_default(), upload.is_some());
-        let asked =
-            connection.ask(head, upload, request.session.as_deref(), self.timeout(trip)).await;
+        let &Try { request, destination, may_retry, .. } = this_try;
+        let address = connection.address;
+        let head = translated.as_deref().cloned().unwrap_or_default();
+        let had_upload = upload.is_some();
+        let asked = connection
+            .send_request(head, upload, request.session.as_deref(), self.reply_timeout(this_try))
+            .await;
         let is_intact = had_upload == upload.is_some();
-        let (error, sent) = match asked {
-            Ok((head, body)) => {
-                let stated = self.frame(&head, request, destination).map_err(after_sending)?;
+        let (error, was_sent) = match asked {
+            Ok(http2::Response { head, body }) => {
+                let stated = self
+                    .framing_of(&head, request, destination)
+                    .map_err(FetchError::after_sending)?;
                 let length = body.length(&head, stated);
-                let body = UpstreamBody::new(self, Carrier::Http2(body), &head, length);
-                return self.answer_of(trip, head, body, address).map(Some);
+                let body = self.body_of(Carrier::Http2(body), &head, length);
+                return self.response_of(this_try, head, body, address).map(Some);
             }
             Err(Fault::NeedsHttp1) if is_intact => return Ok(translated.take().and(None)),
-            Err(Fault::Refused(_)) if is_intact && !trip.is_last => return Ok(None),
+            Err(Fault::Refused(_)) if is_intact && !this_try.is_last => return Ok(None),
             Err(Fault::Broken(_)) if may_retry => return Ok(None),
             Err(Fault::TimedOut) => {
-                return Err(after_sending(silent(destination, self.timeout(trip))));
+                return Err(FetchError::after_sending(timed_out(
+                    destination,
+                    self.reply_timeout(this_try),
+                )));
             }
             Err(Fault::NeedsHttp1) => {
                 (ReadError::Io(Error::other("it needs --upstream-http1")), true)
@@ -237,54 +236,63 @@ impl Proxy {
             Err(Fault::Refused(error)) => (ReadError::Io(Error::other(error)), !is_intact),
             Err(Fault::Broken(error)) => (ReadError::Io(Error::other(error)), true),
         };
-        Err(FetchError { failure: self.explain(&error, destination), sent })
+        Err(FetchError { failure: self.read_failure(&error, destination), was_sent })
     }
 
-    /// A member has limits of its own, and is watched for signs of life.
-    fn timeout(&self, trip: &Trip<'_>) -> Duration {
-        match trip.destination.pass.is_some() || trip.request.headers.is_grpc() {
-            true => self.settings.timeouts.tunnel,
-            false => self.settings.timeouts.origin,
+    /// A member gets a long time, since it has timeouts of its own, and `cluster/` checks that it is alive.
+    fn reply_timeout(&self, this_try: &Try<'_>) -> Duration {
+        match this_try.destination.peer().is_some() || this_try.request.headers.is_grpc() {
+            true => self.timeouts.tunnel,
+            false => self.timeouts.origin,
         }
     }
 
-    fn answer_of(
+    fn body_of(
         &self,
-        trip: &Trip<'_>,
+        carrier: Carrier,
+        head: &ResponseHead,
+        length: Option<u64>,
+    ) -> Box<UpstreamBody> {
+        let is_stream = larder_rules::is_event_stream(&head.headers);
+        let timeout = if is_stream { self.timeouts.tunnel } else { self.timeouts.origin };
+        UpstreamBody::new(carrier, length, timeout, Arc::clone(&self.telemetry))
+    }
+
+    fn response_of(
+        &self,
+        this_try: &Try<'_>,
         mut head: ResponseHead,
         mut body: Box<UpstreamBody>,
         address: Option<IpAddr>,
     ) -> Result<UpstreamResponse, FetchError> {
-        let (&Trip { request, destination, requested, .. }, received) = (trip, self.clock.time());
-        let signed = destination.pass.zip(trip.receipt.as_ref());
-        let note = signed.map(|(pass, receipt)| note_of(&head, pass, receipt)).transpose()?;
-        body.is_from_member = note.is_some();
-        self.adopt_head(&mut head, request, destination, received);
-        let (address, is_pinned) =
-            (note.map_or(address, |note| note.address), request.pinned_session().is_some());
-        Ok(UpstreamResponse {
-            head,
-            body,
-            address,
-            requested,
-            received,
-            is_pinned,
-            is_widened: false,
-            note,
-        })
+        let &Try { request, destination, requested, .. } = this_try;
+        let received = self.clock.time();
+        let signed = destination.peer().zip(this_try.signature.as_ref());
+        let peer_status =
+            signed.map(|(peer, signature)| peer.read_status(&head, signature)).transpose()?;
+        body.is_from_member = peer_status.is_some();
+        normalize_head(&mut head, request, destination, received);
+        let address = peer_status.map_or(address, |status| status.address);
+        let is_pinned = request.pinned_session().is_some();
+        Ok(UpstreamResponse { head, body, address, requested, received, is_pinned, peer_status })
     }
 
     /// An error in sending is not final: the origin may have answered, and then closed.
-    async fn send(&self, connection: Connection, head: &[u8], upload: &mut Option<Upload>) -> Open {
-        let Connection { wire: Wire { reader, mut writer }, key, address } = connection;
-        let limit = self.settings.timeouts.origin;
+    async fn send(
+        &self,
+        connection: UpstreamConnection,
+        head: &[u8],
+        upload: &mut Option<Upload>,
+    ) -> Open {
+        let UpstreamConnection { wire: Wire { reader, mut writer }, key, address } = connection;
+        let limit = self.timeouts.origin;
         let body = upload.as_ref().and_then(Upload::whole).unwrap_or_default();
         let mut parts = [head, body].map(IoSlice::new);
-        let sent =
+        let is_whole =
             writer.send(&mut parts[..1 + usize::from(!body.is_empty())], limit).await.is_ok();
         let sending = match upload.take_if(|upload| matches!(upload, Upload::Stream(_))) {
             Some(Upload::Stream(stream)) => Sending::task(stream.send(writer, limit)),
-            _ => Sending::Over(writer, sent),
+            _ => Sending::Over(Sent { writer, is_whole }),
         };
         Open { reader, sending, key, address }
     }
@@ -323,7 +331,7 @@ impl Proxy {
         Err(ReadError::Io(Error::other("it sent nothing but 1xx replies")))
     }
 
-    fn frame(
+    fn framing_of(
         &self,
         head: &ResponseHead,
         request: &Request,
@@ -334,18 +342,21 @@ impl Proxy {
             (StatusCode::PROXY_AUTHENTICATION_REQUIRED, Some(parent)) => {
                 Err(parent_refuses_credentials(parent))
             }
-            (StatusCode::SWITCHING_PROTOCOLS, _) if !request.headers.has(Field::Upgrade) => Err(
-                Failure::bad_gateway(format!("{} switched protocols unasked", destination.peer())),
-            ),
+            (StatusCode::SWITCHING_PROTOCOLS, _) if !request.headers.has(Field::Upgrade) => {
+                Err(Failure::bad_gateway(format!(
+                    "{} switched protocols unasked",
+                    destination.describe()
+                )))
+            }
             _ => Framing::of_response(&request.method, head)
-                .map_err(|fault| self.explain(&ReadError::Malformed(fault), destination)),
+                .map_err(|fault| self.read_failure(&ReadError::Malformed(fault), destination)),
         }
     }
 
-    fn explain(&self, error: &ReadError, destination: &Destination<'_>) -> Failure {
-        let peer = destination.peer();
+    fn read_failure(&self, error: &ReadError, destination: &Destination<'_>) -> Failure {
+        let peer = destination.describe();
         Failure::bad_gateway(match error {
-            ReadError::TimedOut => return silent(destination, self.settings.timeouts.origin),
+            ReadError::TimedOut => return timed_out(destination, self.timeouts.origin),
             ReadError::Closed => format!("{peer} closed the connection without a whole reply"),
             ReadError::Io(error) => format!("{peer} gave no reply: {error}"),
             ReadError::Malformed(fault) => format!("the reply from {peer} is invalid: {fault}"),
@@ -353,30 +364,8 @@ impl Proxy {
     }
 }
 
-fn silent(destination: &Destination<'_>, limit: Duration) -> Failure {
-    let (peer, limit) = (destination.peer(), format_duration(limit));
+fn timed_out(destination: &Destination<'_>, limit: Duration) -> Failure {
+    let peer = destination.describe();
+    let limit = format_duration(limit);
     Failure::gateway_timeout(format!("timed out: {peer} gave no reply within {limit}"))
-}
-
-fn after_sending(failure: Failure) -> FetchError {
-    FetchError { failure, sent: true }
-}
-
-/// A reply without the receipt is a refusal, or is not from the member at all.
-fn note_of(
-    head: &ResponseHead,
-    pass: &Pass<'_>,
-    receipt: &ReplySignature,
-) -> Result<PeerStatus, FetchError> {
-    PeerStatus::read(&head.headers, receipt).ok_or_else(|| {
-        let (status, address) = (head.status, pass.member.address);
-        let text = format!("the member {address} did not take the request: {status}");
-        let failure = match status.as_u16() {
-            // The request is at fault, and no client may get a member taken for dead.
-            400 | 414 | 431 => Failure::new(status, Reason::BadRequest, text),
-            _ => Failure::bad_gateway(text),
-        };
-        let is_refused = matches!(status.as_u16(), 400..500 | 503);
-        FetchError { failure, sent: !is_refused || Refusal::is_for_replay(&head.headers) }
-    })
 }

@@ -1,4 +1,5 @@
-//! A reply's body on an HTTP/1 connection. At its end the connection goes back to where it came from.
+//! A reply's body on an HTTP/1 connection. At the body's end the connection goes back to the pool, or
+//! to the session that has logged it in.
 
 use std::io::ErrorKind;
 use std::net::IpAddr;
@@ -10,11 +11,11 @@ use larder_http::h1::{BodyDecoder, Decoded, Framing};
 use larder_http::{Headers, ResponseHead, StatusCode};
 use tokio::task::JoinHandle;
 
-use super::Session;
-use super::incoming::Break;
-use super::pool::{Connection, Pool};
-use crate::Piece;
-use crate::wire::{ReadError, Reader, Wire, Writer};
+use super::body::Break;
+use super::pool::Pool;
+use super::upload::Sent;
+use crate::base::Piece;
+use crate::wire::{ReadError, Reader, Session, UpstreamConnection, Wire};
 
 /// A connection with a request on it.
 pub(super) struct Open {
@@ -24,30 +25,33 @@ pub(super) struct Open {
     pub(super) address: Option<IpAddr>,
 }
 
+/// How far the request has been sent.
 pub(super) enum Sending {
-    /// With whether all of the request went.
-    Over(Writer, bool),
+    Over(Sent),
     Task(UploadTask),
+    /// The upload's task has failed, and the writer went with it.
     Lost,
 }
 
 /// Dropping it ends the upload.
-pub(super) struct UploadTask(Option<JoinHandle<(Writer, bool)>>);
+pub(super) struct UploadTask(Option<JoinHandle<Sent>>);
 
 impl Drop for UploadTask {
     fn drop(&mut self) {
-        self.0.iter().for_each(JoinHandle::abort);
+        if let Some(task) = &self.0 {
+            task.abort();
+        }
     }
 }
 
 impl Sending {
-    pub(super) fn task(upload: impl Future<Output = (Writer, bool)> + Send + 'static) -> Self {
+    pub(super) fn task(upload: impl Future<Output = Sent> + Send + 'static) -> Self {
         Self::Task(UploadTask(Some(tokio::spawn(upload))))
     }
 
     pub(super) async fn finished(&mut self) {
         if let Self::Task(UploadTask(Some(task))) = self {
-            *self = task.await.map_or(Self::Lost, |(writer, whole)| Self::Over(writer, whole));
+            *self = task.await.map_or(Self::Lost, Self::Over);
         }
     }
 }
@@ -59,7 +63,8 @@ pub(super) struct Body {
     status: StatusCode,
     keeps_alive: bool,
     pinned_to: Option<Arc<Session>>,
-    pub(super) ended_surely: bool,
+    pool: Arc<Pool>,
+    pub(super) has_verified_end: bool,
 }
 
 impl Body {
@@ -68,7 +73,7 @@ impl Body {
         head: &ResponseHead,
         framing: Framing,
         pinned_to: Option<Arc<Session>>,
-        pool: &Pool,
+        pool: Arc<Pool>,
     ) -> Self {
         let mut body = Self {
             open: Some(open),
@@ -76,10 +81,11 @@ impl Body {
             status: head.status,
             keeps_alive: head.version.keeps_alive(&head.headers),
             pinned_to,
-            ended_surely: true,
+            pool,
+            has_verified_end: true,
         };
         if body.decoder.is_done() && head.status != StatusCode::SWITCHING_PROTOCOLS {
-            body.release(pool);
+            body.release();
         }
         body
     }
@@ -87,12 +93,14 @@ impl Body {
     /// The connection itself, after a 101.
     pub(super) fn take_switched(&mut self) -> Option<Wire> {
         match self.open.take_if(|_| self.status == StatusCode::SWITCHING_PROTOCOLS)? {
-            Open { reader, sending: Sending::Over(writer, _), .. } => Some(Wire { reader, writer }),
+            Open { reader, sending: Sending::Over(Sent { writer, .. }), .. } => {
+                Some(Wire { reader, writer })
+            }
             _ => None,
         }
     }
 
-    pub(super) fn next_if_buffered(&mut self, pool: &Pool) -> Option<Result<Piece, Break>> {
+    pub(super) fn next_if_buffered(&mut self) -> Option<Result<Piece, Break>> {
         let Some(open) = &mut self.open else { return Some(Ok(Piece::End(Headers::default()))) };
         let piece = match self.decoder.decode(&mut open.reader.buffer) {
             Ok(Decoded::NeedMore) => return None,
@@ -101,14 +109,14 @@ impl Body {
             Err(fault) => return Some(Err(Break::Cut(fault.to_string()))),
         };
         if self.decoder.is_done() {
-            self.release(pool);
+            self.release();
         }
         Some(Ok(piece))
     }
 
-    pub(super) async fn next(&mut self, pool: &Pool, timeout: Duration) -> Result<Piece, Break> {
+    pub(super) async fn next(&mut self, timeout: Duration) -> Result<Piece, Break> {
         loop {
-            if let Some(piece) = self.next_if_buffered(pool) {
+            if let Some(piece) = self.next_if_buffered() {
                 return piece;
             }
             let Some(open) = &mut self.open else { continue };
@@ -126,7 +134,8 @@ impl Body {
                 Err(ReadError::Io(error))
                     if self.decoder.ends_at_close() && error.kind() == ErrorKind::UnexpectedEof =>
                 {
-                    (self.open, self.ended_surely) = (None, false);
+                    self.open = None;
+                    self.has_verified_end = false;
                 }
                 Err(ReadError::TimedOut) => return Err(Break::Stalled),
                 Err(ReadError::Io(error)) => return Err(Break::Cut(error.to_string())),
@@ -135,16 +144,18 @@ impl Body {
         }
     }
 
-    fn release(&mut self, pool: &Pool) {
+    fn release(&mut self) {
         let Some(Open { reader, mut sending, key, address }) = self.open.take() else { return };
         sending.finished().now_or_never();
         match sending {
             // Bytes after the reply's end would be taken for the next reply.
-            Sending::Over(writer, true) if self.keeps_alive && reader.buffer.is_empty() => {
-                let connection = Connection { wire: Wire { reader, writer }, key, address };
+            Sending::Over(Sent { writer, is_whole: true })
+                if self.keeps_alive && reader.buffer.is_empty() =>
+            {
+                let connection = UpstreamConnection { wire: Wire { reader, writer }, key, address };
                 match &self.pinned_to {
-                    Some(session) => session.keep_connection(connection, pool.generation),
-                    None => pool.put(connection),
+                    Some(session) => session.keep_connection(connection, self.pool.generation),
+                    None => self.pool.put(connection),
                 }
             }
             // An origin that accepts early still wants the rest of the upload.

@@ -15,35 +15,41 @@ use larder_http::{Field, FieldSet, ResponseHead, StatusCode, Url, Version, raw_b
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::http2_upload::Uploading;
-use super::incoming::Break;
-use super::pool::{Connection, LONGEST_IDLE};
-use super::{Session, Upload};
-use crate::Piece;
+use super::Upload;
+use super::body::Break;
+use super::http2_upload::{Started, Uploading};
+use super::pool::LONGEST_IDLE;
+use crate::base::Piece;
 use crate::wire::http2::{poll_piece, small_frame_budget, to_headers, to_map};
+use crate::wire::{Session, UpstreamConnection};
 
 /// Past this many, another connection is opened.
 const MAX_STREAMS: usize = 32;
-/// What a stream may have in hand for a slow reader. The connection has that for every stream, so
-/// that none holds up another.
+/// The bytes that a stream may buffer for a slow reader. The connection's window has this much for every
+/// stream, so that no stream holds up another.
 const WINDOW: u32 = 1 << 20;
 
 pub(super) struct Multiplexed {
     sender: SendRequest<Bytes>,
     pub(super) address: Option<IpAddr>,
-    /// It has failed, or been told to go away, and takes no new stream.
+    /// The connection has failed, or been told to go away, and takes no new stream.
     is_retired: Arc<AtomicBool>,
     last_used: Mutex<Instant>,
-    /// Its task sees this dropped.
+    /// Dropping this tells the connection's task that no stream is left.
     _in_use: oneshot::Sender<()>,
 }
 
 /// A stream's one reference to its connection. Its upload and its reply share it, and either may end last.
-type Target = Arc<Arc<Multiplexed>>;
+type StreamPermit = Arc<Arc<Multiplexed>>;
+
+pub(super) struct Response {
+    pub(super) head: ResponseHead,
+    pub(super) body: Body,
+}
 
 /// Why a request has no reply.
 pub(super) enum Fault {
-    /// The origin has not acted on it.
+    /// The origin has not acted on the request.
     Refused(h2::Error),
     NeedsHttp1,
     TimedOut,
@@ -55,14 +61,15 @@ impl From<h2::Error> for Fault {
         match error.reason() {
             Some(Reason::HTTP_1_1_REQUIRED) => Self::NeedsHttp1,
             Some(Reason::REFUSED_STREAM) => Self::Refused(error),
-            // Only streams after the last that the origin took get its GOAWAY for an error.
+            // `h2` reports a GOAWAY only to the streams that the origin did not take.
             _ if error.is_go_away() && error.is_remote() => Self::Refused(error),
             _ => Self::Broken(error),
         }
     }
 }
 
-/// An HTTP/1 `head` in HTTP/2's form, so that there is one place where heads are made. `None` if it has none.
+/// An HTTP/1 `head` in HTTP/2's form, so that there is one place where heads are made. `None` if
+/// HTTP/2 cannot carry the head.
 pub(super) fn translate(head: &[u8], server: &Url) -> Option<http::Request<()>> {
     let (head, _) = parse_request(head).ok()??;
     // The `h2` crate sends only UTF-8 as a path.
@@ -82,7 +89,7 @@ pub(super) fn translate(head: &[u8], server: &Url) -> Option<http::Request<()>> 
 
 impl Multiplexed {
     pub(super) async fn start(
-        connection: Connection,
+        connection: UpstreamConnection,
         timeout: Duration,
     ) -> Result<Arc<Self>, h2::Error> {
         let mut builder = h2::client::Builder::new();
@@ -96,7 +103,7 @@ impl Multiplexed {
         let is_retired = Arc::new(AtomicBool::new(false));
         let has_ended = Arc::clone(&is_retired);
         let (_in_use, unused) = oneshot::channel();
-        // It ends by itself once the last stream and the pool have let go, unless the origin reads no more.
+        // The task ends by itself once the last stream and the pool have let go, unless the origin reads no more.
         tokio::spawn(async move {
             let overdue = async {
                 let _ = unused.await;
@@ -123,35 +130,36 @@ impl Multiplexed {
             && (Arc::strong_count(self) > 1 || self.last_used.lock().elapsed() < LONGEST_IDLE)
     }
 
-    pub(super) async fn ask(
+    pub(super) async fn send_request(
         self: Arc<Self>,
         request: http::Request<()>,
         upload: &mut Option<Upload>,
         session: Option<&Session>,
         timeout: Duration,
-    ) -> Result<(ResponseHead, Body), Fault> {
+    ) -> Result<Response, Fault> {
         *self.last_used.lock() = Instant::now();
-        let place = Arc::new(self);
-        let result = Self::exchange(&place, request, upload, session, timeout).await;
+        let permit = Arc::new(self);
+        let result = Self::exchange(&permit, request, upload, session, timeout).await;
         // Silence may mean that the connection is dead, with nothing to say so.
         if !matches!(&result, Ok(_) | Err(Fault::NeedsHttp1))
             && !matches!(&result, Err(Fault::Broken(error)) if error.is_reset())
         {
-            place.is_retired.store(true, Relaxed);
+            permit.is_retired.store(true, Relaxed);
         }
         result
     }
 
     async fn exchange(
-        place: &Target,
+        permit: &StreamPermit,
         request: http::Request<()>,
         upload: &mut Option<Upload>,
         session: Option<&Session>,
         timeout: Duration,
-    ) -> Result<(ResponseHead, Body), Fault> {
-        let sent = place.sender.clone().send_request(request, upload.is_none());
+    ) -> Result<Response, Fault> {
+        let sent = permit.sender.clone().send_request(request, upload.is_none());
         let (mut reply, stream) = sent.map_err(Fault::Refused)?;
-        let (mut uploading, unsent) = Uploading::start(upload, stream, Arc::clone(place), timeout);
+        let Started { mut uploading, unsent } =
+            Uploading::start(upload, stream, Arc::clone(permit), timeout);
         let head =
             uploading.in_time(timeout, poll_fn(|cx| poll_head(&mut reply, session, cx))).await;
         let head = head.ok_or(Fault::TimedOut)?.map_err(Fault::from);
@@ -164,7 +172,10 @@ impl Multiplexed {
             ..ResponseHead::new(parts.status, to_headers(&parts.headers))
         };
         let is_accepted = head.status.is_success() && !head.headers.is_grpc();
-        Ok((head, Body { stream, uploading, is_accepted, _place: Arc::clone(place) }))
+        Ok(Response {
+            head,
+            body: Body { stream, uploading, is_accepted, _permit: Arc::clone(permit) },
+        })
     }
 }
 
@@ -190,11 +201,11 @@ pub(super) struct Body {
     uploading: Uploading,
     /// An origin that accepts early still wants the rest of the upload.
     is_accepted: bool,
-    _place: Target,
+    _permit: StreamPermit,
 }
 
 impl Body {
-    /// `stated` is what its head says.
+    /// `stated` is the framing that the reply's head gives.
     pub(super) fn length(&self, head: &ResponseHead, stated: Framing) -> Option<u64> {
         let has_trailers = head.headers.has(Field::Trailer) || head.headers.is_grpc();
         match stated.length() {

@@ -10,35 +10,42 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use super::{Upload, UploadStream};
-use crate::Piece;
+use crate::base::Piece;
 use crate::wire::http2::{Position, send_piece};
 
 /// This much of a body is kept until the reply begins, to be sent again if the stream is refused.
-/// Origins wind connections down as a matter of course, and refuse the streams that cross their GOAWAY.
+/// Origins often close a connection with GOAWAY, and refuse the streams that were already on their way.
 const MOST_KEPT: usize = 256 * 1024;
-/// A small piece counts as this, which bounds their number.
+/// A small piece counts as this many bytes, which bounds the number of pieces kept.
 const LEAST_PIECE: usize = 4 * 1024;
 
 /// Dropping it ends the upload.
 pub(super) struct Uploading(Option<JoinHandle<()>>);
 
+pub(super) struct Started {
+    pub(super) uploading: Uploading,
+    /// Gives a streamed body back from its start, if it can, once the stream has been reset.
+    pub(super) unsent: Option<oneshot::Receiver<UploadStream>>,
+}
+
 impl Drop for Uploading {
     fn drop(&mut self) {
-        self.0.iter().for_each(JoinHandle::abort);
+        if let Some(task) = &self.0 {
+            task.abort();
+        }
     }
 }
 
 impl Uploading {
-    /// A streamed body is taken from `upload`. The receiver gives it back as it was, if it can, once
-    /// the stream has been reset. `held` is kept for as long as the upload lasts.
+    /// A streamed body is taken from `upload`. `held` is kept for as long as the upload lasts.
     pub(super) fn start(
         upload: &mut Option<Upload>,
         mut stream: SendStream<Bytes>,
         held: impl Send + 'static,
         timeout: Duration,
-    ) -> (Self, Option<oneshot::Receiver<UploadStream>>) {
+    ) -> Started {
         match upload.take() {
-            None => (Self(None), None),
+            None => Started { uploading: Self(None), unsent: None },
             Some(Upload::Whole(bytes)) => {
                 *upload = Some(Upload::Whole(bytes.clone()));
                 let task = tokio::spawn(async move {
@@ -49,7 +56,7 @@ impl Uploading {
                     let _ = send_piece(&mut stream, piece, Position::Last, timeout).await;
                     drop(held);
                 });
-                (Self(Some(task)), None)
+                Started { uploading: Self(Some(task)), unsent: None }
             }
             Some(Upload::Stream(mut body)) => {
                 let (give_back, unsent) = oneshot::channel();
@@ -60,12 +67,12 @@ impl Uploading {
                     }
                     drop(held);
                 });
-                (Self(Some(task)), Some(unsent))
+                Started { uploading: Self(Some(task)), unsent: Some(unsent) }
             }
         }
     }
 
-    /// Lets it go on by itself.
+    /// Lets the upload go on by itself.
     pub(super) fn detach(&mut self) {
         self.0 = None;
     }
@@ -91,14 +98,15 @@ impl Uploading {
     }
 }
 
-/// Gives all that it took from `body`, if that has been kept.
+/// Returns the pieces that it took from `body`, if it has kept them all.
 async fn send(
     body: &mut UploadStream,
     mut stream: SendStream<Bytes>,
     give_back: &oneshot::Sender<UploadStream>,
     timeout: Duration,
 ) -> Option<Vec<Piece>> {
-    let (mut kept, mut size) = (Some(Vec::new()), 0_usize);
+    let mut kept = Some(Vec::new());
+    let mut size = 0_usize;
     loop {
         let piece = tokio::select! {
             biased;
@@ -113,7 +121,9 @@ async fn send(
             size = size.saturating_add(data.len().max(LEAST_PIECE));
         }
         kept = kept.filter(|_| size <= MOST_KEPT && !give_back.is_closed());
-        kept.iter_mut().for_each(|kept| kept.push(piece.clone()));
+        if let Some(kept) = &mut kept {
+            kept.push(piece.clone());
+        }
         let is_last = matches!(piece, Piece::End(_));
         if send_piece(&mut stream, piece, Position::NotLast, timeout).await.is_err() || is_last {
             return kept;

@@ -1,217 +1,207 @@
-//! Asking an origin or a parent: which one, over which connection, and what to do when it fails.
+//! Sending a request to an origin, a parent or another member: to which server, over which connection, and what
+//! to do when that fails. Nothing here knows what the cache holds.
+//!
+//! A fetch goes down these files: `by_rule` (only under a rule), `failover`, `exchange`, and `connect` if the
+//! `pool` has no connection. Its body comes back through `body`.
 
-mod buffering;
+mod addresses;
+mod bearer_tokens;
+mod body;
+mod by_rule;
 mod connect;
 mod descriptors;
 mod egress;
 mod exchange;
+mod failover;
 mod http1;
 mod http2;
 mod http2_upload;
-mod incoming;
-mod outgoing;
+mod peer;
 mod pool;
-mod registries;
-mod ruled;
-mod ruled_vary;
-mod session;
-mod tls;
-mod tunnels;
+mod request_head;
+mod response;
+#[cfg(test)]
+mod tests;
+mod tunnel;
 mod upload;
+mod upload_buffer;
+mod vary;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use larder_http::{Headers, ResponseHead, Scheme, Url};
-use larder_rules::{Reason, Time};
+use larder_http::{Headers, Scheme, Url};
 
-pub(crate) use buffering::LONGEST_PAUSE;
-pub use connect::{is_local, reaches};
-pub(crate) use egress::Egress;
-pub(crate) use incoming::UpstreamBody;
-pub(crate) use session::Session;
-pub use tls::ExtraRoots;
-pub(crate) use tunnels::FarEnd;
-pub(crate) use upload::{Stream as UploadStream, Upload};
+pub use addresses::{is_local, reaches};
+pub(crate) use body::UpstreamBody;
+pub(crate) use peer::{Peer, PeerStatus, ReplySignature};
+pub(crate) use response::{FetchError, UpstreamResponse};
+pub(crate) use tunnel::{FarEnd, PeerTunnelError};
+pub(crate) use upload::{Stream as UploadStream, Upload, is_repeatable};
+pub(crate) use upload_buffer::{LONGEST_PAUSE, buffer_small_upload};
 
-use crate::base::clock::Moment;
-use crate::cluster::{Hop, Pass, PeerStatus};
-use crate::config::routes::Origin;
-use crate::{Failure, Parent, Proxy, Request};
+use crate::base::Clock;
+use crate::config::{Access, Parent, Settings, Timeouts};
+use crate::plan::Request;
+use crate::telemetry::Telemetry;
+use addresses::OwnAddresses;
+use bearer_tokens::Tokens;
+use descriptors::Descriptors;
+use egress::Egress;
+use failover::Health;
 
-/// Whose `If-None-Match` and `If-Modified-Since` go upstream.
-#[derive(Clone, Copy)]
-pub(crate) enum Conditions<'a> {
-    Clients,
-    /// Those for a stored reply with these headers.
-    Stored(&'a Headers),
-    None,
-    /// None, and no range either.
-    Whole,
-    /// Just the first byte, and not even that from this place, if a redirect leads there.
-    Probe(Option<&'a [u8]>),
-    /// This `Range` for the client's. With a value for `If-Range`, none of the client's conditions go.
-    Range(&'a str, Option<&'a [u8]>),
+/// The way to other servers under one set of settings.
+pub(crate) struct Upstream {
+    egress: Egress,
+    timeouts: Timeouts,
+    /// For the domains that a redirect may lead to.
+    access: Access,
+    is_http1_only: bool,
+    /// This process's name in `Via`.
+    name: Arc<str>,
+    health: Health,
+    clock: Arc<Clock>,
+    telemetry: Arc<Telemetry>,
+    // These outlive a reload.
+    pub(crate) own_addresses: Arc<OwnAddresses>,
+    pub(crate) descriptors: Arc<Descriptors>,
+    tokens: Arc<Tokens>,
 }
 
-/// An origin's reply, with its body still to be read.
-pub(crate) struct UpstreamResponse {
-    /// Without hop-by-hop fields, and with a `Date`.
-    pub(crate) head: ResponseHead,
-    pub(crate) body: Box<UpstreamBody>,
-    pub(crate) address: Option<IpAddr>,
-    pub(crate) requested: Moment,
-    pub(crate) received: Time,
-    /// It came over a connection that one user has logged in.
-    pub(crate) is_pinned: bool,
-    /// It is a 206 for more than the client asked for.
-    pub(crate) is_widened: bool,
-    /// What the member that sent it said, if one did.
-    pub(crate) note: Option<PeerStatus>,
+/// Which conditions and range go upstream.
+#[derive(Clone, Copy)]
+pub(crate) enum Conditions<'a> {
+    /// The client's own.
+    Clients,
+    /// The validators of a stored reply with these headers.
+    Stored(&'a Headers),
+    /// No validators, but the client's range.
+    None,
+    /// No validators, and no range either.
+    Whole,
+    /// Just the first byte. A redirect to the URL `stop_at` is not followed.
+    Probe { stop_at: Option<&'a [u8]> },
+    /// This `Range` in place of the client's. With an `if_range`, none of the client's validators go.
+    Range { range: &'a str, if_range: Option<&'a [u8]> },
 }
 
 /// Where one attempt goes.
 struct Destination<'a> {
     /// Its scheme, host and port name the server.
     server: &'a Url,
-    /// In reverse mode.
-    origin: Option<&'a Origin>,
+    role: Role<'a>,
     parent: Option<&'a Parent>,
-    /// If the server is a member of the cluster.
-    pass: Option<&'a Pass<'a>>,
+}
+
+/// What the server is to this larder.
+#[derive(Clone, Copy)]
+enum Role<'a> {
+    /// Whatever server the request's URL names.
+    Site,
+    /// One of a route's origins.
+    Origin,
+    /// Another member of the cluster.
+    Peer(&'a dyn Peer),
+}
+
+impl Upstream {
+    /// `close_idle_files` frees what descriptors it can outside this folder, when there are none left.
+    pub(crate) fn new(
+        settings: &Settings,
+        name: Arc<str>,
+        clock: Arc<Clock>,
+        telemetry: Arc<Telemetry>,
+        close_idle_files: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
+        let egress = Egress::new(settings);
+        Self {
+            descriptors: Arc::new(Descriptors::new(&egress.pool, close_idle_files)),
+            egress,
+            timeouts: settings.timeouts,
+            access: settings.access.clone(),
+            is_http1_only: settings.upstream_http1,
+            name,
+            health: Health::default(),
+            clock,
+            telemetry,
+            own_addresses: Arc::default(),
+            tokens: Arc::default(),
+        }
+    }
+
+    /// The successor has a pool of its own, so that a connection is used only under the settings that made it.
+    pub(crate) fn after_reload(&self, settings: &Settings) -> Self {
+        let egress = self.egress.after_reload(settings);
+        self.descriptors.set_pool(&egress.pool);
+        Self {
+            egress,
+            timeouts: settings.timeouts,
+            access: settings.access.clone(),
+            is_http1_only: settings.upstream_http1,
+            name: Arc::clone(&self.name),
+            health: Health::default(),
+            clock: Arc::clone(&self.clock),
+            telemetry: Arc::clone(&self.telemetry),
+            own_addresses: Arc::clone(&self.own_addresses),
+            descriptors: Arc::clone(&self.descriptors),
+            tokens: Arc::clone(&self.tokens),
+        }
+    }
+
+    /// Sends a request to its origin, and waits for the head of the reply.
+    pub(crate) async fn fetch(
+        &self,
+        request: &Request,
+        conditions: Conditions<'_>,
+        upload: Option<Upload>,
+    ) -> Result<UpstreamResponse, FetchError> {
+        match request.rule().filter(|_| upload.is_none() && request.is_read()) {
+            Some(rule) => Box::pin(self.fetch_by_rule(request, rule, conditions)).await,
+            None => self.fetch_with_failover(request, conditions, upload).await,
+        }
+    }
+
+    /// Closes the connections that have idled too long.
+    pub(crate) fn sweep_pool(&self) {
+        self.egress.pool.sweep();
+    }
+
+    /// Closes all idle connections, and keeps no more. After a reload nothing would sweep them.
+    pub(crate) fn close_pool(&self) {
+        self.egress.pool.close();
+    }
 }
 
 impl<'a> Destination<'a> {
-    /// The parent, if it reads the request. One that carries TLS is just a pipe.
+    fn peer(&self) -> Option<&'a dyn Peer> {
+        if let Role::Peer(peer) = self.role { Some(peer) } else { None }
+    }
+
+    /// The path that goes before every request's own: that of a route's origin.
+    fn base_path(&self) -> &'a str {
+        match self.role {
+            Role::Origin => self.server.path_and_query().trim_end_matches('/'),
+            Role::Site | Role::Peer(_) => "",
+        }
+    }
+
+    /// The parent, if it reads the request. A parent that carries TLS is just a pipe.
     fn reading_parent(&self) -> Option<&'a Parent> {
         self.parent.filter(|_| self.server.scheme() == Scheme::Http)
     }
 
     /// Requests with the same key can share connections.
     fn pool_key(&self) -> &'a str {
-        // A member's ends in a slash, so that no client's URL can lead to its connections.
-        let server = self.pass.map_or(self.server.origin(), |_| self.server.as_str());
+        // A member's key ends in a slash, so that no client's URL can lead to its connections.
+        let server = self.peer().map_or(self.server.origin(), |_| self.server.as_str());
         self.reading_parent().map_or(server, |_| "parent")
     }
 
-    /// Whoever is at the other end of the connection, for messages.
-    fn peer(&self) -> String {
+    /// Names whoever is at the other end of the connection, for messages.
+    fn describe(&self) -> String {
         match self.reading_parent() {
             Some(parent) => format!("the parent proxy {}", parent.authority),
-            None if self.pass.is_some() => format!("the member {}", self.server.authority()),
+            None if self.peer().is_some() => format!("the member {}", self.server.authority()),
             None => self.server.authority().to_string(),
         }
     }
-}
-
-/// A failed attempt.
-pub(crate) struct FetchError {
-    pub(crate) failure: Failure,
-    /// Whether the origin may have acted on the request.
-    pub(crate) sent: bool,
-}
-
-impl FetchError {
-    /// Both attempts as one. An origin that had the request decides the status, over one that is down.
-    fn after(self, earlier: Option<Self>) -> Self {
-        let Some(earlier) = earlier else { return self };
-        let text = format!("{}; then {}", earlier.failure, self.failure);
-        let Self { failure, sent } = if earlier.sent && !self.sent { earlier } else { self };
-        Self { failure: Failure { text, ..failure }, sent }
-    }
-}
-
-impl From<FetchError> for Failure {
-    fn from(error: FetchError) -> Self {
-        error.failure
-    }
-}
-
-impl Proxy {
-    /// Sends a request upstream, and waits for the head of the reply.
-    pub(crate) async fn ask(
-        self: &Arc<Self>,
-        request: &Request,
-        conditions: Conditions<'_>,
-        mut upload: Option<Upload>,
-    ) -> Result<UpstreamResponse, FetchError> {
-        if let Some(ruling) = &request.ruling {
-            return Box::pin(self.ask_by_rule(request, ruling, conditions, upload)).await;
-        } else if request.hop != Hop::Last
-            && let Some(result) = Box::pin(self.ask_root(request, conditions, &mut upload)).await
-        {
-            return result;
-        }
-        self.ask_origin(request, conditions, upload).await
-    }
-
-    async fn ask_origin(
-        self: &Arc<Self>,
-        request: &Request,
-        conditions: Conditions<'_>,
-        mut upload: Option<Upload>,
-    ) -> Result<UpstreamResponse, FetchError> {
-        let destination = |server, origin| {
-            let parent = self
-                .settings
-                .parent
-                .as_ref()
-                .and_then(|_| self.parent_for(&Url::authority(server)));
-            Destination { server, origin, parent, pass: None }
-        };
-        let Some(route) = request.route(self) else {
-            let destination = destination(&request.url, None);
-            return self.attempt(request, &destination, conditions, &mut upload).await;
-        };
-        let repeatable = is_repeatable(request, upload.as_ref());
-        let mut origins = route.candidates(request.arrived.instant).peekable();
-        let mut so_far = None;
-        while let Some(origin) = origins.next() {
-            let destination = destination(&origin.url, Some(origin));
-            let error = match self.attempt(request, &destination, conditions, &mut upload).await {
-                Ok(answer) if matches!(answer.head.status.as_u16(), 502..=504) => {
-                    origin.note_failure();
-                    if !repeatable || origins.peek().is_none() {
-                        return Ok(answer);
-                    }
-                    let text = format!("{} answered {}", destination.peer(), answer.head.status);
-                    FetchError { failure: Failure::bad_gateway(text), sent: true }
-                }
-                Err(error) if error.failure.reason != Reason::BadRequest => {
-                    origin.note_failure();
-                    error
-                }
-                attempt => return attempt,
-            };
-            let error = error.after(so_far);
-            if error.sent && !repeatable {
-                return Err(error);
-            }
-            so_far = Some(error);
-        }
-        let failure = Failure::bad_gateway("the route has no origin");
-        Err(so_far.unwrap_or(FetchError { failure, sent: false }))
-    }
-
-    pub(crate) async fn attempt_at_member(
-        self: &Arc<Self>,
-        request: &Request,
-        pass: &Pass<'_>,
-        conditions: Conditions<'_>,
-        upload: &mut Option<Upload>,
-    ) -> Result<UpstreamResponse, FetchError> {
-        let (server, pass) = (&pass.member.url, Some(pass));
-        let destination = Destination { server, origin: None, parent: None, pass };
-        self.exchange(request, &destination, conditions, upload).await
-    }
-
-    fn parent_for(&self, destination: &larder_http::Authority) -> Option<&Parent> {
-        let bypassed = self.settings.parent_bypass.iter().any(|rule| rule.covers(destination));
-        self.settings.parent.as_ref().filter(|_| !bypassed)
-    }
-}
-
-/// Whether a request can be sent again after the origin may have seen it (RFC 9110 section 9.2.2).
-pub(crate) fn is_repeatable(request: &Request, upload: Option<&Upload>) -> bool {
-    larder_rules::is_idempotent(&request.method) && !matches!(upload, Some(Upload::Stream(_)))
 }

@@ -8,22 +8,14 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::egress::Generation;
 use super::http2::Multiplexed;
-use crate::wire::Wire;
+use crate::wire::{Generation, UpstreamConnection};
 
 const MAX_PER_SERVER: usize = 256;
 const MAX_IN_ALL: usize = 1024;
 pub(super) const LONGEST_IDLE: Duration = Duration::from_secs(30);
 
-pub(super) struct Connection {
-    pub(super) wire: Wire,
-    pub(super) key: Arc<str>,
-    /// The origin's address. Unknown behind a parent.
-    pub(super) address: Option<IpAddr>,
-}
-
-pub(crate) struct Pool {
+pub(super) struct Pool {
     pub(super) generation: Generation,
     idle: Mutex<Idle>,
 }
@@ -31,7 +23,7 @@ pub(crate) struct Pool {
 #[derive(Default)]
 struct Idle {
     /// Oldest first, each with the time that it was put here.
-    by_server: HashMap<Arc<str>, VecDeque<(Connection, Instant)>>,
+    by_server: HashMap<Arc<str>, VecDeque<(UpstreamConnection, Instant)>>,
     count: usize,
     /// HTTP/2 connections, which stay here while they are in use.
     shared: HashMap<Arc<str>, Vec<Arc<Multiplexed>>>,
@@ -50,10 +42,10 @@ impl Pool {
         key: &str,
         longest: Duration,
         allowed: impl Fn(Option<IpAddr>) -> bool,
-    ) -> Option<Connection> {
+    ) -> Option<UpstreamConnection> {
         loop {
             let mut idle = self.idle.lock();
-            let usable = |(connection, since): &mut (Connection, Instant)| {
+            let usable = |(connection, since): &mut (UpstreamConnection, Instant)| {
                 since.elapsed() < longest && allowed(connection.address)
             };
             let (mut connection, _) = idle.by_server.get_mut(key)?.pop_back_if(usable)?;
@@ -65,7 +57,7 @@ impl Pool {
         }
     }
 
-    pub(super) fn put(&self, mut connection: Connection) {
+    pub(super) fn put(&self, mut connection: UpstreamConnection) {
         connection.wire.reader.shrink();
         let idle = &mut *self.idle.lock();
         if idle.count < MAX_IN_ALL && !idle.is_closed {
@@ -77,7 +69,7 @@ impl Pool {
         }
     }
 
-    /// One that is `allowed`, and has room for a stream for as long as the caller holds it.
+    /// An HTTP/2 connection that is `allowed`. It keeps room for one stream for as long as the caller holds it.
     pub(super) fn share(
         &self,
         key: &str,
@@ -96,8 +88,8 @@ impl Pool {
         }
     }
 
-    /// Closes those that have idled too long, or that the server has closed.
-    pub(crate) fn sweep(&self) {
+    /// Closes the connections that have idled too long, or that the server has closed.
+    pub(super) fn sweep(&self) {
         let idle = &mut *self.idle.lock();
         idle.by_server.retain(|_, queue| {
             queue.retain_mut(|(kept, since)| {
@@ -113,14 +105,14 @@ impl Pool {
         idle.shared_count = idle.shared.values().map(Vec::len).sum();
     }
 
-    /// Closes them all, to free descriptors.
-    pub(crate) fn clear(&self) {
+    /// Closes all idle connections, to free descriptors.
+    pub(super) fn clear(&self) {
         let mut idle = self.idle.lock();
         *idle = Idle { is_closed: idle.is_closed, ..Idle::default() };
     }
 
-    /// Closes them all, and keeps no more. After a reload nothing sweeps this pool.
-    pub(crate) fn close(&self) {
+    /// Closes all idle connections, and keeps no more.
+    pub(super) fn close(&self) {
         *self.idle.lock() = Idle { is_closed: true, ..Idle::default() };
     }
 }

@@ -8,21 +8,33 @@ use bytes::Bytes;
 use larder_http::h1::{Framing, write_chunk_size, write_last_chunk};
 use tokio::sync::mpsc;
 
-use crate::Piece;
+use crate::base::Piece;
+use crate::plan::Request;
 use crate::wire::Writer;
 
 pub(crate) enum Upload {
-    /// All of it is in hand, and so it can be sent again.
+    /// All of the body is in hand, and so it can be sent again.
     Whole(Bytes),
     Stream(Stream),
 }
 
 pub(crate) struct Stream {
     pub(super) framing: Framing,
-    /// What has been read ahead, or an origin has refused, which goes before the rest.
+    /// Pieces that were read ahead, or that an origin refused. They go before the rest.
     rewound: VecDeque<Piece>,
     /// If this closes before [`Piece::End`], the client has failed.
     pieces: mpsc::Receiver<Piece>,
+}
+
+/// A connection's writer, given back once a request has been sent on it.
+pub(super) struct Sent {
+    pub(super) writer: Writer,
+    pub(super) is_whole: bool,
+}
+
+/// Whether a request can be sent again after the origin may have seen it (RFC 9110 section 9.2.2).
+pub(crate) fn is_repeatable(request: &Request, upload: Option<&Upload>) -> bool {
+    larder_rules::is_idempotent(&request.method) && !matches!(upload, Some(Upload::Stream(_)))
 }
 
 impl Upload {
@@ -33,7 +45,7 @@ impl Upload {
         }
     }
 
-    /// Another of the same, if all of it is in hand.
+    /// A copy, if all of the body is in hand.
     pub(crate) fn copy(&self) -> Option<Self> {
         if let Self::Whole(body) = self { Some(Self::Whole(body.clone())) } else { None }
     }
@@ -63,9 +75,8 @@ impl Stream {
         taken.into_iter().rev().for_each(|piece| self.rewound.push_front(piece));
     }
 
-    /// Gives the writer back, and whether all of the body went. It runs as a task of its own,
-    /// since an origin may answer while it reads.
-    pub(super) async fn send(mut self, mut writer: Writer, limit: Duration) -> (Writer, bool) {
+    /// This runs as a task of its own, since an origin may answer while it reads.
+    pub(super) async fn send(mut self, mut writer: Writer, limit: Duration) -> Sent {
         let chunked = self.framing == Framing::Chunked;
         while let Some(piece) = self.next().await {
             let mut before = Vec::new();
@@ -84,9 +95,9 @@ impl Stream {
             if writer.send(&mut [&before, data, after].map(IoSlice::new), limit).await.is_err() {
                 break;
             } else if matches!(piece, Piece::End(_)) {
-                return (writer, true);
+                return Sent { writer, is_whole: true };
             }
         }
-        (writer, false)
+        Sent { writer, is_whole: false }
     }
 }

@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use larder_http::trailers::remove_forbidden;
 use larder_http::{FieldSet, Headers};
 
-use crate::Piece;
+use crate::base::Piece;
 
 /// What to allow for the bookkeeping of small frames that wait to be read. `h2` counts each as 256
 /// bytes, and closes the connection past its budget. This lets one stream fill its `window` with

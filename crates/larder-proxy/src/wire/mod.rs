@@ -5,6 +5,7 @@ pub(crate) mod http2;
 mod observed;
 mod reader;
 mod sendfile;
+mod session;
 mod timer;
 mod writer;
 
@@ -18,6 +19,7 @@ use tokio::net::TcpStream;
 pub(crate) use observed::ObservedWire;
 pub use reader::{ReadError, Reader};
 pub(crate) use sendfile::FileSpan;
+pub(crate) use session::{Generation, Session, UpstreamConnection};
 pub use writer::Writer;
 
 pub struct Wire {

@@ -49,7 +49,7 @@ fn ask_for_everything(folder: &Path, change: &dyn Fn(&mut Setup)) {
     let larder = serve(folder, |setup| {
         change(setup);
         setup.route(&["http://backend.test".into()]);
-        setup.settings.force_ttl = Some(Duration::from_secs(60));
+        setup.settings.options.force_ttl = Some(Duration::from_secs(60));
     });
     larder.get("/forced", "").is(404, "gone");
     larder.disk().close();
@@ -64,7 +64,7 @@ fn this_release_replays_what_it_records() {
     ask_for_everything(&path, &|setup| {
         setup.settings.parent = Some(origin.url("").parse().unwrap())
     });
-    ask_for_everything(&path, &|setup| setup.settings.offline = true);
+    ask_for_everything(&path, &|setup| setup.settings.options.offline = true);
 }
 
 #[test]
@@ -74,5 +74,5 @@ fn a_directory_of_format_1_opens_whole() {
     for file in fixture.read_dir().unwrap().map(Result::unwrap) {
         std::fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
     }
-    ask_for_everything(copy.path(), &|setup| setup.settings.offline = true);
+    ask_for_everything(copy.path(), &|setup| setup.settings.options.offline = true);
 }

@@ -106,8 +106,9 @@ fn a_304_that_says_public_does_not_share_what_an_api_key_fetched() {
 #[test]
 fn force_ttl_keeps_a_scrapers_pages_for_its_own_key() {
     let origin = personal_pages("Cache-Control: no-store");
-    let larder =
-        Larder::reverse_with(&origin, |it| it.settings.force_ttl = Some(Duration::from_secs(60)));
+    let larder = Larder::reverse_with(&origin, |it| {
+        it.settings.options.force_ttl = Some(Duration::from_secs(60))
+    });
     larder.get("/", KEY);
     larder.get("/", "").is(200, "nobody");
     larder.get("/", KEY).is(200, "ann").hit();
@@ -154,8 +155,9 @@ fn a_page_that_begins_a_session_is_not_stored_under_any_rule() {
 #[test]
 fn force_ttl_and_mirrors_still_keep_such_a_page() {
     let origin = forms(FORM);
-    let scraper =
-        Larder::reverse_with(&origin, |it| it.settings.force_ttl = Some(Duration::from_secs(60)));
+    let scraper = Larder::reverse_with(&origin, |it| {
+        it.settings.options.force_ttl = Some(Duration::from_secs(60))
+    });
     for (larder, path) in [(scraper, "/"), (mirror("pypi", &origin), WHEEL)] {
         larder.get(path, "");
         larder.get(path, "").hit().lacks("Set-Cookie");

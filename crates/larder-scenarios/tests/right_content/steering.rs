@@ -113,7 +113,7 @@ fn mirror_and_proxy(kind: &str, upstream: &Origin) -> Larder {
     Larder::with(|setup| {
         add_mirror(setup, kind, upstream);
         setup.settings.rules.hosts.push(("apt".parse().unwrap(), "deb.example".parse().unwrap()));
-        setup.settings.force_ttl = Some(std::time::Duration::from_secs(60));
+        setup.settings.options.force_ttl = Some(std::time::Duration::from_secs(60));
     })
 }
 

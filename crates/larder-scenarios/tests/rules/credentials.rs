@@ -132,7 +132,7 @@ fn guard_outlasts_a_restart_and_the_rule_and_no_credential_is_written() {
     let start = |actions: Option<Actions>, offline| {
         Larder::with(|setup| {
             setup.disk(1 << 20, Folder::open(folder.path()).unwrap(), 16 << 20);
-            (setup.settings.rules.written, setup.settings.offline) =
+            (setup.settings.rules.written, setup.settings.options.offline) =
                 (actions.map(rule).into_iter().collect(), offline);
         })
     };

@@ -17,7 +17,8 @@ fn redirect_to_a_signed_link_is_never_replayed_whatever_its_lifetime() {
         (307, "/blob?X-Amz-Signature=N"),
         (308, "/b?a=1&sig=N"),
     ];
-    let forced = Larder::with(|setup| setup.settings.force_ttl = Some(Duration::from_secs(3600)));
+    let forced =
+        Larder::with(|setup| setup.settings.options.force_ttl = Some(Duration::from_secs(3600)));
     for larder in [Larder::forward(), forced, ruled(for_good())] {
         for (status, link) in links {
             let numbered = move |number: usize| link.replace('N', &number.to_string());

@@ -1,7 +1,7 @@
 //! Who may do what. Addresses beyond loopback meet the decisions alone, and never a socket.
 
-use larder_http::{Headers, Method};
-use larder_proxy::Access;
+use larder_http::Headers;
+use larder_proxy::{Access, Message};
 use larder_scenarios::*;
 
 const STRANGER: &str = "192.0.2.1";
@@ -71,14 +71,9 @@ fn allow_to_and_connect_port_open_just_what_they_name() {
 }
 
 fn status_for(larder: &Larder, client: &str, url: &str) -> u16 {
-    let request = larder.proxy.admit(
-        client.parse().unwrap(),
-        Method::GET,
-        url.parse().unwrap(),
-        Headers::default(),
-        false,
-    );
-    let answer = |request| larder.runtime.block_on(larder.proxy.answer(request)).head().status;
+    let message = Message::get(url.parse().unwrap(), Headers::default());
+    let request = larder.proxy.admit(client.parse().unwrap(), message);
+    let answer = |request| larder.runtime.block_on(larder.proxy.handle(request)).head().status;
     request.map_or_else(|failure| failure.status, answer).as_u16()
 }
 

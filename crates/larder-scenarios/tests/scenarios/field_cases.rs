@@ -238,7 +238,7 @@ fn websocket_upgrade_is_a_two_way_tunnel_that_no_one_shares() {
 fn events_arrive_as_they_are_sent_and_are_not_shared() {
     let origin = Origin::scripted();
     let larder = Larder::reverse_with(&origin, |s| {
-        s.settings.force_ttl = Some(std::time::Duration::from_secs(60))
+        s.settings.options.force_ttl = Some(std::time::Duration::from_secs(60))
     });
     let subscribe = || {
         let (mut client, mut call) = (larder.start("GET", "/", ""), origin.call());

@@ -112,7 +112,8 @@ fn forward_proxy_takes_the_host_from_the_url_and_hides_the_client() {
     claims.iter().for_each(|name| _ = seen.lacks(name));
     seen.has("Host", &origin.address.to_string());
 
-    Larder::with(|setup| setup.settings.forward_client_address = true).get(&origin.url("/"), "");
+    Larder::with(|setup| setup.settings.options.forward_client_address = true)
+        .get(&origin.url("/"), "");
     origin.last().has("X-Forwarded-For", "127.0.0.1").has("Forwarded", "for=127.0.0.1");
 }
 

@@ -6,7 +6,9 @@ use std::time::Duration;
 use larder_scenarios::*;
 
 fn forcing(origin: &Origin) -> Larder {
-    Larder::reverse_with(origin, |setup| setup.settings.force_ttl = Some(Duration::from_secs(100)))
+    Larder::reverse_with(origin, |setup| {
+        setup.settings.options.force_ttl = Some(Duration::from_secs(100))
+    })
 }
 
 #[test]
@@ -60,7 +62,7 @@ fn offline_answers_from_the_cache_alone_however_stale() {
     let online = Larder::forward();
     online.get(&origin.url("/"), "");
     let offline = Larder::with(|setup| {
-        (setup.store, setup.settings.offline) = (Arc::clone(&online.store), true)
+        (setup.store, setup.settings.options.offline) = (Arc::clone(&online.store), true)
     });
     offline.skip(9999);
     offline.get(&origin.url("/"), "Cache-Control: no-cache").is(200, "kept").hit();
@@ -102,7 +104,7 @@ fn full_cache_may_refuse_a_newcomer_but_not_under_force_ttl_nor_to_waiters() {
                 "adaptive".parse().unwrap(),
                 100_000,
             ));
-            setup.settings.force_ttl = force_ttl;
+            setup.settings.options.force_ttl = force_ttl;
         });
         let popular = Origin::always(reply(200, FRESH, noise(1000)));
         (0..400).for_each(|n| drop(larder.get(&popular.url(&format!("/{}", n % 50)), "")));

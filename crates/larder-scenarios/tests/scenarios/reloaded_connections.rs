@@ -125,7 +125,8 @@ fn login_outlasts_other_reloads_but_not_a_change_of_roots() {
     let mut user = larder.start("GET", &url, LOGIN);
     user.finish().is(200, "page");
     for _ in 0..2 {
-        larder.proxy.reload(Settings { ignore_no_cache: true, ..trusting(&certificate) }, None);
+        let options = larder_proxy::Options { ignore_no_cache: true, ..Default::default() };
+        larder.proxy.reload(Settings { options, ..trusting(&certificate) }, None);
         user.send(Client::head_of("GET", &url, "")).finish().is(200, "page");
     }
     assert_eq!(origin.connections(), 1);

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use larder_http::{HostPattern, Url};
 use larder_mirror::{Kind, Mirror};
 use larder_policy::PolicyKind;
-use larder_proxy::{Bypass, Domain, Parent};
+use larder_proxy::{Bypass, Domain, Options, Parent};
 
 use crate::values;
 
@@ -67,6 +67,18 @@ pub(crate) struct Flags {
     pub(super) log: LogFlags,
     #[command(flatten)]
     pub(super) limits: LimitFlags,
+}
+
+impl Flags {
+    /// The flags that go into each request's plan.
+    pub(super) fn options(&self) -> Options {
+        Options {
+            force_ttl: self.cache.force_ttl,
+            offline: self.cache.offline,
+            ignore_no_cache: self.cache.ignore_no_cache,
+            forward_client_address: self.upstream.forward_client_address,
+        }
+    }
 }
 
 #[derive(Args)]

@@ -6,10 +6,10 @@ mod flags;
 mod https;
 mod listeners;
 mod messages;
-mod plan;
 mod reload;
 mod route_keys;
 mod rule_keys;
+mod setup;
 mod signals;
 mod tables;
 
@@ -26,8 +26,8 @@ use tokio::runtime::{Builder, Runtime};
 pub(crate) use flags::{Flags, PlacementName};
 use flags::{LogFlags, LogFormatName};
 use listeners::Listeners;
-use plan::Plan;
 use reload::Running;
+use setup::Setup;
 pub(crate) use signals::{SignalAction, Signals};
 
 use crate::problem::{Problem, tell};
@@ -36,7 +36,7 @@ use crate::problem::{Problem, tell};
 pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
     crate::allocator::configure();
     let is_check = flags.check;
-    let Plan { flags, settings, cache, disk } = plan::make(given)?;
+    let Setup { flags, settings, cache, disk } = setup::make(given)?;
     if is_check {
         flags.log.access_log.as_deref().map_or(Ok(()), check_log)?;
         return crate::problem::print("the configuration is valid\n");

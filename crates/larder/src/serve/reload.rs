@@ -6,7 +6,7 @@ use clap::ArgMatches;
 use larder_admin::Admin;
 use larder_proxy::Proxy;
 
-use super::plan::{self, Plan};
+use super::setup::{self, Setup};
 use super::{Flags, messages, open_log};
 use crate::problem::{Problem, tell};
 
@@ -29,7 +29,7 @@ impl Running {
     /// If the cache has been made smaller, this blocks while objects are evicted.
     pub(super) fn reload(&mut self) {
         self.reopen_log();
-        tell(&match plan::make(&self.given).and_then(|plan| self.apply(plan)) {
+        tell(&match setup::make(&self.given).and_then(|setup| self.apply(setup)) {
             Ok(()) => format!(
                 "larder has reloaded its configuration; cache {}",
                 messages::cache(&self.proxy, &self.flags.cache)
@@ -40,7 +40,7 @@ impl Running {
         });
     }
 
-    fn apply(&mut self, Plan { flags, settings, cache, disk }: Plan) -> Result<(), Problem> {
+    fn apply(&mut self, Setup { flags, settings, cache, disk }: Setup) -> Result<(), Problem> {
         let old = &self.flags;
         // The new access settings were checked against the new listen addresses, so those addresses
         // must be the ones that are open.

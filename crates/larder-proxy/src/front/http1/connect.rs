@@ -6,7 +6,7 @@ use larder_http::StatusCode;
 
 use super::Disposition;
 use super::exchange::Exchange;
-use crate::Failure;
+use crate::base::Failure;
 use crate::front::admission::{Inside, Security, Tunnel};
 use crate::front::driver;
 use crate::front::layers::{Layer, TLS_HANDSHAKE};
@@ -18,14 +18,16 @@ impl Exchange<'_> {
     pub(super) async fn connect(
         &mut self,
         reader: &mut Reader,
-        Tunnel { server, headers, claim, user }: Tunnel,
+        Tunnel { server, headers, from_member, user }: Tunnel,
         record: LogRecord<'_>,
     ) -> Disposition {
         let proxy = self.slot.proxy();
         let client = self.ends.client;
         // Only the member that the client connected to intercepts.
-        let interception =
-            claim.is_none().then(|| proxy.intercept(client, &server, &headers)).flatten();
+        let interception = from_member
+            .is_none()
+            .then(|| proxy.pipeline.intercept(client, &server, &headers))
+            .flatten();
         let is_established = interception.is_some();
         match interception {
             Some(Ok(config)) => {
@@ -40,7 +42,7 @@ impl Exchange<'_> {
             Some(Err(failure)) => return self.refuse(&failure, record).await,
             None => {}
         }
-        match proxy.open_tunnel(client, claim, &server, &headers).await {
+        match proxy.pipeline.open_tunnel(client, from_member, &server, &headers).await {
             Ok(far) => {
                 if !is_established {
                     self.state.sender.send_established().await;
@@ -55,7 +57,7 @@ impl Exchange<'_> {
     async fn refuse(&mut self, failure: &Failure, record: LogRecord<'_>) -> Disposition {
         // What the client sent after its request was meant for the tunnel.
         self.mode.keep_alive = false;
-        let reply = self.slot.proxy().fail(failure, None);
+        let reply = self.slot.proxy().fail(failure);
         driver::deliver(self, reply, &Progress::default(), record).await
     }
 }

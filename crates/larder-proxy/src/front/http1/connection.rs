@@ -11,14 +11,15 @@ use larder_rules::Reason;
 use super::exchange::{ConnectionState, Exchange};
 use super::sender::{ReplyMode, Sender};
 use super::{Disposition, watch};
+use crate::base::Failure;
 use crate::front::admission::{Ends, Security};
 use crate::front::driver::{self, Arrival};
 use crate::front::layers::{Layer, Parts, TLS_HANDSHAKE};
+use crate::front::listener::Slot;
 use crate::front::log_record::LogRecord;
 use crate::front::progress::Progress;
 use crate::tls::Alpn;
 use crate::wire::{ReadError, Reader, Wire};
-use crate::{Failure, Slot};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
@@ -137,7 +138,7 @@ impl Connection {
         let proxy = slot.proxy();
         let record = LogRecord::begin(proxy, ends.client, None, Instant::now());
         let mut exchange = Exchange { state, slot, ends, mode: ReplyMode::CLOSING };
-        let reply = proxy.fail(&failure, None);
+        let reply = proxy.fail(&failure);
         driver::deliver(&mut exchange, reply, &Progress::default(), record).await
     }
 }

@@ -13,15 +13,17 @@ use larder_rules::Reason;
 use super::sender::{ReplyMode, Sender};
 use super::{Disposition, watch};
 use crate::cluster::{PeerRequest, Refusal, Verified};
+use crate::deliver::Reply;
 use crate::front::admission::Ends;
 use crate::front::driver::{Client, ClientFault, Handover};
 use crate::front::layers::Layer;
+use crate::front::listener::Slot;
 use crate::front::log_record::LogRecord;
 use crate::front::progress::Progress;
 use crate::front::upload::Feed;
-use crate::upstream::Session;
+use crate::plan::Request;
 use crate::wire::Reader;
-use crate::{Reply, Request, Slot};
+use crate::wire::Session;
 
 pub(super) struct Exchange<'a> {
     pub(super) state: &'a mut ConnectionState,
@@ -53,16 +55,18 @@ impl Client for Exchange<'_> {
         head: &RequestHead,
         framing: Framing,
     ) -> Result<Option<PeerRequest>, Refusal> {
-        let Verified { errand, receipt } = self.slot.proxy().verify(head, framing, reader).await?;
-        self.state.sender.signature = Some(receipt);
-        Ok(Some(errand))
+        let Verified { request, signature } =
+            self.slot.proxy().peers().verify(head, framing, reader).await?;
+        self.state.sender.signature = Some(signature);
+        Ok(Some(request))
     }
 
     /// Once a connection is logged in, all its replies are for that user, with or without credentials.
-    fn check_connection_login(&mut self, request: &mut Request) -> ControlFlow<Disposition> {
-        if self.state.session.as_ref().is_some_and(|session| session.is_pinned()) {
-            request.bypass.get_or_insert(Reason::Authorization);
-        }
+    fn logged_in_session(&self) -> Option<Arc<Session>> {
+        self.state.session.as_ref().filter(|session| session.is_pinned()).cloned()
+    }
+
+    fn check_connection_login(&mut self, _: &Request) -> ControlFlow<Self::Ending> {
         ControlFlow::Continue(())
     }
 
@@ -142,7 +146,7 @@ impl Exchange<'_> {
     async fn answer_call(&mut self, message: &[u8]) -> Disposition {
         let proxy = self.slot.proxy();
         let text = match proxy.cluster().filter(|_| !message.is_empty()) {
-            Some(cluster) => cluster.answer(message).await,
+            Some(cluster) => cluster.handle_message(message).await,
             None => String::new(),
         };
         let reply = Reply::local(StatusCode::OK, Reason::Addressed, text, proxy.clock.time());

@@ -13,11 +13,13 @@ use larder_http::{Field, ResponseHead, StatusCode, Version};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::Disposition;
-use crate::cluster::{PeerStatus, ReplySignature};
+use crate::base::Piece;
+use crate::deliver::{Content, Reply};
 use crate::front::progress::Progress;
 use crate::front::reply_fields::{ReplyFields, SKIPPED_IN_INTERIM, Transport};
+use crate::proxy::Proxy;
+use crate::upstream::{PeerStatus, ReplySignature};
 use crate::wire::{FileSpan, Writer};
-use crate::{Content, Piece, Proxy, Reply};
 
 /// One write takes the head and 16 slices of a stored body, which is 1 MiB.
 const SLICES_PER_WRITE: usize = 17;

@@ -11,10 +11,11 @@ use larder_http::StatusCode;
 
 use super::Disposition;
 use super::exchange::Exchange;
+use crate::base::{Outcome, Source};
+use crate::front::listener::Slot;
 use crate::front::log_record::LogRecord;
 use crate::upstream::FarEnd;
 use crate::wire::{ReadError, Reader, Writer};
-use crate::{Outcome, Slot, Source};
 
 /// At shutdown a tunnel is closed once it has been quiet for this long. larder cannot see whether
 /// a request is under way inside, and browsers keep idle ones open for minutes.

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use larder_http::h1::{BodyDecoder, Decoded, Framing, Malformed};
 
+use crate::base::{Failure, Piece};
 use crate::front::driver::ClientFault;
 use crate::front::progress::Progress;
 use crate::front::upload::{self, Feed};
 use crate::wire::{ReadError, Reader};
-use crate::{Failure, Piece};
 
 /// A client that closes its sending side may have left, or may be waiting for the reply, as `nc`
 /// does. It is taken to have left if the origin then stays silent for this long.

@@ -12,8 +12,8 @@ use larder_http::h1::MAX_REQUEST_HEAD;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::stream::{self, StreamEnd};
-use crate::Slot;
 use crate::front::admission::Ends;
+use crate::front::listener::Slot;
 use crate::wire::http2::small_frame_budget;
 use crate::wire::{ObservedWire, Wire};
 

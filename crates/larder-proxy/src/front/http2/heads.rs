@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue};
 use larder_http::h1::{Framing, MAX_REQUEST_FIELDS, MAX_TARGET, Malformed};
 use larder_http::{Field, FieldSet, RequestHead, ResponseHead, Version};
 
-use crate::Failure;
+use crate::base::Failure;
 use crate::front::reply_fields::{ReplyFields, SKIPPED_IN_INTERIM};
 use crate::wire::http2::{to_headers, to_map};
 

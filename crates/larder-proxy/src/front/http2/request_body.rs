@@ -6,12 +6,12 @@ use std::time::Duration;
 use h2::RecvStream;
 use tokio::sync::mpsc;
 
+use crate::base::{Failure, Piece};
 use crate::front::driver::ClientFault;
 use crate::front::progress::Progress;
 use crate::front::upload::{self, Feed};
 use crate::upstream::LONGEST_PAUSE;
 use crate::wire::http2::poll_piece;
-use crate::{Failure, Piece};
 
 pub(super) struct RequestBody {
     /// Dropped once the origin wants no more, so that `h2` discards the rest.

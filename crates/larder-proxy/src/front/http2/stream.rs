@@ -14,16 +14,19 @@ use larder_http::{Method, RequestHead, ResponseHead};
 
 use super::heads::{self, Parsed};
 use super::request_body::RequestBody;
+use crate::base::{Failure, Piece};
 use crate::cluster::{PeerRequest, Refusal};
+use crate::deliver::Reply;
 use crate::front::admission::Ends;
 use crate::front::driver::{self, Arrival, Client, ClientFault, Handover};
 use crate::front::log_record::LogRecord;
 use crate::front::progress::Progress;
 use crate::front::reply_fields::{ReplyFields, Transport};
 use crate::front::upload::Feed;
-use crate::upstream::Session;
+use crate::plan::Request;
+use crate::proxy::Proxy;
+use crate::wire::Session;
 use crate::wire::http2::{Position, send_piece};
-use crate::{Failure, Piece, Proxy, Reply, Request};
 
 /// How a stream ended, for the connection's limit on cancellations.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,9 +85,13 @@ impl Client for Stream<'_> {
         Ok(None)
     }
 
+    fn logged_in_session(&self) -> Option<Arc<Session>> {
+        None
+    }
+
     /// HTTP/2 has no connection that a client could log in, so the client is sent to HTTP/1.1
     /// (RFC 9113 section 7).
-    fn check_connection_login(&mut self, request: &mut Request) -> ControlFlow<StreamEnd> {
+    fn check_connection_login(&mut self, request: &Request) -> ControlFlow<StreamEnd> {
         if request.headers.logs_connection_in() {
             self.respond.send_reset(Code::HTTP_1_1_REQUIRED);
             return ControlFlow::Break(StreamEnd::Finished);
@@ -191,7 +198,7 @@ impl Client for Stream<'_> {
         _: Handover,
         record: LogRecord<'_>,
     ) -> StreamEnd {
-        let reply = self.proxy.fail(&Failure::denied("this needs HTTP/1.1"), None);
+        let reply = self.proxy.fail(&Failure::denied("this needs HTTP/1.1"));
         driver::deliver(self, reply, &Progress::default(), record).await
     }
 }

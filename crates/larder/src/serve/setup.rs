@@ -16,7 +16,7 @@ use crate::config_file::{ConfigFile, read_bounded};
 use crate::problem::Problem;
 
 /// All that the flags and the file ask for, checked.
-pub(super) struct Plan {
+pub(super) struct Setup {
     pub(super) flags: Flags,
     pub(super) settings: Settings,
     pub(super) cache: Config,
@@ -24,7 +24,7 @@ pub(super) struct Plan {
 }
 
 /// Reads the file anew each time.
-pub(super) fn make(given: &ArgMatches) -> Result<Plan, Problem> {
+pub(super) fn make(given: &ArgMatches) -> Result<Setup, Problem> {
     let flags =
         Flags::from_arg_matches(given).map_err(|error| Problem::Usage(error.to_string()))?;
     let Merged { flags, tables } = merge_file(flags, given)?;
@@ -35,7 +35,7 @@ pub(super) fn make(given: &ArgMatches) -> Result<Plan, Problem> {
     let settings = settings(&flags, tables)?;
     // All that one build downloads must be there for the next, however full the cache was.
     let shelters = settings.rules.has_registries();
-    Ok(Plan {
+    Ok(Setup {
         settings,
         disk: super::disk::config(&flags)?.shelter_newcomers(shelters),
         flags,
@@ -73,7 +73,7 @@ fn merge_file(flags: Flags, given: &ArgMatches) -> Result<Merged, Problem> {
 }
 
 fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
-    let Flags { cache, reverse, access, upstream, limits, .. } = flags;
+    let Flags { reverse, access, upstream, limits, .. } = flags;
     let catch_all =
         (!reverse.origin.is_empty()).then(|| RouteKeys::catch_all(reverse.origin.clone()));
     let routes = catch_all.into_iter().chain(tables.routes);
@@ -87,6 +87,7 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
         })?;
     }
     let settings = Settings {
+        options: flags.options(),
         routes,
         rules: rules(&flags.mirrors, tables.rules)?,
         identity: https::identity(&flags.https)?,
@@ -102,14 +103,10 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
             users: access.proxy_auth.clone(),
         },
         trusted_proxies: reverse.trusted_proxy.clone(),
-        forward_client_address: upstream.forward_client_address,
         parent: upstream.parent.clone(),
         parent_bypass: upstream.parent_bypass.clone(),
         resolve: upstream.resolve.clone(),
         extra_roots,
-        force_ttl: cache.force_ttl,
-        offline: cache.offline,
-        ignore_no_cache: cache.ignore_no_cache,
         no_slice: flags.disk.no_slice.clone(),
         max_connections: Some(max_connections(limits.max_connections)),
         timeouts: timeouts(limits),

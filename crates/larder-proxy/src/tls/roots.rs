@@ -1,34 +1,30 @@
-//! TLS to origins, always verified.
+//! The roots that origins' certificates are verified against. They always are verified.
 
 use std::io;
 use std::sync::Arc;
 
 use aws_lc_rs::digest;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use larder_http::Authority;
 use larder_store::disk::lacks_descriptors;
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::tls::read_chain;
-use crate::wire::Wire;
-use crate::{Failure, Proxy};
+use super::read_chain;
 
 /// Certificates to trust besides the system's.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ExtraRoots(Vec<CertificateDer<'static>>);
 
-pub(super) struct Connectors {
-    http1: TlsConnector,
-    /// It offers HTTP/2 as well.
-    http2: TlsConnector,
+pub(crate) struct Connectors {
+    pub(crate) http1: TlsConnector,
+    /// Offers HTTP/2 as well as HTTP/1.1.
+    pub(crate) http2: TlsConnector,
     /// A fingerprint of the system's roots as they were read.
-    pub(super) system_roots: [u8; 32],
+    pub(crate) system_roots: [u8; 32],
 }
 
 impl ExtraRoots {
@@ -52,11 +48,11 @@ impl ExtraRoots {
         self.0.iter().map(block).collect()
     }
 
-    pub(super) fn connectors(&self) -> Result<Connectors, String> {
+    pub(crate) fn connectors(&self) -> Result<Connectors, String> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut roots = RootCertStore::empty();
         let system = rustls_native_certs::load_native_certs();
-        if let Some(error) = system.errors.iter().find(|error| is_passing(error)) {
+        if let Some(error) = system.errors.iter().find(|error| is_transient(error)) {
             return Err(format!("cannot read the system's root certificates: {error}"));
         }
         let mut fingerprint = digest::Context::new(&digest::SHA256);
@@ -83,44 +79,13 @@ impl ExtraRoots {
     }
 }
 
-/// Such a file is skipped, and a set of roots without it must not be kept.
-fn is_passing(error: &rustls_native_certs::Error) -> bool {
+/// A file that cannot be opened for now is skipped, and a set of roots without it must not be kept.
+fn is_transient(error: &rustls_native_certs::Error) -> bool {
     use rustls_native_certs::ErrorKind::Io;
     matches!(&error.kind, Io { inner, .. } if lacks_descriptors(inner))
 }
 
-impl Proxy {
-    /// Made at the first use. A failure is not kept, since its cause may pass.
-    fn connectors(&self) -> Result<&Connectors, String> {
-        if let Some(connectors) = self.upstream.tls.get() {
-            return Ok(connectors);
-        }
-        let made =
-            self.settings.extra_roots.connectors().inspect_err(|_| self.free_descriptors())?;
-        Ok(self.upstream.tls.get_or_init(|| made))
-    }
-
-    /// With whether the server has chosen HTTP/2.
-    pub(super) async fn encrypt(
-        &self,
-        stream: TcpStream,
-        server: &Authority,
-        offers_http2: bool,
-    ) -> Result<(Wire, bool), Failure> {
-        let failed =
-            |cause: &str| Failure::bad_gateway(format!("TLS with {server} failed: {cause}"));
-        let connectors = self.connectors().map_err(|it| failed(&it))?;
-        let connector = if offers_http2 { &connectors.http2 } else { &connectors.http1 };
-        let name = ServerName::try_from(server.bare_host().trim_end_matches('.').to_owned());
-        let name = name.map_err(|_| failed("no certificate can have such a name"))?;
-        let stream =
-            connector.connect(name, stream).await.map_err(|error| failed(&explain(&error)))?;
-        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        Ok((Wire::encrypted(stream), is_http2))
-    }
-}
-
-fn explain(error: &io::Error) -> String {
+pub(crate) fn explain_handshake_error(error: &io::Error) -> String {
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(tls) if is_self_signed(tls) || *tls == CertificateError::UnknownIssuer.into() => {
             "its certificate is from an unknown issuer, which --upstream-ca can add".into()

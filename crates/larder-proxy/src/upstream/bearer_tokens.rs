@@ -7,15 +7,19 @@ use larder_http::{Field, Headers, Method, Scheme, StatusCode, Url};
 use larder_mirror::bearer;
 use larder_rules::Fingerprint;
 
-use super::{Conditions, FetchError, UpstreamResponse};
-use crate::{Failure, Proxy, Request};
+use super::{Conditions, FetchError, Upstream, UpstreamResponse};
+use crate::base::{Failure, TtlMap};
+use crate::plan::Request;
 
 const LONGEST_TOKEN_REPLY: usize = 256 * 1024;
 
-impl Proxy {
+/// `Authorization` values, by repository and by the credentials that they were issued for.
+pub(super) type Tokens = TtlMap<Arc<str>, 256>;
+
+impl Upstream {
     /// A registry may count each GET of a manifest against a quota, so a stored one is checked by HEAD.
-    pub(super) async fn ask_registry(
-        self: &Arc<Self>,
+    pub(super) async fn fetch_from_registry(
+        &self,
         request: &Request,
         conditions: Conditions<'_>,
     ) -> Result<UpstreamResponse, FetchError> {
@@ -26,53 +30,53 @@ impl Proxy {
         {
             let mut check = request.clone();
             check.method = Method::HEAD;
-            let mut answer = Box::pin(self.ask_with_token(&check, conditions)).await?;
-            match answer.head.status.as_u16() {
-                200 if answer.head.headers.get(Field::ETag) == Some(tag) => {
-                    (answer.head.status, answer.head.reason) = (StatusCode::NOT_MODIFIED, None);
-                    return Ok(answer);
+            let mut response = Box::pin(self.fetch_with_token(&check, conditions)).await?;
+            match response.head.status.as_u16() {
+                200 if response.head.headers.get(Field::ETag) == Some(tag) => {
+                    (response.head.status, response.head.reason) = (StatusCode::NOT_MODIFIED, None);
+                    return Ok(response);
                 }
-                304 => return Ok(answer),
+                304 => return Ok(response),
                 _ => {}
             }
         }
-        self.ask_with_token(request, conditions).await
+        self.fetch_with_token(request, conditions).await
     }
 
-    async fn ask_with_token(
-        self: &Arc<Self>,
+    async fn fetch_with_token(
+        &self,
         request: &Request,
         conditions: Conditions<'_>,
     ) -> Result<UpstreamResponse, FetchError> {
         let own = request.headers.get(Field::Authorization);
         if own.is_some_and(|value| starts_with_ignoring_case(value, "bearer ")) {
-            return self.ask_origin(request, conditions, None).await;
+            return self.fetch_with_failover(request, conditions, None).await;
         }
         let name =
             Fingerprint::of(&[&bearer::repository_id(&request.url).0, own.unwrap_or_default()]);
         let mut bearer = request.clone();
-        if let Some(token) = self.memos.tokens.get(name, self.clock.time()) {
+        if let Some(token) = self.tokens.get(name, self.clock.time()) {
             bearer.headers.set(Field::Authorization, &*token);
         }
-        let mut answer = self.ask_origin(&bearer, conditions, None).await?;
-        let is_challenge = answer.head.status == StatusCode::UNAUTHORIZED;
+        let mut response = self.fetch_with_failover(&bearer, conditions, None).await?;
+        let is_challenge = response.head.status == StatusCode::UNAUTHORIZED;
         let Some(service) =
-            bearer::token_url(&request.url, &answer.head.headers).filter(|_| is_challenge)
+            bearer::token_url(&request.url, &response.head.headers).filter(|_| is_challenge)
         else {
-            return Ok(answer);
+            return Ok(response);
         };
         let token = self.fetch_token(request, service, name).await;
-        let Some(token) = token.map_err(|failure| FetchError { failure, sent: false })? else {
-            return Ok(answer);
+        let Some(token) = token.map_err(FetchError::before_sending)? else {
+            return Ok(response);
         };
-        answer.body.discard();
+        response.body.discard();
         bearer.headers.set(Field::Authorization, token);
-        self.ask_origin(&bearer, conditions, None).await
+        self.fetch_with_failover(&bearer, conditions, None).await
     }
 
     /// `None` if the service refuses the client.
     async fn fetch_token(
-        self: &Arc<Self>,
+        &self,
         request: &Request,
         service: Url,
         name: Fingerprint,
@@ -85,21 +89,22 @@ impl Proxy {
         {
             return Err(failed("has no TLS, so it is not sent a password"));
         }
-        let mut asking = self.detour(request, service)?;
-        (asking.method, asking.headers) = (Method::GET, Headers::default());
+        let mut token_request = self.redirected(request, service)?;
+        token_request.method = Method::GET;
+        token_request.headers = Headers::default();
         for field in [Field::Authorization, Field::UserAgent, Field::Via] {
-            request.headers.all(field).for_each(|value| asking.headers.add(field, value));
+            request.headers.all(field).for_each(|value| token_request.headers.add(field, value));
         }
-        let mut answer = self.ask_origin(&asking, Conditions::None, None).await?;
-        match answer.head.status.as_u16() {
+        let mut response = self.fetch_with_failover(&token_request, Conditions::None, None).await?;
+        match response.head.status.as_u16() {
             200 => {}
             400..=404 => return Ok(None),
-            _ => return Err(failed(&format!("gave {}", answer.head.status))),
+            _ => return Err(failed(&format!("gave {}", response.head.status))),
         }
-        let body = answer.body.gather(LONGEST_TOKEN_REPLY).await?;
-        let bearer::Token { authorization: token, ttl: life } =
+        let body = response.body.read_all(LONGEST_TOKEN_REPLY).await?;
+        let bearer::Token { authorization: token, ttl } =
             bearer::read_token(&body).ok_or_else(|| failed("gave no token"))?;
-        self.memos.tokens.put(name, token.as_str().into(), self.clock.time(), life);
+        self.tokens.put(name, token.as_str().into(), self.clock.time(), ttl);
         Ok(Some(token))
     }
 }

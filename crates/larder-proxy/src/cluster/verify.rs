@@ -1,23 +1,36 @@
 //! Checking the signature on a request from another member.
 
+use std::sync::Arc;
 use std::time::Instant;
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use larder_http::h1::Framing;
 use larder_http::{Field, FieldSet, Headers, RequestHead, raw_bytes};
+use larder_rules::{FOREVER, Fingerprint, Time};
 use subtle::ConstantTimeEq;
 
-use super::proof::{NO_DIGEST, ONCE, Signature, digest_of};
+use super::Peers;
 use super::replays::Nonce;
-use super::{PeerRequest, ReplySignature};
+use super::signatures::{HOPS, NO_DIGEST, ONCE, REPLAYED, Signature, digest_of};
+use crate::base::{Failure, TtlMap};
+use crate::deliver::Reply;
+use crate::plan::{ClientInfo, FromMember, ReceivedPlan};
+use crate::upstream::ReplySignature;
 use crate::wire::Reader;
-use crate::{Failure, Proxy, Reply};
 
-/// The value of `Larder-Member` in the reply to a request whose signature has been used.
-const REPLAYED: &str = "replayed";
+/// Plans that have come lately, by a fingerprint of their text, so that each is decoded once.
+pub(super) type ReceivedPlans = TtlMap<Arc<ReceivedPlan>, 1024>;
 
 pub(crate) struct Verified {
-    pub(crate) errand: PeerRequest,
-    pub(crate) receipt: ReplySignature,
+    pub(crate) request: PeerRequest,
+    pub(crate) signature: ReplySignature,
+}
+
+pub(crate) enum PeerRequest {
+    /// A client's request or tunnel, which the sender has admitted.
+    ForClient(FromMember),
+    /// A message for [`Cluster::handle_message`](super::Cluster::handle_message), or if empty a ping.
+    Message(Vec<u8>),
 }
 
 pub(crate) enum Refusal {
@@ -27,37 +40,32 @@ pub(crate) enum Refusal {
 }
 
 impl Refusal {
-    pub(crate) fn reply(&self, proxy: &Proxy) -> Reply {
+    pub(crate) fn reply(&self, now: Time) -> Reply {
         let fault = match self {
             Self::Forged => "Larder-Member",
             Self::Replayed => "a signature that has been used",
         };
         let text = format!("the request has {fault}, and is not from a member of this cluster");
-        let mut reply = proxy.fail(&Failure::denied(text), None);
+        let mut reply = Reply::failure(&Failure::denied(text), None, now);
         if matches!(self, Self::Replayed) {
             reply.head.edit().headers.add(Field::LarderMember, REPLAYED);
         }
         reply
     }
-
-    /// Whether a reply says that a copy of the request came first, and so may have been acted on.
-    pub(crate) fn is_for_replay(reply: &Headers) -> bool {
-        reply.has_member(Field::LarderMember, REPLAYED)
-    }
 }
 
 /// The parts of `Larder-Member`.
-struct Offer<'a> {
+struct SignatureField<'a> {
     proof: &'a str,
     /// All that follows the proof.
     signed: &'a str,
-    /// The legacy form has none.
+    /// The legacy form has no nonce.
     nonce: Option<Nonce>,
     body_digest: Option<&'a str>,
     terms: &'a str,
 }
 
-impl<'a> Offer<'a> {
+impl<'a> SignatureField<'a> {
     fn read(headers: &'a Headers) -> Option<Self> {
         let value = std::str::from_utf8(headers.only(Field::LarderMember)?).ok()?;
         let (proof, signed) = value.split_once(' ')?;
@@ -71,7 +79,7 @@ impl<'a> Offer<'a> {
     }
 }
 
-impl Proxy {
+impl Peers {
     /// What a request with `Larder-Member` is for, if its signature holds. A body that is signed is
     /// read into `reader`'s buffer, and left there.
     pub(crate) async fn verify(
@@ -81,32 +89,58 @@ impl Proxy {
         reader: &mut Reader,
     ) -> Result<Verified, Refusal> {
         let cluster = self.cluster().ok_or(Refusal::Forged)?;
-        let offer = Offer::read(&head.headers).ok_or(Refusal::Forged)?;
-        let Signature { proof, receipt } = match offer.nonce {
-            Some(_) => cluster.secret().sign(&unsigned(head), offer.signed),
-            None => cluster.secret().sign_legacy(&unsigned(head), offer.terms),
+        let field = SignatureField::read(&head.headers).ok_or(Refusal::Forged)?;
+        let Signature { proof, reply: signature } = match field.nonce {
+            Some(_) => cluster.secret().sign(&unsigned(head), field.signed),
+            None => cluster.secret().sign_legacy(&unsigned(head), field.terms),
         };
-        if !bool::from(proof.as_bytes().ct_eq(offer.proof.as_bytes())) {
+        if !bool::from(proof.as_bytes().ct_eq(field.proof.as_bytes())) {
             return Err(Refusal::Forged);
         }
         // This comes before the nonce is spent, so that a forgery cannot shut the original out.
-        if let Some(digest) = offer.body_digest
+        if let Some(digest) = field.body_digest
             && self.read_digest(framing, reader).await.as_deref() != Some(digest)
         {
             return Err(Refusal::Forged);
         }
-        match offer.nonce {
+        match field.nonce {
             Some(nonce) if !self.spent_nonces.spend(nonce) => return Err(Refusal::Replayed),
             None if !cluster.has_legacy_member().await => return Err(Refusal::Forged),
             _ => {}
         }
-        Ok(Verified { errand: self.errand(offer.terms).ok_or(Refusal::Forged)?, receipt })
+        Ok(Verified { request: self.read_terms(field.terms).ok_or(Refusal::Forged)?, signature })
+    }
+
+    fn read_terms(&self, terms: &str) -> Option<PeerRequest> {
+        let mut words = terms.split(' ');
+        let first = words.next()?;
+        if first == "call" {
+            return BASE64.decode(words.next().unwrap_or_default()).ok().map(PeerRequest::Message);
+        }
+        let hop = HOPS.iter().find(|(name, _)| *name == first)?.1;
+        let address = words.next()?.parse().ok()?;
+        let client = ClientInfo { address, is_trusted: words.next()?.parse().ok()? };
+        Some(PeerRequest::ForClient(FromMember {
+            hop,
+            client,
+            plan: self.read_plan(words.next()?)?,
+        }))
+    }
+
+    fn read_plan(&self, text: &str) -> Option<Arc<ReceivedPlan>> {
+        let key = Fingerprint::of(&[text.as_bytes()]);
+        let now = self.clock.time();
+        self.received_plans.get(key, now).or_else(|| {
+            let plan = Arc::new(self.planner.decode(text)?);
+            self.received_plans.put(key, Arc::clone(&plan), now, FOREVER);
+            Some(plan)
+        })
     }
 
     /// The length is signed, and a member signs only a body that fits its own buffer.
     async fn read_digest(&self, framing: Framing, reader: &mut Reader) -> Option<String> {
         let length = usize::try_from(framing.length()?).ok()?;
-        let deadline = Instant::now().checked_add(self.settings.timeouts.upload)?;
+        let deadline = Instant::now().checked_add(self.planner.settings.timeouts.upload)?;
         reader.fill_to(length, deadline).await.ok()?;
         reader.buffer.get(..length).map(digest_of)
     }

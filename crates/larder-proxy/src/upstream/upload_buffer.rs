@@ -9,44 +9,40 @@ use larder_http::{Field, FieldSet};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Upload, UploadStream};
-use crate::{Piece, Proxy, Reply, Request};
+use crate::base::Piece;
+use crate::plan::{Hop, Request};
 
 const LARGEST_BODY: usize = 64 * 1024;
 /// A client that pauses for this long may be waiting for the origin to speak.
 pub(crate) const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
-impl Proxy {
-    /// The reply to a request whose body may still be arriving.
-    pub(crate) async fn buffer_and_answer(
-        self: &Arc<Self>,
-        mut request: Arc<Request>,
-        mut upload: Option<Upload>,
-    ) -> Reply {
-        if let Some(Upload::Stream(stream)) = &mut upload
-            && self.should_buffer(&request, stream.framing)
-        {
-            meet_expectation(&mut request);
-            if let Some(whole) = Box::pin(read_if_small(stream)).await {
-                upload = Some(whole);
-            }
+/// Turns a streamed upload into a whole one, if it is small and comes promptly.
+pub(crate) async fn buffer_small_upload(request: &mut Arc<Request>, upload: &mut Upload) {
+    if let Upload::Stream(stream) = upload
+        && should_buffer(request, stream.framing)
+    {
+        meet_expectation(request);
+        if let Some(whole) = read_if_small(stream).await {
+            *upload = whole;
         }
-        self.answer_with(request, upload).await
     }
+}
 
-    fn should_buffer(&self, request: &Request, framing: Framing) -> bool {
-        const NEED_A_STREAM: FieldSet = FieldSet::of(&[Field::Trailer, Field::Upgrade]);
-        let headers = &request.headers;
-        // The member that the client asked has done the waiting.
-        let is_from_member = request.mandate.is_some();
-        if is_from_member || headers.is_grpc() || headers.has_any(NEED_A_STREAM) {
-            return false;
-        }
-        // A body that has its length gains only a signature, which is not worth the origin's say on `Expect`.
-        framing.length().is_none_or(|length| {
-            self.cluster().is_some() && length <= LARGEST_BODY as u64 && !headers.has(Field::Expect)
-        })
+fn should_buffer(request: &Request, framing: Framing) -> bool {
+    const NEED_A_STREAM: FieldSet = FieldSet::of(&[Field::Trailer, Field::Upgrade]);
+    let headers = &request.headers;
+    // The member that the client asked has done the waiting.
+    let is_from_member = request.plan().received.is_some();
+    if is_from_member || headers.is_grpc() || headers.has_any(NEED_A_STREAM) {
+        return false;
     }
+    // A body that has its length is buffered only to be signed. That is not worth answering `Expect` in the
+    // origin's place.
+    let may_be_signed = request.plan().hop == Hop::Unplaced;
+    framing.length().is_none_or(|length| {
+        may_be_signed && length <= LARGEST_BODY as u64 && !headers.has(Field::Expect)
+    })
 }
 
 /// The origin is not asked until the body has come, so larder itself tells the client to send it.
@@ -61,7 +57,8 @@ fn meet_expectation(request: &mut Arc<Request>) {
 
 /// The whole body, if it ends within the bounds and has no trailers. Otherwise `stream` is as it was.
 async fn read_if_small(stream: &mut UploadStream) -> Option<Upload> {
-    let (mut body, mut end) = (Vec::new(), None);
+    let mut body = Vec::new();
+    let mut end = None;
     let deadline = Instant::now() + LONGEST_WAIT;
     while body.len() <= LARGEST_BODY && end.is_none() {
         match timeout_at(deadline.min(Instant::now() + LONGEST_PAUSE), stream.next()).await {

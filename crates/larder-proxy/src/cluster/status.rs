@@ -1,35 +1,28 @@
 //! What a member says of its reply, in place of `Cache-Status`. The member that the client asked
-//! takes it for its own, so a cluster reads as one cache.
+//! reports that as its own `Cache-Status`, so a cluster looks like one cache.
 //!
 //! ```text
-//! Larder-Member: RECEIPT SOURCE FORWARDED STATUS TTL STORED DETAIL ADDRESS WEIGHT
+//! Larder-Member: SIGNATURE SOURCE FORWARDED STATUS TTL STORED DETAIL ADDRESS WEIGHT
 //! ```
 
 use std::fmt::Display;
-use std::net::IpAddr;
 
 use larder_http::{Field, Headers};
 use larder_rules::Reason;
 
-use super::ReplySignature;
-use crate::{Outcome, Reply, Source};
-
-#[derive(Clone, Copy)]
-pub(crate) struct PeerStatus {
-    pub(crate) outcome: Outcome,
-    pub(crate) address: Option<IpAddr>,
-    pub(crate) weight: Option<u64>,
-}
+use crate::base::{Outcome, Source};
+use crate::deliver::Reply;
+use crate::upstream::{PeerStatus, ReplySignature};
 
 impl PeerStatus {
-    pub(crate) fn write(reply: &Reply, receipt: &ReplySignature) -> String {
+    pub(crate) fn write(reply: &Reply, signature: &ReplySignature) -> String {
         fn word(value: Option<impl Display>) -> String {
             value.map_or("-".into(), |value| value.to_string())
         }
         let outcome = &reply.outcome;
         format!(
             "{} {} {} {} {} {} {} {} {}",
-            receipt.0,
+            signature.0,
             outcome.source.name(),
             word(outcome.forwarded.map(Reason::name)),
             word(outcome.upstream_status.map(|status| status.as_u16())),
@@ -41,10 +34,10 @@ impl PeerStatus {
         )
     }
 
-    /// `None` unless the reply shows the receipt.
-    pub(crate) fn read(headers: &Headers, receipt: &ReplySignature) -> Option<Self> {
+    /// `None` unless the reply has the signature.
+    pub(super) fn read(headers: &Headers, signature: &ReplySignature) -> Option<Self> {
         let value = std::str::from_utf8(headers.only(Field::LarderMember)?).ok()?;
-        let mut words = value.strip_prefix(&receipt.0)?.split(' ').skip(1);
+        let mut words = value.strip_prefix(&signature.0)?.split(' ').skip(1);
         let mut next = || words.next().unwrap_or_default();
         let reason = |name| Reason::ALL.iter().copied().find(|reason| reason.name() == name);
         let source = next();
@@ -61,7 +54,7 @@ impl PeerStatus {
 }
 
 impl ReplySignature {
-    /// The note on an open tunnel.
+    /// The status of a tunnel that has been opened.
     pub(crate) fn for_tunnel(&self) -> String {
         format!("{} {}", self.0, Source::Tunnel.name())
     }

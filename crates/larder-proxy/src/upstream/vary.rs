@@ -5,16 +5,16 @@ use larder_http::{Field, FieldSet, Header, Headers};
 use larder_mirror::{Actions, ResourceType};
 use larder_rules::Overrides;
 
-use crate::Request;
+use crate::plan::Request;
 
 /// The request without the headers that the reply varies on and the rule's `vary` leaves out, if it has any.
 /// By such a header, one client would choose what all the others get.
 pub(super) fn without_unkeyed_headers(
     request: &Request,
-    treatment: &Actions,
+    actions: &Actions,
     reply: &Headers,
 ) -> Option<Request> {
-    /// Every client sends these, so to leave one out is the operator's word that it does not matter.
+    /// Every client sends these, so a `vary` that leaves one out means that it does not matter.
     const USUAL: FieldSet = FieldSet::of(&[
         Field::Accept,
         Field::AcceptEncoding,
@@ -23,14 +23,14 @@ pub(super) fn without_unkeyed_headers(
         Field::Range,
         Field::Via,
     ]);
-    treatment
+    actions
         .vary
         .as_ref()
-        .filter(|_| treatment.bypass != Some(true) && treatment.resource_type.is_none())?;
+        .filter(|_| actions.bypass != Some(true) && actions.resource_type.is_none())?;
     let is_unkeyed = |header: &Header<'_>| {
         !header.is_in(USUAL)
             && !header.is_credential()
-            && !treatment.varies_on(header.name)
+            && !actions.varies_on(header.name)
             && reply.members(Field::Vary).any(|name| name.eq_ignore_ascii_case(header.name))
     };
     let mut plain =
@@ -40,22 +40,22 @@ pub(super) fn without_unkeyed_headers(
 }
 
 /// Puts the rule's `vary`, if it has one, in place of the reply's.
-pub(super) fn replace_vary(headers: &mut Headers, treatment: &Actions, mode: &Overrides) {
-    let Some(names) = &treatment.vary else { return };
-    let stays = |name: &[u8]| match treatment.resource_type {
+pub(super) fn replace_vary(headers: &mut Headers, actions: &Actions, overrides: &Overrides) {
+    let Some(names) = &actions.vary else { return };
+    let stays = |name: &[u8]| match actions.resource_type {
         Some(ResourceType::File) => false,
         // A registry is sent these, so they may have chosen the index.
         Some(ResourceType::Index) => {
             matches!(Field::recognise(name), Some(Field::Accept | Field::UserAgent | Field::Via))
         }
-        None if name == b"*" => treatment.recheck.is_none(),
+        None if name == b"*" => actions.recheck.is_none(),
         // Unless it is a private object, a personal page must go on varying by its credentials.
         None => {
-            is_credential(name) && (mode.guarded_for.is_none() || headers.has(Field::SetCookie))
+            is_credential(name)
+                && (overrides.guarded_for.is_none() || headers.has(Field::SetCookie))
         }
     };
-    let kept =
-        headers.members(Field::Vary).filter(|name| stays(name) && !treatment.varies_on(name));
+    let kept = headers.members(Field::Vary).filter(|name| stays(name) && !actions.varies_on(name));
     let kept: Vec<_> = kept.map(Vec::from).collect();
     headers.remove(Field::Vary);
     names.iter().for_each(|name| headers.append_member(Field::Vary, name));

@@ -1,56 +1,59 @@
-//! The head that goes upstream, and the corrections to the one that comes back.
+//! The head of a request as it goes upstream.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
 use std::ops::Range;
 
 use larder_http::claims::{Claim, claim};
-use larder_http::credentials::is_connection_scheme;
 use larder_http::h1::{Framing, begin_list, write_line};
-use larder_http::syntax::{format_date, number, starts_with_ignoring_case};
-use larder_http::{
-    Field, FieldSet, Header, Headers, Method, ResponseHead, StatusCode, Url, raw_bytes,
-};
-use larder_rules::Time;
+use larder_http::syntax::{number, starts_with_ignoring_case};
+use larder_http::{Field, FieldSet, Header, Headers, Method, Url, raw_bytes};
 
-use super::{Conditions, Destination};
-use crate::config::routes::Origin;
-use crate::{Proxy, Request};
+use super::{Conditions, Destination, Upstream};
+use crate::plan::Request;
 
-impl Proxy {
-    pub(super) fn outgoing_head(
+impl Upstream {
+    pub(super) fn request_head(
         &self,
         request: &Request,
         destination: &Destination<'_>,
         conditions: Conditions<'_>,
         framing: Option<Framing>,
     ) -> Vec<u8> {
+        let plan = request.plan();
         // Of a cluster's members, only the one that the request leaves by says who the client is.
-        let (leaves, is_reverse) = (destination.pass.is_none(), request.route(self).is_some());
-        let is_asked_to = request.mandate.as_ref().is_some_and(|m| m.forward_client_address);
-        let tells = is_reverse || is_asked_to || self.settings.forward_client_address;
-        let believed = request.is_trusted && (tells || !leaves);
-        let headers = outgoing_headers(request, conditions, believed, leaves);
+        let leaves = destination.peer().is_none();
+        let is_reverse = plan.is_routed();
+        let tells = is_reverse || plan.route.options.forward_client_address;
+        let forwarding = Forwarding {
+            keeps_client_claims: request.client.is_trusted && (tells || !leaves),
+            counts_as_hop: leaves,
+        };
+        let headers = outgoing_headers(request, conditions, forwarding);
         let mut out = Vec::with_capacity(request.url.as_str().len() + headers.heap_bytes() + 384);
         let through = destination.reading_parent().map_or("", |_| destination.server.origin());
-        let target = match request.asterisk {
-            _ if destination.pass.is_some() => [request.target(), "", ""],
+        let target = match request.is_asterisk {
+            true if !leaves => [request.url.origin(), "", ""],
+            false if !leaves => [request.url.as_str(), "", ""],
             true if through.is_empty() => ["*", "", ""],
             true => [through, "", ""],
-            false => {
-                [through, destination.origin.map_or("", Origin::base), request.url.path_and_query()]
-            }
+            false => [through, destination.base_path(), request.url.path_and_query()],
         };
         put([request.method.as_str(), " "], &mut out);
         target.into_iter().for_each(|part| out.extend_from_slice(&raw_bytes::to_wire(part)));
         put([" HTTP/1.1\r\n"], &mut out);
-        let keep_host = request.route(self).is_some_and(|route| route.keep_host);
+        let keep_host = is_reverse && plan.route.keep_host;
         let host = if keep_host { &request.url } else { destination.server };
         write_line(Field::Host, host.host_and_port(), &mut out);
         const REWRITTEN: FieldSet = FieldSet::of(&[Field::Host, Field::ContentLength, Field::Via]);
         if tells && leaves {
             headers.write(REWRITTEN.with(Field::XForwardedFor).with(Field::Forwarded), &mut out);
-            describe_client(&headers, request.client, is_reverse.then_some(&request.url), &mut out);
+            describe_client(
+                &headers,
+                request.client.address,
+                is_reverse.then_some(&request.url),
+                &mut out,
+            );
         } else {
             headers.write(REWRITTEN, &mut out);
         }
@@ -81,45 +84,6 @@ impl Proxy {
         out.extend_from_slice(b"\r\n");
         out
     }
-
-    /// Makes an origin's head fit to be stored and sent on.
-    pub(super) fn adopt_head(
-        &self,
-        head: &mut ResponseHead,
-        request: &Request,
-        destination: &Destination<'_>,
-        now: Time,
-    ) {
-        let upgrade: Vec<_> = match head.status {
-            StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED => {
-                head.headers.all(Field::Upgrade).map(Vec::from).collect()
-            }
-            _ => Vec::new(),
-        };
-        let headers = &mut head.headers;
-        headers.remove_hop_by_hop();
-        upgrade.iter().for_each(|protocols| headers.add(Field::Upgrade, protocols));
-        if !headers.has(Field::Date) {
-            headers.add(Field::Date, format_date(now.seconds()));
-        }
-        match destination.origin {
-            Some(origin) => {
-                for field in [Field::Location, Field::ContentLocation] {
-                    if let Some(link) =
-                        headers.only(field).and_then(|link| public_link(link, origin, &request.url))
-                    {
-                        headers.set(field, raw_bytes::to_wire(&link));
-                    }
-                }
-            }
-            None if destination.pass.is_some() => {}
-            // Browsers try these schemes only through a proxy that says so (RFC 4559 section 6).
-            None if headers.all(Field::WwwAuthenticate).any(is_connection_scheme) => {
-                headers.push(b"Proxy-Support", b"Session-Based-Authentication");
-            }
-            None => {}
-        }
-    }
 }
 
 #[inline]
@@ -127,22 +91,31 @@ fn put<const N: usize>(parts: [&str; N], out: &mut Vec<u8>) {
     parts.into_iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
 }
 
-/// The client's own, with these conditions. What it says of an earlier client stays only if it is `believed`.
+struct Forwarding {
+    /// Whether the client's word on an earlier client, as in `X-Forwarded-For`, is passed on.
+    keeps_client_claims: bool,
+    /// A whole cluster is one hop to `Max-Forwards`.
+    counts_as_hop: bool,
+}
+
+/// The client's headers, with these conditions.
 fn outgoing_headers<'a>(
     request: &'a Request,
     conditions: Conditions<'_>,
-    believed: bool,
-    leaves: bool,
+    forwarding: Forwarding,
 ) -> Cow<'a, Headers> {
     const VALIDATORS: FieldSet = FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]);
-    // What names the URL is not in the key, so even a trusted proxy's word is not passed on.
+    // Headers that name the URL, such as `X-Forwarded-Host`, are not in the key. So not even a trusted
+    // proxy's are passed on.
     let is_dropped = |header: Header<'_>| match claim(header.name) {
-        Some(Claim::Client) => !believed,
+        Some(Claim::Client) => !forwarding.keeps_client_claims,
         Some(Claim::Url) => true,
         None => false,
     };
     let hops = request.headers.get(Field::MaxForwards).and_then(number);
-    let hops = hops.filter(|_| leaves && matches!(request.method, Method::OPTIONS | Method::TRACE));
+    let hops = hops.filter(|_| {
+        forwarding.counts_as_hop && matches!(request.method, Method::OPTIONS | Method::TRACE)
+    });
     if matches!(conditions, Conditions::Clients)
         && hops.is_none()
         && !request.headers.iter().any(is_dropped)
@@ -155,14 +128,14 @@ fn outgoing_headers<'a>(
         Conditions::Clients => {}
         Conditions::Stored(stored) => larder_rules::add_validators(&mut headers, stored),
         Conditions::None => headers.remove_all(VALIDATORS),
-        Conditions::Range(range, version) => {
+        Conditions::Range { range, if_range } => {
             headers.set(Field::Range, range);
-            if let Some(version) = version {
+            if let Some(version) = if_range {
                 headers.remove_all(VALIDATORS);
                 headers.set(Field::IfRange, version);
             }
         }
-        Conditions::Probe(_) => {
+        Conditions::Probe { .. } => {
             headers.remove_all(VALIDATORS.with(Field::IfRange));
             headers.set(Field::Range, "bytes=0-0");
         }
@@ -208,7 +181,7 @@ fn describe_client(headers: &Headers, client: IpAddr, url: Option<&Url>, out: &m
     out.extend_from_slice(b"\r\n");
 }
 
-/// Gives where it is. `Display` would take as long as all the rest of the head.
+/// Returns where in `out` the address is. `Display` would take as long as all the rest of the head.
 fn write_address(address: IpAddr, out: &mut Vec<u8>) -> Range<usize> {
     let start = out.len();
     match address {
@@ -222,25 +195,4 @@ fn write_address(address: IpAddr, out: &mut Vec<u8>) -> Range<usize> {
         IpAddr::V6(address) => put([&address.to_string()], out),
     }
     start..out.len()
-}
-
-/// A link to the origin's own address, as the client must spell it.
-fn public_link(link: &[u8], origin: &Origin, asked: &Url) -> Option<String> {
-    let link = &*raw_bytes::from_wire(link);
-    let (site, path) = match link.split_once("://").filter(|_| !link.starts_with('/')) {
-        Some((scheme, rest)) => {
-            let end = scheme.len() + "://".len() + rest.find(['/', '?', '#']).unwrap_or(rest.len());
-            let site: Url = link[..end].parse().ok()?;
-            (site.origin() == origin.url.origin()).then_some((asked.origin(), &link[end..]))?
-        }
-        None => (link.starts_with('/') && !origin.base().is_empty()).then_some(("", link))?,
-    };
-    let path = path.strip_prefix(origin.base())?;
-    match path.chars().next() {
-        // Alone, this would name another host.
-        Some('/') if path[1..].starts_with(['/', '\\']) => Some([asked.origin(), path].concat()),
-        Some('/') => Some([site, path].concat()),
-        None | Some('?' | '#') => Some([site, "/", path].concat()),
-        Some(_) => None,
-    }
 }

@@ -1,33 +1,38 @@
-//! How members prove themselves to each other. Each has a secret, which the others read in Redis. A
+//! How members sign their requests and replies. Each member has a secret, which the others read in Redis. A
 //! request carries half of an HMAC of its head under the receiver's secret, and the reply carries the
 //! other half. So the secret never travels, and a proof is good for no other request or member. The
 //! nonce makes it good only once.
 //!
 //! ```text
 //! Larder-Member: PROOF once SENDER EPOCH SEQUENCE BODY TERMS
-//! TERMS = LEG CLIENT TRUSTED MANDATE | call MESSAGE
+//! TERMS = HOP CLIENT TRUSTED PLAN | call MESSAGE
 //! ```
 //!
 //! `BODY` is the body's digest, or `-` if there is none or it streams. The legacy form, for members
 //! that know no other, is `PROOF TERMS`, and covers just the method, the target and the terms.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::net::SocketAddr;
 
 use aws_lc_rs::{digest, hmac};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use larder_http::Field;
 use larder_http::h1::write_line;
 use larder_http::syntax::split_once;
+use larder_http::{Field, ResponseHead, Url};
+use larder_rules::Reason;
 
-use super::{Hop, Mandate, Member};
-use crate::Proxy;
+use super::Member;
+use crate::base::Failure;
+use crate::plan::{ClientInfo, Hop};
+use crate::upstream::{FetchError, Peer, PeerStatus, ReplySignature};
 
 /// The word after the proof, in all but the legacy form.
 pub(super) const ONCE: &str = "once";
 pub(super) const NO_DIGEST: &str = "-";
 
-const LEGS: [(&str, Hop); 4] = [
+/// The value of `Larder-Member` in the reply to a request whose signature has been used.
+pub(super) const REPLAYED: &str = "replayed";
+
+pub(super) const HOPS: [(&str, Hop); 4] = [
     ("hashed", Hop::Hashed),
     ("chosen", Hop::Chosen),
     ("passing", Hop::Passing),
@@ -78,35 +83,58 @@ impl Secret {
 
     fn signature_of(&self, signed: &[u8]) -> Signature {
         let tag = hmac::sign(&self.key, signed);
-        let (proof, receipt) = tag.as_ref().split_at(16);
-        Signature { proof: BASE64.encode(proof), receipt: ReplySignature(BASE64.encode(receipt)) }
+        let (proof, reply) = tag.as_ref().split_at(16);
+        Signature { proof: BASE64.encode(proof), reply: ReplySignature(BASE64.encode(reply)) }
     }
 }
 
+/// The two halves of an HMAC: one for the request, and one for its reply.
 pub(super) struct Signature {
     pub(super) proof: String,
-    pub(super) receipt: ReplySignature,
+    pub(super) reply: ReplySignature,
 }
 
 pub(super) fn digest_of(body: &[u8]) -> String {
     BASE64.encode(digest::digest(&digest::SHA256, body))
 }
 
-/// What a reply must show to be from the member that was asked.
-#[derive(Clone)]
-pub(crate) struct ReplySignature(pub(super) String);
-
-/// What lets one request in at one member.
-pub(crate) struct Pass<'a> {
-    pub(crate) member: &'a Member,
+/// Signs one request to one member.
+pub(super) struct Signer<'a> {
+    member: &'a Member,
     terms: String,
 }
 
-impl Pass<'_> {
-    /// Adds `Larder-Member` to a finished `head`, for one try. `body` is given if all of it is in hand.
-    pub(crate) fn sign(&self, head: &mut Vec<u8>, body: Option<&[u8]>) -> ReplySignature {
+impl<'a> Signer<'a> {
+    pub(super) fn for_request(
+        member: &'a Member,
+        hop: Hop,
+        client: ClientInfo,
+        plan: &str,
+    ) -> Self {
+        let hop = HOPS.iter().find(|(_, known)| *known == hop).map_or("", |(name, _)| name);
+        let ClientInfo { address, is_trusted } = client;
+        Self { member, terms: format!("{hop} {address} {is_trusted} {plan}") }
+    }
+
+    pub(super) fn for_message(member: &'a Member, message: &[u8]) -> Self {
+        // The receiver's parser would drop the space before an empty message.
+        let terms = format!("call {}", BASE64.encode(message)).trim_end().to_owned();
+        Self { member, terms }
+    }
+}
+
+impl Peer for Signer<'_> {
+    fn address(&self) -> SocketAddr {
+        self.member.address
+    }
+
+    fn url(&self) -> &Url {
+        &self.member.url
+    }
+
+    fn sign(&self, head: &mut Vec<u8>, body: Option<&[u8]>) -> ReplySignature {
         let Self { member, terms } = self;
-        let (Signature { proof, receipt }, value) = match member.nonces.next() {
+        let (Signature { proof, reply }, value) = match member.nonces.next() {
             Some(nonce) => {
                 let digest = body.map_or(NO_DIGEST.into(), digest_of);
                 let value = format!("{ONCE} {nonce} {digest} {terms}");
@@ -117,49 +145,28 @@ impl Pass<'_> {
         head.truncate(head.len().saturating_sub(b"\r\n".len()));
         write_line(Field::LarderMember, format!("{proof} {value}"), head);
         head.extend_from_slice(b"\r\n");
-        receipt
-    }
-}
-
-/// A member's word on the client that it is asking for.
-pub(crate) struct Claim {
-    pub(crate) hop: Hop,
-    pub(crate) client: IpAddr,
-    pub(crate) is_trusted: bool,
-    pub(crate) mandate: Arc<Mandate>,
-}
-
-pub(crate) enum PeerRequest {
-    Request(Claim),
-    Call(Vec<u8>),
-}
-
-impl Member {
-    pub(super) fn pass(&self, claim: &Claim) -> Pass<'_> {
-        let hop = LEGS.iter().find(|(_, hop)| *hop == claim.hop).map_or("", |(name, _)| name);
-        let Claim { client, is_trusted, mandate, .. } = claim;
-        Pass { member: self, terms: format!("{hop} {client} {is_trusted} {}", mandate.text) }
+        reply
     }
 
-    pub(super) fn pass_for_call(&self, message: &[u8]) -> Pass<'_> {
-        // The receiver's parser would drop the space before an empty message.
-        let terms = format!("call {}", BASE64.encode(message)).trim_end().to_owned();
-        Pass { member: self, terms }
-    }
-}
-
-impl Proxy {
-    pub(super) fn errand(&self, terms: &str) -> Option<PeerRequest> {
-        let mut words = terms.split(' ');
-        let first = words.next()?;
-        if first == "call" {
-            return BASE64.decode(words.next().unwrap_or_default()).ok().map(PeerRequest::Call);
-        }
-        Some(PeerRequest::Request(Claim {
-            hop: LEGS.iter().find(|(name, _)| *name == first)?.1,
-            client: words.next()?.parse().ok()?,
-            is_trusted: words.next()?.parse().ok()?,
-            mandate: self.mandates.read(words.next()?)?,
-        }))
+    /// A reply without the signature is a refusal, or is not from the member at all.
+    fn read_status(
+        &self,
+        reply: &ResponseHead,
+        expected: &ReplySignature,
+    ) -> Result<PeerStatus, FetchError> {
+        PeerStatus::read(&reply.headers, expected).ok_or_else(|| {
+            let status = reply.status;
+            let text =
+                format!("the member {} did not take the request: {status}", self.member.address);
+            let failure = match status.as_u16() {
+                // The request is at fault, and no client may get a member taken for dead.
+                400 | 414 | 431 => Failure::new(status, Reason::BadRequest, text),
+                _ => Failure::bad_gateway(text),
+            };
+            let is_refused = matches!(status.as_u16(), 400..500 | 503);
+            // If a copy of the request came first, that copy may have been acted on.
+            let was_replayed = reply.headers.has_member(Field::LarderMember, REPLAYED);
+            FetchError { failure, was_sent: !is_refused || was_replayed }
+        })
     }
 }

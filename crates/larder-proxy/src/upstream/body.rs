@@ -6,13 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_http::{Headers, ResponseHead};
+use futures_util::future::BoxFuture;
+use larder_http::Headers;
 use larder_mirror::{Opening, Verifier};
-use tokio::sync::oneshot;
 
 use super::{http1, http2};
+use crate::base::{Failure, Piece};
+use crate::deliver::{BodyStream, Storable};
+use crate::plan::Request;
+use crate::telemetry::{Telemetry, UpstreamError};
 use crate::wire::Wire;
-use crate::{Failure, Piece, Proxy, Request, Storable, UpstreamError};
 
 #[allow(
     clippy::large_enum_variant,
@@ -21,6 +24,9 @@ use crate::{Failure, Piece, Proxy, Request, Storable, UpstreamError};
 pub(super) enum Carrier {
     Http1(http1::Body),
     Http2(http2::Body),
+    /// The body of a scripted reply, which is all in `put_back`.
+    #[cfg(test)]
+    Ended,
 }
 
 /// Why a body did not reach its end.
@@ -29,77 +35,76 @@ pub(super) enum Break {
     Cut(String),
 }
 
+struct DigestCheck {
+    verifier: Verifier,
+    /// For the warning.
+    url: String,
+}
+
 pub(crate) struct UpstreamBody {
-    proxy: Arc<Proxy>,
+    telemetry: Arc<Telemetry>,
     carrier: Carrier,
     length: Option<u64>,
     timeout: Duration,
+    /// Bytes that were read and not used, which come next.
     put_back: Bytes,
-    /// With the URL, for the warning.
-    verifier: Option<Box<(Verifier, String)>>,
+    digest_check: Option<Box<DigestCheck>>,
     /// The first bytes, once [`Self::watch_opening`] has asked for them.
     opening: Option<Vec<u8>>,
     has_ended: bool,
     received: u64,
     /// The only bytes that are wanted, if not all are.
     window: Option<Range<u64>>,
-    /// An object that outgrew the cache, without the size of its body.
+    /// The sample for the sizing advice, of an object that outgrew the cache. It lacks the size of the body.
     unsampled: Option<(Arc<Request>, Storable)>,
-    pub(crate) wants_length: Option<oneshot::Sender<u64>>,
-    /// Its bytes were counted where they came from the origin.
+    /// The member that fetched these bytes from the origin has counted them already.
     pub(super) is_from_member: bool,
 }
 
 impl Drop for UpstreamBody {
     fn drop(&mut self) {
-        if let (Some(listener), true) = (self.wants_length.take(), self.has_ended) {
-            let _ = listener.send(self.received);
-        }
         if let (Some((request, head)), true) = (self.unsampled.take(), self.has_ended) {
             let object = Storable { size: head.size + self.received, ..head };
-            self.proxy.observer.observe_late(&request, object, self.received);
+            self.telemetry.observer.observe_late(&request, object, self.received);
         }
     }
 }
 
 impl UpstreamBody {
     pub(super) fn new(
-        proxy: &Arc<Proxy>,
         carrier: Carrier,
-        head: &ResponseHead,
         length: Option<u64>,
+        timeout: Duration,
+        telemetry: Arc<Telemetry>,
     ) -> Box<Self> {
-        let timeouts = &proxy.settings.timeouts;
-        let is_stream = larder_rules::is_event_stream(&head.headers);
         Box::new(Self {
-            proxy: Arc::clone(proxy),
+            telemetry,
             carrier,
             length,
-            timeout: if is_stream { timeouts.tunnel } else { timeouts.origin },
+            timeout,
             put_back: Bytes::new(),
-            verifier: None,
+            digest_check: None,
             opening: None,
             has_ended: false,
             received: 0,
             window: None,
             unsampled: None,
-            wants_length: None,
             is_from_member: false,
         })
     }
 
-    /// Makes it break off before its last piece unless it has this digest, so that no reader takes it for whole.
+    /// Unless the body has this digest, it fails in place of its last piece, so that no reader takes it for whole.
     pub(crate) fn verify(&mut self, verifier: Verifier, url: String) {
-        self.verifier = Some(Box::new((verifier, url)));
+        self.digest_check = Some(Box::new(DigestCheck { verifier, url }));
     }
 
     /// Keeps a copy of the first bytes as they come. Call it before any are taken.
-    pub(super) fn watch_opening(&mut self) {
+    pub(crate) fn watch_opening(&mut self) {
         self.opening = Some(Vec::new());
     }
 
     /// Waits up to `timeout` for the first bytes, and leaves them to be taken.
-    pub(super) async fn await_opening(&mut self, timeout: Duration) -> Result<(), Failure> {
+    pub(crate) async fn await_opening(&mut self, timeout: Duration) -> Result<(), Failure> {
         if let Ok(piece) = tokio::time::timeout(timeout, self.next()).await
             && let Piece::Data(data) = piece?
         {
@@ -118,22 +123,23 @@ impl UpstreamBody {
     }
 
     /// How many bytes are still to be taken, if that is known.
-    pub(crate) fn left(&self) -> Option<u64> {
+    pub(crate) fn remaining(&self) -> Option<u64> {
         Some(self.length? - self.received + self.put_back.len() as u64)
     }
 
-    /// Makes it a body of `length` bytes, after the first `skipped`.
+    /// Cuts the body to the `length` bytes that follow the first `skipped`.
     pub(crate) fn narrow(&mut self, skipped: u64, length: u64) {
-        (self.window, self.length) = (Some(skipped..skipped + length), Some(length));
+        self.window = Some(skipped..skipped + length);
+        self.length = Some(length);
     }
 
     /// False if TLS just stopped under a body that runs until the close. Many servers do that, but
     /// so could an attacker, so such a body is delivered and not stored (RFC 9112 section 9.8).
-    pub(crate) fn ended_surely(&self) -> bool {
-        !matches!(&self.carrier, Carrier::Http1(body) if !body.ended_surely)
+    pub(crate) fn has_verified_end(&self) -> bool {
+        !matches!(&self.carrier, Carrier::Http1(body) if !body.has_verified_end)
     }
 
-    /// A larger cache could have stored it, so the advice must hear of it once its size is known.
+    /// A larger cache could have stored this object, so the sizing advice gets a sample once its size is known.
     pub(crate) fn sample_at_end(&mut self, request: &Arc<Request>, head: Storable) {
         self.unsampled = Some((Arc::clone(request), head));
     }
@@ -151,7 +157,7 @@ impl UpstreamBody {
     pub(crate) fn take_switched(&mut self) -> Option<Wire> {
         match &mut self.carrier {
             Carrier::Http1(body) => body.take_switched(),
-            Carrier::Http2(_) => None,
+            _ => None,
         }
     }
 
@@ -160,15 +166,18 @@ impl UpstreamBody {
             return Some(Ok(Piece::Data(std::mem::take(&mut self.put_back))));
         }
         let piece = match &mut self.carrier {
-            Carrier::Http1(body) => body.next_if_buffered(&self.proxy.upstream.pool),
+            Carrier::Http1(body) => body.next_if_buffered(),
             Carrier::Http2(body) => body.next_if_buffered(),
+            #[cfg(test)]
+            Carrier::Ended => Some(Ok(Piece::End(Headers::default()))),
         };
         piece.map(|piece| self.account_for(piece))
     }
 
     pub(crate) async fn next(&mut self) -> Result<Piece, Failure> {
         loop {
-            let (window, start) = (self.window.clone(), self.received - self.put_back.len() as u64);
+            let window = self.window.clone();
+            let start = self.received - self.put_back.len() as u64;
             if window.as_ref().is_some_and(|window| start >= window.end) {
                 return Ok(Piece::End(Headers::default()));
             }
@@ -191,8 +200,10 @@ impl UpstreamBody {
             return piece;
         }
         let piece = match &mut self.carrier {
-            Carrier::Http1(body) => body.next(&self.proxy.upstream.pool, self.timeout).await,
+            Carrier::Http1(body) => body.next(self.timeout).await,
             Carrier::Http2(body) => body.next(self.timeout).await,
+            #[cfg(test)]
+            Carrier::Ended => Ok(Piece::End(Headers::default())),
         };
         self.account_for(piece)
     }
@@ -201,22 +212,25 @@ impl UpstreamBody {
         let piece = piece.map_err(|why| match why {
             Break::Cut(cause) => self.broken(&cause),
             Break::Stalled => {
-                self.proxy.stats.count_error(UpstreamError::Timeout);
+                self.telemetry.stats.count_error(UpstreamError::Timeout);
                 Failure::gateway_timeout("timed out: the origin stalled in mid-reply")
             }
         })?;
         if let Piece::Data(data) = &piece {
             if !self.is_from_member {
-                self.proxy.stats.count_origin_bytes(data.len());
+                self.telemetry.stats.count_origin_bytes(data.len());
             }
             self.received += data.len() as u64;
             if let Some(opening) = &mut self.opening {
                 opening.extend(data.iter().take(Opening::BYTES - opening.len()));
             }
-            self.verifier.iter_mut().for_each(|verifier| verifier.0.update(data));
+            if let Some(check) = &mut self.digest_check {
+                check.verifier.update(data);
+            }
         }
         self.has_ended = matches!(piece, Piece::End(_)) || Some(self.received) == self.length;
-        if let Some((verifier, url)) = self.verifier.take_if(|_| self.has_ended).map(|it| *it)
+        if let Some(DigestCheck { verifier, url }) =
+            self.digest_check.take_if(|_| self.has_ended).map(|it| *it)
             && let Err(why) = verifier.finish()
         {
             tracing::warn!("{url} is neither kept nor delivered whole: {why}");
@@ -225,8 +239,8 @@ impl UpstreamBody {
         Ok(piece)
     }
 
-    /// All of it, if it has no more than `most` bytes.
-    pub(crate) async fn gather(&mut self, most: usize) -> Result<Vec<u8>, Failure> {
+    /// The whole body, or an error if it has more than `most` bytes.
+    pub(crate) async fn read_all(&mut self, most: usize) -> Result<Vec<u8>, Failure> {
         let mut all = Vec::new();
         while let Piece::Data(data) = self.next().await? {
             if all.len() + data.len() > most {
@@ -237,13 +251,34 @@ impl UpstreamBody {
         Ok(all)
     }
 
-    /// Drops what has come of an unwanted body, which if that is all saves the connection.
+    /// Drops what has arrived of an unwanted body. If that is all of it, the connection can be used again.
     pub(crate) fn discard(&mut self) {
         while let Some(Ok(Piece::Data(_))) = self.next_if_buffered() {}
     }
 
     fn broken(&self, cause: &dyn std::fmt::Display) -> Failure {
-        self.proxy.stats.count_error(UpstreamError::CutBody);
+        self.telemetry.stats.count_error(UpstreamError::CutBody);
         Failure::bad_gateway(format!("the origin's reply broke off: {cause}"))
+    }
+}
+
+impl BodyStream for UpstreamBody {
+    fn next_if_ready(&mut self) -> Option<Result<Piece, Failure>> {
+        self.window.is_none().then(|| self.next_if_buffered())?
+    }
+
+    fn next(&mut self) -> BoxFuture<'_, Result<Piece, Failure>> {
+        Box::pin(Self::next(self))
+    }
+}
+
+#[cfg(test)]
+impl UpstreamBody {
+    pub(crate) fn scripted(text: &'static str) -> Box<Self> {
+        let length = text.len() as u64;
+        let mut body = Self::new(Carrier::Ended, Some(length), Duration::MAX, Arc::default());
+        body.put_back = text.into();
+        body.received = length;
+        body
     }
 }

@@ -1,0 +1,34 @@
+//! The flags that change how a single request is handled.
+//!
+//! Each request's plan holds them, and is the only place where the request path can read them. The plan
+//! goes with the request to other members of a cluster, so a field that is added here travels too.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// The fields' names are a part of what members send each other, and so may never change.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Options {
+    /// The lifetime of every reply, whatever its headers say.
+    pub force_ttl: Option<Duration>,
+    /// Answer from the cache alone, however stale the stored reply is.
+    pub offline: bool,
+    /// Clients cannot make the cache go to the origin. A route has its own value.
+    pub ignore_no_cache: bool,
+    /// A forward proxy tells origins the client's address.
+    pub forward_client_address: bool,
+}
+
+impl Options {
+    /// The options for a request that came from another member with `self`, at a member that has `own`.
+    pub(crate) fn merged_with(&self, own: &Self) -> Self {
+        Self {
+            force_ttl: self.force_ttl.or(own.force_ttl),
+            offline: self.offline || own.offline,
+            ignore_no_cache: self.ignore_no_cache || own.ignore_no_cache,
+            forward_client_address: self.forward_client_address || own.forward_client_address,
+        }
+    }
+}

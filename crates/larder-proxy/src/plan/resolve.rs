@@ -1,0 +1,248 @@
+//! From a message to its plan. This is the one place where flags, routes, mirror kinds and rules are merged.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use larder_http::{Field, Headers, StatusCode, Url};
+use larder_mirror::{Actions, Digest, Login, MirrorRequest};
+use larder_rules::{Overrides, Reason, RequestDirectives};
+use larder_store::{Object, Store};
+
+use super::route::PerThreadPlan;
+use super::{
+    AppliedRule, Arrival, Handler, Message, Plan, ReceivedPlan, Request, RoutePlan, Routing,
+};
+use crate::base::Failure;
+use crate::config::{Settings, choose_route};
+
+/// Makes plans under one set of settings. It does no I/O and keeps no state.
+pub(crate) struct Planner {
+    pub(crate) settings: Arc<Settings>,
+    /// This process's name in `Via`.
+    name: Arc<str>,
+    /// Only for hashing keys, and for whether the cache is off.
+    store: Arc<Store>,
+    /// In the order of the settings' routes.
+    routes: Vec<PerThreadPlan>,
+    pub(super) unrouted: PerThreadPlan,
+}
+
+/// What has been chosen for a request. The rest of its plan follows from this and the message.
+pub(super) struct Choices {
+    pub(super) handler: Handler,
+    pub(super) route: Arc<RoutePlan>,
+    pub(super) routing: Routing,
+    pub(super) actions: Option<Arc<Actions>>,
+    pub(super) claimed_digest: Option<Digest>,
+    pub(super) received: Option<Arc<ReceivedPlan>>,
+}
+
+impl Choices {
+    pub(super) fn on(route: Arc<RoutePlan>) -> Self {
+        Self {
+            handler: Handler::Cache,
+            route,
+            routing: Routing::Usual,
+            actions: None,
+            claimed_digest: None,
+            received: None,
+        }
+    }
+}
+
+impl Planner {
+    pub(crate) fn new(settings: Arc<Settings>, name: Arc<str>, store: Arc<Store>) -> Self {
+        let plan_for = |route| PerThreadPlan::new(RoutePlan::new(&settings, route));
+        Self {
+            routes: settings.routes.iter().map(plan_for).collect(),
+            unrouted: PerThreadPlan::new(RoutePlan::unrouted(&settings)),
+            settings,
+            name,
+            store,
+        }
+    }
+
+    pub(crate) fn after_reload(&self, settings: Arc<Settings>) -> Self {
+        Self::new(settings, Arc::clone(&self.name), Arc::clone(&self.store))
+    }
+
+    /// Plans a client's request, and checks what can be checked of it before DNS.
+    pub(crate) fn resolve(&self, message: Message, arrival: Arrival) -> Result<Request, Failure> {
+        let (rules, url) = (&self.settings.rules, &message.url);
+        let route = if self.settings.is_forward() {
+            &self.unrouted
+        } else if let Some(mirrored) = rules.mirror_request(url) {
+            return self.resolve_for_mirror(message, arrival, mirrored);
+        } else {
+            match choose_route(&self.settings.routes, url) {
+                Ok(index) => &self.routes[index],
+                Err(_) if let Some(mirrored) = rules.stray_mirror_request(url) => {
+                    return self.resolve_for_mirror(message, arrival, mirrored);
+                }
+                Err(failure) => return Err(self.mention_mirrors(failure)),
+            }
+        };
+        let mut choices = Choices::on(route.get());
+        if rules.apply_to_hosts() {
+            if rules.kind_of(url).is_some_and(|kind| kind.login == Login::BearerToken)
+                && message.is_read()
+            {
+                choices.handler = Handler::Registry;
+            } else {
+                choices.actions = self.actions_for(url, &choices.route.origins);
+            }
+        }
+        self.complete(message, arrival, choices)
+    }
+
+    /// Plans a request to a mirror. Rules and checks apply to the subrequests that it turns into.
+    pub(crate) fn resolve_for_mirror(
+        &self,
+        message: Message,
+        arrival: Arrival,
+        mirrored: Result<MirrorRequest, String>,
+    ) -> Result<Request, Failure> {
+        let handler = Handler::Mirror(Box::new(mirrored.map_err(Failure::denied)?));
+        Ok(self.unjudged(message, arrival, handler))
+    }
+
+    /// A request that never meets the cache itself, and so needs no more of a plan than its handler.
+    pub(crate) fn unjudged(&self, message: Message, arrival: Arrival, handler: Handler) -> Request {
+        let plan = Plan {
+            handler,
+            route: self.unrouted.get(),
+            routing: Routing::Usual,
+            rule: None,
+            directives: RequestDirectives::default(),
+            bypass: is_logged_in(&arrival).then_some(Reason::Authorization),
+            may_slice: false,
+            hop: arrival.hop,
+            received: None,
+        };
+        self.request(message, arrival, plan)
+    }
+
+    /// Works out the rest of the plan. Every request that meets the cache is planned here.
+    pub(super) fn complete(
+        &self,
+        mut message: Message,
+        arrival: Arrival,
+        choices: Choices,
+    ) -> Result<Request, Failure> {
+        let Choices { handler, route, routing, actions, claimed_digest, received } = choices;
+        let mut overrides = Overrides {
+            force_ttl: route.options.force_ttl,
+            offline: route.options.offline,
+            ignore_no_cache: route.options.ignore_no_cache,
+            cdn: route.has_origins(),
+            ..Overrides::default()
+        };
+        let rule = actions
+            .map(|actions| AppliedRule::new(actions, claimed_digest, &mut message, &mut overrides));
+        self.check_loop(&message.headers)?;
+        if routing == Routing::Usual && !route.has_origins() {
+            self.settings.access.check_domain(message.url.host())?;
+        }
+
+        let directives = RequestDirectives::new(&message.headers, overrides);
+        let is_bypassed_by_rule = rule.as_ref().is_some_and(|it| it.actions.bypass == Some(true))
+            || received.as_ref().is_some_and(|it| it.has_unknown_settings);
+        // The origin may know such a user by the connection alone, whatever the headers say.
+        let has_connection_login = is_logged_in(&arrival) || message.headers.logs_connection_in();
+        let bypass =
+            larder_rules::bypass(&message.method, &message.headers, message.has_body, &directives)
+                .or(has_connection_login.then_some(Reason::Authorization))
+                .or(is_bypassed_by_rule.then_some(Reason::Rule))
+                .or(self.store.is_off().then_some(Reason::CacheOff));
+        let may_slice = rule.as_ref().is_none_or(AppliedRule::allows_slices)
+            && self.allows_slices(&route, &message.url);
+
+        let hop = arrival.hop;
+        let plan =
+            Plan { handler, route, routing, rule, directives, bypass, may_slice, hop, received };
+        Ok(self.request(message, arrival, plan))
+    }
+
+    fn request(&self, message: Message, arrival: Arrival, plan: Plan) -> Request {
+        let Message { method, url, version, headers, is_asterisk, has_body: _ } = message;
+        let Arrival { client, session, at: arrived, hop: _ } = arrival;
+        let key_url = plan.rule.as_ref().and_then(|rule| rule.key_url.as_deref()).unwrap_or(&url);
+        let key_hash = self.store.key(0, key_url.as_str()).hash;
+        Request {
+            method,
+            url,
+            version,
+            headers,
+            is_asterisk,
+            client,
+            session,
+            arrived,
+            plan,
+            key_hash,
+        }
+    }
+
+    /// The first of the operator's rules that matches, over those of the kind that the host is said to be.
+    pub(crate) fn actions_for(&self, url: &Url, origins: &[Url]) -> Option<Arc<Actions>> {
+        let rules = &self.settings.rules;
+        rules
+            .actions(url, origins.iter().map(Url::host), rules.host_preset(url))
+            .map(Cow::into_owned)
+    }
+
+    /// The plan of the route that a URL takes, if it takes one.
+    pub(crate) fn route_of(&self, url: &Url) -> Option<&RoutePlan> {
+        choose_route(&self.settings.routes, url).ok().map(|index| &self.routes[index].original)
+    }
+
+    fn allows_slices(&self, route: &RoutePlan, url: &Url) -> bool {
+        let mut hosts = std::iter::once(url).chain(&route.origins).map(Url::host);
+        let domains = &self.settings.no_slice;
+        !route.no_slice
+            && (domains.is_empty() || !hosts.any(|host| domains.iter().any(|it| it.covers(host))))
+    }
+
+    pub(crate) fn check_loop(&self, headers: &Headers) -> Result<(), Failure> {
+        let names_us =
+            |hop: &[u8]| hop.split(|&byte| byte == b' ').any(|word| word == self.name.as_bytes());
+        if headers.members(Field::Via).any(names_us) {
+            let text = "the request came back to this larder: check --origin, --parent and DNS";
+            return Err(Failure::new(StatusCode::LOOP_DETECTED, Reason::Loop, text));
+        }
+        Ok(())
+    }
+
+    /// Adds the mirrors' paths to the error for a request that no route matches.
+    fn mention_mirrors(&self, failure: Failure) -> Failure {
+        let paths = self.settings.rules.mirrors.iter().map(|mirror| mirror.path());
+        match paths.collect::<Vec<_>>().join(", ") {
+            paths if paths.is_empty() || failure.reason != Reason::NoRoute => failure,
+            paths => {
+                Failure { text: format!("there is no mirror at this path; try {paths}"), ..failure }
+            }
+        }
+    }
+
+    /// Whether a plan under these settings could find an object, which may have been stored under others.
+    pub(crate) fn can_reach(&self, object: &Object) -> bool {
+        let key = object.key();
+        if key.scope == 0 && !self.settings.rules.mirrors.is_empty() {
+            return true;
+        }
+        let url = key.url.parse().ok();
+        let route = url.as_ref().and_then(|url| self.route_of(url));
+        let RoutePlan { scope, options, origins, .. } = route.unwrap_or(&self.unrouted.original);
+        let has_rule_with_ttl = || {
+            url.and_then(|url| self.actions_for(&url, origins)).is_some_and(|it| it.ttl.is_some())
+        };
+        key.scope == *scope
+            && (!object.stored.forced
+                || options.force_ttl.is_some()
+                || options.offline
+                || has_rule_with_ttl())
+    }
+}
+
+fn is_logged_in(arrival: &Arrival) -> bool {
+    arrival.session.as_ref().is_some_and(|session| session.is_pinned())
+}
