@@ -40,7 +40,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
     headers.add(Field::WwwAuthenticate, input);
     headers.add(Field::Authorization, input);
-    _ = (bearer::token_url(&url, &headers), bearer::redeem_token(&mut headers), bearer::read_token(input));
+    _ = (
+        bearer::token_url(&url, &headers),
+        bearer::redeem_token(&mut headers),
+        bearer::read_token(input),
+    );
     for config in Kind::all().filter_map(|kind| kind.download_config) {
         _ = (config.rewrite)(input, "http://cache.example/mirror");
     }
@@ -51,12 +55,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         let Some(Ok(request)) = RULES.mirror_request(&asked) else { continue };
         match &request.target {
             Target::Upstream(url) | Target::Linked { index: url, .. } => {
-                assert!(request.mirror.path_to(url).is_some() && !url.climbs());
+                assert!(request.mirror.path_to(url).is_some() && !url.has_parent_segment());
                 _ = (request.mirror.preset(url), bearer::token_url(url, &headers));
             }
             Target::Download(wanted) => {
                 let url = wanted.url("https://up.example/{prefix}/{crate}/{version}").unwrap();
-                assert!(url.host() == "up.example" && !url.climbs());
+                assert!(url.host() == "up.example" && !url.has_parent_segment());
             }
             Target::Token => {}
         }

@@ -12,7 +12,7 @@ use larder_policy::{Config, PolicyKind};
 use larder_proxy::{Purge, Settings};
 use larder_rules::{Exchange, RequestDirectives, Stored};
 use larder_scenarios::{Client, FRESH, Larder, Origin, noise, reply};
-use larder_store::{Provenance, Store};
+use larder_store::{Admission, Provenance, Store};
 
 const OBJECTS: u64 = 1_000_000;
 const MEMORY: u64 = 2 << 30;
@@ -51,11 +51,11 @@ fn main() {
 }
 
 fn fill(larder: &Larder) {
-    let (request, demands, now) =
+    let (request, directives, now) =
         (&Headers::default(), &RequestDirectives::default(), larder.proxy.clock.time());
     let reply = &ResponseHead::new(StatusCode::OK, FRESH.split_once(": ").into_iter().collect());
     let stored = Stored::new(Exchange {
-        demands,
+        directives,
         request,
         reply,
         length: Some(0),
@@ -65,10 +65,16 @@ fn fill(larder: &Larder) {
     })
     .unwrap();
     for url in (0..OBJECTS).map(|n| format!("http://site.test/bulk/{n}")) {
-        let provenance = Provenance { address: None, asked: Instant::now() };
+        let provenance = Provenance { address: None, requested_at: Instant::now() };
         larder
             .store
-            .begin(larder.store.key(0, &url), stored.clone(), provenance, Some(0), true)
+            .begin(
+                larder.store.key(0, &url),
+                stored.clone(),
+                provenance,
+                Some(0),
+                Admission::Forced,
+            )
             .unwrap()
             .finish(request, |_| true);
     }

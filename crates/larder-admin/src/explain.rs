@@ -186,7 +186,8 @@ fn describe_variant(
     };
     line += &format!("{} of {}", stored.head.status.as_u16(), show_size(length));
     line.extend(stored.fragment.map(|held| format!(" (only {held})")));
-    let held = object.body.extent().filter(|it| !it.is_whole()).map(|extent| extent.held());
+    let held =
+        object.body.extent().filter(|it| !it.is_whole()).map(|extent| extent.written_bytes());
     line.extend(held.map(|held| format!(" (only {} of it, in slices)", show_size(held))));
     let tiers = [("memory", tiers.memory), ("disk", tiers.disk)];
     let tiers: Vec<_> =
@@ -220,7 +221,7 @@ fn describe_variant(
         Audience::KeyHolder(_) => {
             " It took an API key, and goes only to requests with that key. `Cache-Control: public, max-age=N` from the origin would share it."
         }
-        Audience::Accepted(_) => {
+        Audience::Private(_) => {
             " It took credentials, so it is one user's copy, and goes only to clients that the origin has lately accepted."
         }
     };

@@ -17,7 +17,7 @@ pub(crate) fn render(admin: &Admin) -> String {
     out.gauge("cache_entries", "Objects in the cache.", totals.cache.entries);
     out.gauge("cache_bytes", "Memory that the cache uses.", totals.cache.bytes);
     out.gauge("cache_capacity_bytes", "Memory that the cache may use.", proxy.store.capacity());
-    if let Some(disk) = proxy.store.any_disk().map(|disk| disk.usage()) {
+    if let Some(disk) = proxy.store.configured_disk().map(|disk| disk.usage()) {
         out.gauge("disk_entries", "Objects on disk.", disk.entries);
         out.gauge("disk_bytes", "Space that the disk tier uses.", disk.bytes);
         out.gauge("disk_capacity_bytes", "Space that the disk tier may use.", disk.capacity);

@@ -69,7 +69,7 @@ pub(crate) fn json(admin: &Admin) -> Value {
         "entries": totals.cache.entries,
         "bytes": totals.cache.bytes,
         "capacity_bytes": proxy.store.capacity(),
-        "disk": proxy.store.any_disk().map(|disk| disk.usage()).map(|disk| json!({
+        "disk": proxy.store.configured_disk().map(|disk| disk.usage()).map(|disk| json!({
             "entries": disk.entries,
             "bytes": disk.bytes,
             "capacity_bytes": disk.capacity,

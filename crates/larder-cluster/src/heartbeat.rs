@@ -29,14 +29,14 @@ pub(crate) struct Bookmark {
 impl Bookmark {
     /// The bookmark that this member saved on its disk in an earlier run.
     fn load(proxy: &Proxy) -> Option<Self> {
-        let text = proxy.store.any_disk()?.bookmark();
+        let text = proxy.store.configured_disk()?.bookmark();
         let (epoch, position) = text.trim_end().split_once(' ')?;
         Some(Self { epoch: epoch.into(), position: position.parse().ok()? })
     }
 
     fn save(&self, proxy: &Proxy) {
         let text = format!("{} {}\n", self.epoch, self.position);
-        if let Some(disk) = proxy.store.any_disk() {
+        if let Some(disk) = proxy.store.configured_disk() {
             disk.set_bookmark(text);
         }
     }
@@ -161,7 +161,7 @@ impl Membership {
                 _ => {}
             }
             if beats % 4 == 0 {
-                self.heat.cool();
+                self.heat.decay();
             }
         }
     }

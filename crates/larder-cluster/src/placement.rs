@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use larder_policy::internal::{Call, SHARDS, Terms, Verdict, rank, shard_of};
+use larder_policy::internal::{Call, SHARDS, ShardLimits, Verdict, rank, shard_of};
 use larder_proxy::{Cacheability, Candidate, Hop, Placement};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -57,14 +57,14 @@ impl Membership {
                 .map(|member| Candidate { member, hop: Hop::Last });
             return Placement { members: members.collect(), key: None };
         }
-        if let Some(terms) = roster.tables.filter(|_| is_cacheable)
-            && let Some(placement) = self.place_by_tables(&roster, key, &terms).await
+        if let Some(limits) = roster.tables.filter(|_| is_cacheable)
+            && let Some(placement) = self.place_by_tables(&roster, key, &limits).await
         {
             return placement;
         }
         let mut indexes = rank(key, &roster.nodes);
         if is_cacheable && !indexes.is_empty() {
-            let turn = self.heat.turn(key, indexes.len());
+            let turn = self.heat.pick_replica(key, indexes.len());
             indexes[..=turn].rotate_right(1);
         }
         in_order(&roster, indexes, Hop::Hashed)
@@ -74,13 +74,13 @@ impl Membership {
         self: &Arc<Self>,
         roster: &Roster,
         key: u64,
-        terms: &Terms,
+        limits: &ShardLimits,
     ) -> Option<Placement> {
         let usable = roster.nodes.iter().zip(&roster.node_members);
         let usable = usable.filter(|(node, member)| node.capacity > 0 && !member.is_down());
         let nodes: Vec<_> = usable.map(|(node, _)| node.id).collect();
         nodes.first()?;
-        let verdict = self.call_tables(key, Call::Request { key, nodes: &nodes }, terms).await?;
+        let verdict = self.call_tables(key, Call::Request { key, nodes: &nodes }, limits).await?;
         let count = roster.nodes.len();
         let chosen = roster.nodes.iter().position(|node| Some(node.id) == verdict.node);
         let first = chosen.unwrap_or_else(|| self.tables.turn.fetch_add(1, Relaxed) % count);
@@ -100,8 +100,8 @@ impl Membership {
             Some(size) => Call::Record { key, size },
             None => Call::Forget { key },
         };
-        if let Some(terms) = &roster.tables {
-            self.call_tables(key, call, terms).await;
+        if let Some(limits) = &roster.tables {
+            self.call_tables(key, call, limits).await;
         }
     }
 
@@ -110,7 +110,7 @@ impl Membership {
         self: &Arc<Self>,
         key: u64,
         call: Call<'_>,
-        terms: &Terms,
+        limits: &ShardLimits,
     ) -> Option<Verdict> {
         let shard = shard_of(key);
         let tables = &self.tables;
@@ -119,7 +119,7 @@ impl Membership {
         {
             return None;
         }
-        let verdict = tables.manager.apply(shard, call, terms, None).await;
+        let verdict = tables.manager.apply(shard, call, limits, None).await;
         let verdict = verdict.inspect_err(|failure| {
             if tables.failed[shard].lock().replace(Instant::now()).is_none() {
                 tracing::warn!(

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use larder_http::Url;
 use larder_http::raw_bytes::percent_encoded;
-use larder_policy::internal::{MOST_COPIES, rank};
+use larder_policy::internal::{MAX_COPIES, rank};
 use larder_proxy::{Member, Purge, Purged};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -153,7 +153,7 @@ impl Membership {
             Some(_) => (0..roster.nodes.len()).collect(),
             None => {
                 let holders = |url: &Url| {
-                    rank(key_of(url.as_str()), &roster.nodes).into_iter().take(MOST_COPIES + 1)
+                    rank(key_of(url.as_str()), &roster.nodes).into_iter().take(MAX_COPIES + 1)
                 };
                 urls.iter().flat_map(holders).collect()
             }

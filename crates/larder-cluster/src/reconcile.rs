@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use larder_policy::internal::{Call, SHARDS, Terms, shard_of};
+use larder_policy::internal::{Call, SHARDS, ShardLimits, shard_of};
 use parking_lot::Mutex;
 
 use crate::placement::key_of;
@@ -44,8 +44,8 @@ impl Membership {
             let roster = self.roster();
             match roster.tables {
                 // The heartbeat reports a failure of Redis, and the next round tries again.
-                Some(terms) if self.client.is_connected() => {
-                    drop(self.reconcile(&roster, &terms).await)
+                Some(limits) if self.client.is_connected() => {
+                    drop(self.reconcile(&roster, &limits).await)
                 }
                 Some(_) => {}
                 None => self.store_keys.0.lock().clear(),
@@ -59,7 +59,7 @@ impl Membership {
     async fn reconcile(
         self: &Arc<Self>,
         roster: &Roster,
-        terms: &Terms,
+        limits: &ShardLimits,
     ) -> Result<(), RedisFailure> {
         let manager = &self.tables.manager;
         let me = id_of(self.config.address);
@@ -80,10 +80,10 @@ impl Membership {
                     _ => {}
                 }
             }
-            self.release(shard, me, &lost, terms).await?;
+            self.release(shard, me, &lost, limits).await?;
             for held in Vec::from_iter(held).chunks(KEYS_PER_CALL) {
                 let call = Call::Settle { node: me, held, lost: &[], grace: GRACE };
-                let refused = manager.apply(shard, call, terms, None).await?.evicted;
+                let refused = manager.apply(shard, call, limits, None).await?.evicted;
                 self.drop_keys(&refused.into_iter().map(|(_, key)| key).collect::<Vec<_>>());
             }
             // The first node removes the entries of nodes that have left.
@@ -96,7 +96,7 @@ impl Membership {
                             .iter()
                             .map(|&(key, _)| key)
                             .collect();
-                        self.release(shard, gone, &keys, terms).await?;
+                        self.release(shard, gone, &keys, limits).await?;
                     }
                 }
             }
@@ -109,11 +109,11 @@ impl Membership {
         shard: usize,
         node: u64,
         keys: &[u64],
-        terms: &Terms,
+        limits: &ShardLimits,
     ) -> Result<(), RedisFailure> {
         for lost in keys.chunks(KEYS_PER_CALL) {
             let call = Call::Settle { node, held: &[], lost, grace: GRACE };
-            self.tables.manager.apply(shard, call, terms, None).await?;
+            self.tables.manager.apply(shard, call, limits, None).await?;
         }
         Ok(())
     }
@@ -122,7 +122,7 @@ impl Membership {
     fn holdings(&self) -> [HashMap<u64, u64>; SHARDS] {
         let mut holdings: [HashMap<u64, u64>; SHARDS] = Default::default();
         self.store_keys.0.lock().clear();
-        self.proxy.store.each(|object| {
+        self.proxy.store.for_each_object(|object| {
             let key = key_of(object.key().url);
             self.store_keys.note(key, object.key().hash);
             *holdings[shard_of(key)].entry(key).or_default() += object.size();

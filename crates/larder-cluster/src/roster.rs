@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use larder_policy::internal::{Node, Terms, stable_hash};
+use larder_policy::internal::{Node, ShardLimits, stable_hash};
 use larder_proxy::{Member, Secret};
 use serde::{Deserialize, Serialize};
 
@@ -94,7 +94,7 @@ pub(crate) struct Roster {
     pub(crate) nodes: Vec<Node>,
     pub(crate) node_members: Vec<Arc<Member>>,
     /// The bounds of a shard, if placement is by the tables.
-    pub(crate) tables: Option<Terms>,
+    pub(crate) tables: Option<ShardLimits>,
     pub(crate) needs_root: bool,
 }
 
@@ -118,7 +118,7 @@ impl Roster {
         nodes.sort_by_key(|(node, _)| node.id);
         let capacity = nodes.iter().fold(0u64, |sum, (node, _)| sum.saturating_add(node.capacity));
         let tables = peers.iter().find(|peer| peer.announcement.wants_tables);
-        let tables = tables.map(|peer| Terms::new(capacity, peer.announcement.transfer_rate));
+        let tables = tables.map(|peer| ShardLimits::new(capacity, peer.announcement.transfer_rate));
         let (nodes, node_members) = nodes.into_iter().unzip();
         let needs_root = peers.iter().any(|peer| peer.announcement.needs_root);
         Self { peers, nodes, node_members, tables, needs_root }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use larder_policy::internal::{Call, SHARDS, Tables, Terms, Verdict};
+use larder_policy::internal::{Call, SHARDS, ShardLimits, Tables, Verdict};
 use parking_lot::Mutex;
 
 use crate::redis_client::LuaScript;
@@ -19,7 +19,7 @@ pub trait TableManager {
         &self,
         shard: usize,
         call: Call<'_>,
-        terms: &Terms,
+        limits: &ShardLimits,
         now: Option<u64>,
     ) -> impl Future<Output = Result<Verdict, RedisFailure>>;
 
@@ -50,11 +50,11 @@ impl TableManager for InProcess {
         &self,
         shard: usize,
         call: Call<'_>,
-        terms: &Terms,
+        limits: &ShardLimits,
         now: Option<u64>,
     ) -> Result<Verdict, RedisFailure> {
         let now = now.unwrap_or_else(|| self.started.elapsed().as_micros() as u64);
-        Ok(self.tables.lock().apply(shard, call, terms, now))
+        Ok(self.tables.lock().apply(shard, call, limits, now))
     }
 
     async fn listed(&self, shard: usize, node: u64) -> Result<Vec<(u64, u64)>, RedisFailure> {
@@ -100,7 +100,7 @@ impl TableManager for InRedis {
         &self,
         shard: usize,
         call: Call<'_>,
-        terms: &Terms,
+        limits: &ShardLimits,
         now: Option<u64>,
     ) -> Result<Verdict, RedisFailure> {
         let (name, own) = match call {
@@ -130,8 +130,12 @@ impl TableManager for InRedis {
             }
         };
         let mut arguments = vec![name.into(), now.map(|now| now.to_string()).unwrap_or_default()];
-        let bounds =
-            [terms.bytes, terms.entries as u64, terms.on_trial as u64, terms.transfer_rate];
+        let bounds = [
+            limits.bytes,
+            limits.entries as u64,
+            limits.max_candidates as u64,
+            limits.transfer_rate,
+        ];
         arguments.extend(bounds.iter().map(u64::to_string).chain(own));
         let reply = self.run(shard, &arguments).await?;
         let (first, evicted) =

@@ -1,5 +1,5 @@
 //! A large body, in a file of its own. It is made of slices, any of which may be missing, and can
-//! be read while [`Run`](crate::Run)s add to it. Each slice is written only once.
+//! be read while [`ExtentWriter`](crate::Run)s add to it. Each slice is written only once.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -154,7 +154,7 @@ impl Extent {
     }
 
     /// How many bytes are written.
-    pub fn held(&self) -> u64 {
+    pub fn written_bytes(&self) -> u64 {
         let state = self.state.lock();
         let last =
             state.slices.last_key_value().map_or(SLICE, |(&index, _)| state.slice_length(index));
@@ -220,14 +220,14 @@ impl Extent {
                     };
                     let bytes = self.disk.run_blocking(&self.disk.readers, timeout, read).await;
                     let bytes = Bytes::from(bytes.and_then(Result::ok).ok_or(Missing)?);
-                    let held_from = self
+                    let withheld_from = self
                         .state
                         .lock()
                         .in_progress
                         .iter()
                         .filter_map(|it| it.withholds_from(offset))
                         .min();
-                    let end = held_from
+                    let end = withheld_from
                         .map_or(u64::MAX, |from| from.max(offset + 1) - u64::from(index) * SLICE);
                     return Ok(Some(
                         bytes
@@ -266,7 +266,7 @@ impl Extent {
     }
 
     /// Whether the slice stored at `offset` had exactly these bytes. Does no I/O.
-    pub fn had(&self, offset: u64, bytes: &[u8]) -> bool {
+    pub fn slice_equals(&self, offset: u64, bytes: &[u8]) -> bool {
         let sum = xxh3_64(bytes);
         let state = self.state.lock();
         state.slices.get(&index_of(offset)).is_some_and(|slice| slice.sum == sum)
@@ -369,7 +369,7 @@ impl Extent {
     }
 
     /// Writes a record for the slices so far, with a new `head`, or else with the current head.
-    pub fn list(self: &Arc<Self>, head: Option<Bytes>) {
+    pub fn publish(self: &Arc<Self>, head: Option<Bytes>) {
         let mut state = self.state.lock();
         state.head = head.or(state.head.take());
         let (Some(head), Some(length), Some(&NumberedFile { number, .. })) =

@@ -32,13 +32,13 @@ pub enum WriteError {
     Failed,
 }
 
-/// What a [`Run`] is to write, and how.
-pub struct Reach {
+/// What a [`ExtentWriter`] is to write, and how.
+pub struct WriteOptions {
     /// The bytes that will come. Those before the first slice's start are skipped.
     pub span: Range<u64>,
     /// Readers get this byte and later ones only once the writer is dropped. So a client that has
     /// its whole reply, and asks again, gets a hit.
-    pub held_from: u64,
+    pub withheld_from: u64,
     /// Whether readers may wait for this writer. They must not if it goes at one client's pace.
     pub is_shared: bool,
     /// Past this offset the writer takes free space only, and evicts nothing.
@@ -52,7 +52,7 @@ pub(crate) struct Progress {
     start: u64,
     buffered: Arc<Vec<u8>>,
     pub(crate) end: u64,
-    held_from: u64,
+    withheld_from: u64,
     is_shared: bool,
 }
 
@@ -69,7 +69,7 @@ impl Progress {
     /// last slices, so no wait is long.
     pub(crate) fn withholds_from(&self, offset: u64) -> Option<u64> {
         let is_ending = self.end.saturating_sub(self.reached()) <= 2 * SLICE;
-        (self.is_shared && is_ending && offset < self.end).then_some(self.held_from)
+        (self.is_shared && is_ending && offset < self.end).then_some(self.withheld_from)
     }
 
     pub(crate) fn copy_from(&self, offset: u64) -> Option<Bytes> {
@@ -94,7 +94,7 @@ enum LastSlice {
     InMemory,
 }
 
-pub struct Run {
+pub struct ExtentWriter {
     extent: Arc<Extent>,
     id: u64,
     /// The offset of the next byte to come.
@@ -105,12 +105,13 @@ pub struct Run {
 
 impl Extent {
     /// `None` if the disk is failing, or has too many writers.
-    pub fn run(self: &Arc<Self>, reach: Reach) -> Option<Run> {
+    pub fn writer(self: &Arc<Self>, options: WriteOptions) -> Option<ExtentWriter> {
         static NEXT_ID: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
-        let Reach { span, held_from, is_shared, evicts_until } = reach;
+        let WriteOptions { span, withheld_from, is_shared, evicts_until } = options;
         let id = NEXT_ID.fetch_add(1, Relaxed);
         let extent = Arc::clone(self);
-        let run = Run { extent, id, next: span.start, evicts_until, wait_budget: WAIT_BUDGET };
+        let writer =
+            ExtentWriter { extent, id, next: span.start, evicts_until, wait_budget: WAIT_BUDGET };
         if self.disk.extent_writers.fetch_add(1, Relaxed) >= MAX_WRITERS || !self.disk.is_writable()
         {
             return None;
@@ -122,10 +123,10 @@ impl Extent {
             start,
             buffered,
             end: span.end,
-            held_from,
+            withheld_from,
             is_shared,
         });
-        Some(run)
+        Some(writer)
     }
 
     /// Writes the slice that begins at `start`. Blocks.
@@ -178,7 +179,7 @@ impl Extent {
     }
 }
 
-impl Run {
+impl ExtentWriter {
     pub fn extent(&self) -> &Arc<Extent> {
         &self.extent
     }
@@ -265,8 +266,8 @@ impl Run {
 
     /// Ends a stream that had no error. If the stream reached the body's end, writes the last
     /// slice. Readers see the end once the writer is dropped.
-    pub async fn finish(&mut self, wanted: bool) -> Result<(), WriteError> {
-        self.end(if wanted { LastSlice::ToDisk } else { LastSlice::InMemory }).await
+    pub async fn finish(&mut self) -> Result<(), WriteError> {
+        self.end(LastSlice::ToDisk).await
     }
 
     /// As [`Self::finish`], but the last slice is kept only in memory, for the current readers.
@@ -286,7 +287,7 @@ impl Run {
             if state.length.is_none() {
                 state.in_progress.iter_mut().for_each(|progress| {
                     progress.end = next + 1;
-                    progress.held_from = next;
+                    progress.withheld_from = next;
                 });
             }
             *state.length.get_or_insert(next) == next && !slice.is_empty()
@@ -313,7 +314,7 @@ impl Run {
     }
 }
 
-impl Drop for Run {
+impl Drop for ExtentWriter {
     fn drop(&mut self) {
         self.extent.disk.extent_writers.fetch_sub(1, Relaxed);
         self.extent.state.lock().in_progress.retain(|progress| progress.id != self.id);

@@ -38,7 +38,7 @@ pub struct RecordRef {
 impl Disk {
     /// Whether the index has this key, so that a read is worth a thread. Waits up to `timeout` for
     /// the index to load.
-    pub async fn has(&self, key: u64, timeout: Duration) -> bool {
+    pub async fn contains(&self, key: u64, timeout: Duration) -> bool {
         let is_indexed = || self.catalog.lock().variants(key).next().is_some();
         let is_loading = !*self.is_loaded.borrow();
         if is_loading && !is_indexed() && self.is_writable() {

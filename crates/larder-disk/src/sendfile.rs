@@ -74,9 +74,9 @@ impl Extent {
         };
         let end =
             u64::from(first + (0..SLICES_PER_CALL).take_while(follows).count() as u32) * SLICE;
-        let held_from =
+        let withheld_from =
             state.in_progress.iter().filter_map(|progress| progress.withholds_from(span.start));
-        let length = held_from.fold(end.min(span.end), u64::min).checked_sub(span.start)?;
+        let length = withheld_from.fold(end.min(span.end), u64::min).checked_sub(span.start)?;
         let offset = u64::from(position) * SLICE + span.start % SLICE;
         (length > 0).then_some(offset..offset + length)
     }

@@ -226,7 +226,7 @@ impl Url {
     }
 
     /// Whether some origin would read a `..` segment in the path.
-    pub fn climbs(&self) -> bool {
+    pub fn has_parent_segment(&self) -> bool {
         let decoded: Cow<'_, [u8]> = percent_encoding::percent_decode_str(self.path()).into();
         let mut segments = decoded.split(|byte| matches!(byte, b'/' | b'\\'));
         segments.any(|segment| segment == b".." || segment.starts_with(b"..;"))

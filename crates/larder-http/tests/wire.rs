@@ -2,19 +2,19 @@
 #![cfg(test)]
 
 use bytes::BytesMut;
-use larder_http::h1::{self, BodyDecoder, Decoded, Framing, Malformed};
+use larder_http::h1::{self, BodyDecoder, Decoded, Framing, Malformed, ParsedHead};
 use larder_http::{Field, Headers, Method};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 fn request_framing(version: &str, lines: &str) -> Result<Framing, Malformed> {
     let text = format!("POST / HTTP/{version}\r\n{lines}\r\n\r\n");
-    Framing::of_request(&h1::parse_request(text.as_bytes())?.unwrap().0)
+    Framing::of_request(&h1::parse_request(text.as_bytes())?.unwrap().head)
 }
 
 fn response_framing(status: u16, lines: &str) -> Result<Framing, Malformed> {
     let text = format!("HTTP/1.1 {status} X\r\n{lines}\r\n\r\n");
-    Framing::of_response(&Method::GET, &h1::parse_response(text.as_bytes())?.unwrap().0)
+    Framing::of_response(&Method::GET, &h1::parse_response(text.as_bytes())?.unwrap().head)
 }
 
 /// Feeds a chunked body in pieces. Gives its data, its trailers and what follows it.
@@ -99,7 +99,7 @@ fn limits_hold_exactly() {
 
 #[test]
 fn folded_reply_lines_are_unfolded() {
-    let (head, _) =
+    let ParsedHead { head, .. } =
         h1::parse_response(b"HTTP/1.0 200\r\nVary: a,\r\n\tb\r\n\r\n").unwrap().unwrap();
     assert_eq!(head.headers.get(Field::Vary).unwrap(), b"a,  \tb");
 }
@@ -146,7 +146,7 @@ proptest! {
         let wire: String = lines.iter().map(|(a, b, c, d)| format!("{a}{b}{c}{d}")).collect();
         let wire = format!("HTTP/1.1 200 OK\r\n{wire}\r\n");
         let wanted: Headers = lines.iter().map(|(name, _, value, _)| (name, value)).collect();
-        prop_assert_eq!(h1::parse_response(wire.as_bytes()).unwrap().unwrap().0.headers, wanted);
+        prop_assert_eq!(h1::parse_response(wire.as_bytes()).unwrap().unwrap().head.headers, wanted);
     }
 
     #[test]
@@ -171,12 +171,12 @@ proptest! {
     ) {
         let mut wire = b"HTTP/1.1 200 OK\r\nContent-Length: 12\r\nVary: a, b\r\nETag: \"x\"\r\n\r\n".to_vec();
         edits.into_iter().for_each(|(at, byte)| wire[at] = byte);
-        if let Ok(Some((head, _))) = h1::parse_response(&wire) {
+        if let Ok(Some(ParsedHead { head, .. })) = h1::parse_response(&wire) {
             let mut again = Vec::new();
             h1::write_status_line(&head, &mut again);
             head.headers.write(larder_http::FieldSet::NONE, &mut again);
             again.extend(b"\r\n");
-            let (reparsed, length) = h1::parse_response(&again).unwrap().unwrap();
+            let ParsedHead { head: reparsed, length } = h1::parse_response(&again).unwrap().unwrap();
             prop_assert_eq!((reparsed.headers, length), (head.headers, again.len()));
         }
     }

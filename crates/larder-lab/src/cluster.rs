@@ -2,7 +2,7 @@
 //! at random, and each node dispatches its own clients' requests.
 
 use larder_policy::internal::{
-    Call, Handle, Heat, Ledger, Newcomer, Node, Tables, Terms, rank, shard_of, stable_hash,
+    Call, Handle, Heat, Ledger, Newcomer, Node, ShardLimits, Tables, rank, shard_of, stable_hash,
 };
 use larder_policy::{Config, PolicyKind};
 use rayon::prelude::*;
@@ -139,7 +139,7 @@ struct SimulatedCluster {
     held: HashMap<Replica, Handle>,
     heat: Heat,
     tables: Tables,
-    terms: Terms,
+    limits: ShardLimits,
     turn: usize,
     random: fastrand::Rng,
 }
@@ -158,7 +158,7 @@ impl SimulatedCluster {
             held: HashMap::new(),
             heat: Heat::default(),
             tables: Tables::default(),
-            terms: Terms::new(outcome.cache_bytes, comparison.transfer_rate),
+            limits: ShardLimits::new(outcome.cache_bytes, comparison.transfer_rate),
             turn: 0,
             random: fastrand::Rng::with_seed(comparison.seed),
             ids,
@@ -173,7 +173,7 @@ impl SimulatedCluster {
         let destination = match self.outcome.placement {
             Placement::Independent => Destination::Store(asked),
             Placement::Hash => {
-                Destination::Store(rank(key, &self.nodes)[self.heat.turn(key, count)])
+                Destination::Store(rank(key, &self.nodes)[self.heat.pick_replica(key, count)])
             }
             Placement::Tables => self.place_by_tables(key, size),
         };
@@ -197,7 +197,7 @@ impl SimulatedCluster {
         let shard = shard_of(key);
         let now = self.outcome.metrics.requests;
         let verdict =
-            self.tables.apply(shard, Call::Request { key, nodes: &self.ids }, &self.terms, now);
+            self.tables.apply(shard, Call::Request { key, nodes: &self.ids }, &self.limits, now);
         for (node, key) in verdict.evicted {
             if let Some(handle) = self.held.remove(&Replica { node, key }) {
                 self.ledgers[node as usize].remove(handle);
@@ -205,7 +205,7 @@ impl SimulatedCluster {
             }
         }
         if verdict.is_new && size <= self.ledgers[0].max_bytes() {
-            self.tables.apply(shard, Call::Record { key, size }, &self.terms, now);
+            self.tables.apply(shard, Call::Record { key, size }, &self.limits, now);
         }
         self.turn += usize::from(verdict.node.is_none());
         verdict.node.map_or(Destination::Pass(self.turn % self.ids.len()), |node| {
@@ -220,7 +220,7 @@ impl SimulatedCluster {
             self.held.remove(&Replica { node, key: lost });
             // The tables learn of the eviction at once. A real node takes a few seconds to report it.
             let settle = Call::Settle { node, held: &[], lost: &[lost], grace: 0 };
-            self.tables.apply(shard_of(lost), settle, &self.terms, now);
+            self.tables.apply(shard_of(lost), settle, &self.limits, now);
         });
         if let Some(handle) = stored {
             self.held.insert(Replica { node, key }, handle);

@@ -115,8 +115,8 @@ impl Mirror {
 /// Refuses a URL whose path could climb out of the upstream's.
 pub(crate) fn confined(url: Url) -> Result<Url, String> {
     let target = url.path_and_query();
-    // `climbs` decodes the path, which few paths need.
-    match (target.contains("..") || target.contains('%')) && url.climbs() {
+    // `has_parent_segment` decodes the path, which few paths need.
+    match (target.contains("..") || target.contains('%')) && url.has_parent_segment() {
         true => Err("the path has a .. segment, which could leave its mirror".into()),
         false => Ok(url),
     }

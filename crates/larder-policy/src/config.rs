@@ -24,7 +24,7 @@ impl Config {
             always_admit: false,
             protects_newcomers: false,
             history_bytes: u64::MAX,
-            transfer_rate: crate::placement::Terms::USUAL_TRANSFER_RATE,
+            transfer_rate: crate::placement::ShardLimits::DEFAULT_TRANSFER_RATE,
         }
     }
 
@@ -54,7 +54,7 @@ impl Config {
     /// full of popular entries, each of a batch of newcomers would evict the one before.
     #[doc(hidden)]
     #[must_use]
-    pub fn shelter_newcomers(self, protects_newcomers: bool) -> Self {
+    pub fn protect_newcomers(self, protects_newcomers: bool) -> Self {
         Self { protects_newcomers, ..self }
     }
 

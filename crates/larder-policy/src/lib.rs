@@ -31,7 +31,8 @@ pub use policies::{PolicyKind, UnknownPolicy};
 pub mod internal {
     pub use crate::ledger::{Decision, Evicted, Handle, Ledger, Migration};
     pub use crate::placement::{
-        Call, Heat, MOST_COPIES, Node, SHARDS, Tables, Terms, Verdict, rank, shard_of, stable_hash,
+        Call, Heat, MAX_COPIES, Node, SHARDS, ShardLimits, Tables, Verdict, rank, shard_of,
+        stable_hash,
     };
     pub use crate::policies::Newcomer;
 }

@@ -84,7 +84,7 @@ fn s3fifo_gives_a_returning_ghost_a_lasting_place() {
 #[test]
 fn sheltered_newcomers_do_not_evict_each_other_under_any_policy() {
     for policy in larder_policy::PolicyKind::all().filter(|policy| policy.name() != "none") {
-        let config = Config::new(policy, 100_000).always_admit(true).shelter_newcomers(true);
+        let config = Config::new(policy, 100_000).always_admit(true).protect_newcomers(true);
         let mut run = Run(Cache::new(config), fastrand::Rng::with_seed(1));
         run.picks(0..1000, 20_000);
         let batch = |run: &mut Run| (5000..5009).filter(|&key| run.request(key, 5000)).count();

@@ -1,7 +1,7 @@
 //! Hashing and the three tables, step by step.
 #![cfg(test)]
 
-use larder_policy::internal::{Call, Heat, Node, Tables, Terms, Verdict, rank, stable_hash};
+use larder_policy::internal::{Call, Heat, Node, ShardLimits, Tables, Verdict, rank, stable_hash};
 use larder_policy::{Cache, Config};
 
 fn owners(capacities: &[u64]) -> Vec<usize> {
@@ -37,12 +37,12 @@ fn only_a_very_hot_key_is_spread_and_only_while_it_is_hot() {
     for request in 0..20_000u64 {
         // Of eight nodes' load, key 0 is a half and key 1 a fiftieth.
         let key = [0, if request % 50 == 1 { 1 } else { 2 + request % 1000 }][request as usize % 2];
-        let turn = heat.turn(key, 8);
+        let turn = heat.pick_replica(key, 8);
         turns.get_mut(key as usize).into_iter().for_each(|turns| turns[turn] += 1);
     }
     assert!(turns[0].iter().all(|&count| count > 2000) && turns[1] == [400, 0, 0, 0], "{turns:?}");
-    (0..8).for_each(|_| heat.cool());
-    assert!((0..10).all(|_| heat.turn(0, 8) == 0));
+    (0..8).for_each(|_| heat.decay());
+    assert!((0..10).all(|_| heat.pick_replica(0, 8) == 0));
 }
 
 #[test]
@@ -50,11 +50,14 @@ fn hash_is_the_same_in_every_release() {
     assert_eq!(stable_hash(b""), 0x2d06_8005_38d3_94c2);
 }
 
-struct Manager(Tables, Terms);
+struct Manager(Tables, ShardLimits);
 
 impl Manager {
-    fn new(bytes: u64, on_trial: usize) -> Self {
-        Self(Tables::default(), Terms { bytes, entries: 100, on_trial, transfer_rate: 100 })
+    fn new(bytes: u64, max_candidates: usize) -> Self {
+        Self(
+            Tables::default(),
+            ShardLimits { bytes, entries: 100, max_candidates, transfer_rate: 100 },
+        )
     }
 
     fn ask(&mut self, key: u64, size: u64, now: u64) -> Verdict {

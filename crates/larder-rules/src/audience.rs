@@ -17,12 +17,12 @@ pub enum Audience {
     /// Requests with the API keys that fetched the reply. Holds the keys' fingerprint.
     KeyHolder(Fingerprint),
     /// A private object: for clients whose credentials the origin has recently accepted for it.
-    Accepted(Box<Guard>),
+    Private(Box<PrivateObject>),
 }
 
 /// What decides whether a client may be authorized for a private object.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Guard {
+pub struct PrivateObject {
     /// Fingerprint of the credentials that fetched the object. Each owner has a separate copy.
     /// Unknown in legacy records.
     pub owner: Option<Fingerprint>,
@@ -48,12 +48,12 @@ impl Audience {
         match self {
             Self::Anyone => None,
             Self::KeyHolder(keys) => Some(*keys),
-            Self::Accepted(guard) => guard.owner,
+            Self::Private(private) => private.owner,
         }
     }
 
-    pub fn guard(&self) -> Option<&Guard> {
-        if let Self::Accepted(guard) = self { Some(guard) } else { None }
+    pub fn private(&self) -> Option<&PrivateObject> {
+        if let Self::Private(private) = self { Some(private) } else { None }
     }
 }
 
@@ -65,18 +65,19 @@ impl Stored {
         exchange: &Exchange<'_>,
         reply_directives: &ReplyDirectives,
     ) -> Result<Audience, Reason> {
-        let Exchange { demands, reply, serial, .. } = *exchange;
+        let Exchange { directives, reply, serial, .. } = *exchange;
         // Neither a scraper nor a package manager will send a form back.
-        let is_for_browsers =
-            !demands.overrides.is_mirrored && (demands.overrides.is_ruled || !self.forced);
+        let is_for_browsers = !directives.overrides.is_mirrored
+            && (directives.overrides.has_rule_ttl || !self.forced);
         if is_for_browsers && begins_session(&reply.headers, reply_directives) {
             return Err(Reason::SessionCookie);
-        } else if let Some(owner) = demands.overrides.guarded_for {
-            let guard = Guard { owner: Some(owner), serial, is_file: self.is_file(exchange) };
-            return Ok(Audience::Accepted(Box::new(guard)));
+        } else if let Some(owner) = directives.overrides.private_to {
+            let private =
+                PrivateObject { owner: Some(owner), serial, is_file: self.is_file(exchange) };
+            return Ok(Audience::Private(Box::new(private)));
         }
-        self.check_standard_credentials(demands)?;
-        Ok(match demands.api_keys {
+        self.check_standard_credentials(directives)?;
+        Ok(match directives.api_keys {
             Some(keys) if !self.is_for_any_credentials() => Audience::KeyHolder(keys),
             _ => Audience::Anyone,
         })
@@ -87,60 +88,62 @@ impl Stored {
     pub(crate) fn check_audience(
         &self,
         request: &Headers,
-        demands: &RequestDirectives,
+        directives: &RequestDirectives,
     ) -> Result<(), Reason> {
         let is_admitted = match &self.audience {
             Audience::Anyone => true,
-            Audience::KeyHolder(keys) => demands.api_keys == Some(*keys),
-            Audience::Accepted(guard) => demands
+            Audience::KeyHolder(keys) => directives.api_keys == Some(*keys),
+            Audience::Private(private) => directives
                 .overrides
-                .guarded_for
-                .is_some_and(|user| guard.is_file || guard.owner == Some(user)),
+                .private_to
+                .is_some_and(|user| private.is_file || private.owner == Some(user)),
         };
         if !is_admitted {
             return Err(Reason::Authorization);
-        } else if demands.overrides.offline {
+        } else if directives.overrides.offline {
             return Ok(());
-        } else if self.forced && demands.overrides.force_ttl.is_none() {
+        } else if self.forced && directives.overrides.force_ttl.is_none() {
             // `--force-ttl` has been turned off since the reply was stored.
             return Err(Reason::UriMiss);
         }
-        let is_public_file = self.is_permanent() && demands.forced_ttl() == Some(FOREVER);
+        let is_public_file = self.is_permanent() && directives.forced_ttl() == Some(FOREVER);
         let varies_on_keys = || {
-            demands.api_keys.is_none()
+            directives.api_keys.is_none()
                 || request.api_keys().all(|it| self.variant.varies_on(it.name))
         };
         match self.audience {
-            Audience::Accepted(_) => Ok(()),
-            Audience::Anyone if is_public_file || !demands.is_personal() => Ok(()),
-            _ if demands.authorization && !self.public => Err(Reason::Authorization),
+            Audience::Private(_) => Ok(()),
+            Audience::Anyone if is_public_file || !directives.is_personal() => Ok(()),
+            _ if directives.authorization && !self.public => Err(Reason::Authorization),
             // What an anonymous client was shown, a login page perhaps, is not this user's page.
             Audience::Anyone if self.forced => Err(Reason::UriMiss),
             Audience::Anyone if !self.is_for_any_credentials() && !varies_on_keys() => {
                 Err(Reason::Authorization)
             }
-            Audience::Anyone if demands.overrides.is_signed && !self.has_stated_lifetime => {
+            Audience::Anyone if directives.overrides.is_signed && !self.has_stated_lifetime => {
                 Err(Reason::Authorization)
             }
-            _ => self.check_standard_credentials(demands),
+            _ => self.check_standard_credentials(directives),
         }
     }
 
     /// Whether this is a private object that was fetched with credentials other than the request's.
-    pub fn is_anothers(&self, demands: &RequestDirectives) -> bool {
-        self.audience.guard().is_some_and(|guard| guard.owner != demands.overrides.guarded_for)
+    pub fn is_private_to_another(&self, directives: &RequestDirectives) -> bool {
+        self.audience
+            .private()
+            .is_some_and(|private| private.owner != directives.overrides.private_to)
     }
 
     /// A request with `Authorization` or `Cookie` shares a reply only if the origin gave the reply
     /// a lifetime. A 304 is not enough: WordPress gives a stranger a 304 for the administrator's
     /// feed.
-    fn check_standard_credentials(&self, demands: &RequestDirectives) -> Result<(), Reason> {
+    fn check_standard_credentials(&self, directives: &RequestDirectives) -> Result<(), Reason> {
         let is_covered = |field: Field| {
             self.has_stated_lifetime || self.variant.varies_on(field.name().as_bytes())
         };
-        if demands.authorization && !(self.public && is_covered(Field::Authorization)) {
+        if directives.authorization && !(self.public && is_covered(Field::Authorization)) {
             Err(Reason::Authorization)
-        } else if demands.cookie && !is_covered(Field::Cookie) {
+        } else if directives.cookie && !is_covered(Field::Cookie) {
             Err(Reason::Cookie)
         } else {
             Ok(())
@@ -151,11 +154,11 @@ impl Stored {
         self.public && self.has_stated_lifetime
     }
 
-    fn is_file(&self, Exchange { demands, request, reply, length, .. }: &Exchange<'_>) -> bool {
+    fn is_file(&self, Exchange { directives, request, reply, length, .. }: &Exchange<'_>) -> bool {
         let is_document = reply.headers.get(Field::ContentType).is_some_and(|media_type| {
             ["html", "json", "xml"].iter().any(|word| contains_ignoring_case(media_type, word))
         });
-        let is_signed_link = demands.overrides.is_signed && !request.has_credentials();
+        let is_signed_link = directives.overrides.is_signed && !request.has_credentials();
         let is_download = is_signed_link || *length >= Some(SHORTEST_DOWNLOAD);
         self.is_permanent() || (self.lifetime_millis > 0 && is_download && !is_document)
     }

@@ -6,7 +6,7 @@ use larder_http::{Headers, ResponseHead, StatusCode, Version};
 
 use crate::directives::{ReplyDirectives, Role};
 use crate::stored::{check_storable, states_lifetime};
-use crate::{Audience, FileClaim, Fingerprint, Guard, Stored, Time, Validators, Variant};
+use crate::{Audience, FileClaim, Fingerprint, PrivateObject, Stored, Time, Validators, Variant};
 
 /// In place of a length or a number that is absent.
 const NONE: u32 = u32::MAX;
@@ -44,7 +44,7 @@ fn take_fields<'a>(bytes: &mut &'a [u8]) -> Option<Vec<Field<'a>>> {
 
 impl Stored {
     /// Appends the encoded form. Fragments are never written to disk.
-    pub fn save(&self, out: &mut Vec<u8>) {
+    pub fn encode(&self, out: &mut Vec<u8>) {
         let head = &self.head;
         let [is_http10, is_http2] = [Version::Http10, Version::Http2].map(|it| head.version == it);
         let flags = [
@@ -76,7 +76,7 @@ impl Stored {
     }
 
     /// `None` if the bytes are malformed, or are a legacy record that may not be shared.
-    pub fn restore(bytes: &mut &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &mut &[u8]) -> Option<Self> {
         let status = StatusCode::from_u16(bytes.try_get_u16_le().ok()?).ok()?;
         let flags = bytes.try_get_u16_le().ok()?;
         let [
@@ -133,9 +133,12 @@ impl Stored {
             stored.claim = take_claim(bytes)?;
             return Some(stored);
         } else if is_private {
-            let guard =
-                Guard { owner: None, serial: stored.received.0, is_file: stored.is_permanent() };
-            stored.audience = Audience::Accepted(Box::new(guard));
+            let private = PrivateObject {
+                owner: None,
+                serial: stored.received.0,
+                is_file: stored.is_permanent(),
+            };
+            stored.audience = Audience::Private(Box::new(private));
         }
         stored.complete_legacy()
     }
@@ -166,10 +169,10 @@ fn put_audience(audience: &Audience, out: &mut Vec<u8>) {
             out.put_u8(1);
             out.put_slice(&keys.0);
         }
-        Audience::Accepted(guard) => {
-            out.put_u8(if guard.is_file { 3 } else { 2 });
-            put_text(guard.owner.as_ref().map(|owner| &owner.0[..]), out);
-            out.put_u64_le(guard.serial);
+        Audience::Private(private) => {
+            out.put_u8(if private.is_file { 3 } else { 2 });
+            put_text(private.owner.as_ref().map(|owner| &owner.0[..]), out);
+            out.put_u64_le(private.serial);
         }
     }
 }
@@ -181,7 +184,7 @@ fn take_audience(bytes: &mut &[u8]) -> Option<Audience> {
         tag @ (2 | 3) => {
             let owner = take_text(bytes)?.and_then(|mut text| take_fingerprint(&mut text));
             let serial = bytes.try_get_u64_le().ok()?;
-            Audience::Accepted(Box::new(Guard { owner, serial, is_file: tag == 3 }))
+            Audience::Private(Box::new(PrivateObject { owner, serial, is_file: tag == 3 }))
         }
         _ => return None,
     })

@@ -17,7 +17,7 @@ pub fn invalidated_by(method: &Method, url: &Url, reply: &ResponseHead) -> Vec<U
 
 /// Whether an uncacheable reply to GET shows that the stored reply is outdated. A transient error
 /// does not, nor does a reply made for one user.
-pub fn retires_stored(status: StatusCode, directives: &RequestDirectives) -> bool {
+pub fn invalidates_stored(status: StatusCode, directives: &RequestDirectives) -> bool {
     !directives.is_personal()
         && matches!(status.as_u16(), 200..=303 | 307 | 308 | 401 | 403 | 404 | 410 | 451)
 }

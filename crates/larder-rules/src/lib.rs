@@ -18,14 +18,16 @@ mod time;
 mod validators;
 mod vary;
 
-pub use audience::{Audience, FileClaim, Guard};
+pub use audience::{Audience, FileClaim, PrivateObject};
 pub use conditional::{is_not_modified, not_modified_head};
 pub use disk_format::{put_text, take_text};
 pub use fingerprint::Fingerprint;
-pub use invalidation::{invalidated_by, retires_stored};
+pub use invalidation::{invalidated_by, invalidates_stored};
 pub use range::{Selection, select, widen};
 pub use reason::Reason;
-pub use request::{FOREVER, Overrides, RequestDirectives, bypass, is_idempotent, is_safe};
+pub use request::{
+    FOREVER, Overrides, RequestBody, RequestDirectives, bypass, is_idempotent, is_safe,
+};
 pub use reuse::Reuse;
 pub use stored::{Exchange, Stored, is_event_stream, is_own_representation};
 pub use time::Time;

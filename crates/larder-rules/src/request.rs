@@ -20,12 +20,12 @@ pub struct Overrides {
     /// The cache works for the origin, and so obeys `CDN-Cache-Control`.
     pub cdn: bool,
     /// `force_ttl` comes from a rule, so the stored reply is served stale if the origin fails.
-    pub is_ruled: bool,
+    pub has_rule_ttl: bool,
     /// The rule is a mirror kind's, so the headers that could alter the reply have been removed.
     pub is_mirrored: bool,
     /// Fingerprint of the request's credentials, if a rule lets the reply be stored as a private
     /// object.
-    pub guarded_for: Option<Fingerprint>,
+    pub private_to: Option<Fingerprint>,
     /// A credential is among the query parameters that the key leaves out.
     pub is_signed: bool,
     pub claim: Option<FileClaim>,
@@ -95,13 +95,13 @@ impl RequestDirectives {
         self.authorization
             || self.cookie
             || self.api_keys.is_some()
-            || self.overrides.guarded_for.is_some()
+            || self.overrides.private_to.is_some()
     }
 
     /// The lifetime that `--force-ttl` or a rule gives a reply to this request.
     pub fn forced_ttl(&self) -> Option<Duration> {
         let is_logged_in = self.authorization || self.cookie;
-        self.overrides.force_ttl.filter(|_| self.overrides.guarded_for.is_some() || !is_logged_in)
+        self.overrides.force_ttl.filter(|_| self.overrides.private_to.is_some() || !is_logged_in)
     }
 
     /// Whether the request cannot share a fetch that began before it arrived.
@@ -110,11 +110,17 @@ impl RequestDirectives {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestBody {
+    Absent,
+    Present,
+}
+
 /// Why the request cannot be answered from the cache, whatever is in it.
 pub fn bypass(
     method: &Method,
     headers: &Headers,
-    has_body: bool,
+    body: RequestBody,
     directives: &RequestDirectives,
 ) -> Option<Reason> {
     // Frameworks answer such a GET as the method that it names.
@@ -125,7 +131,7 @@ pub fn bypass(
         Some(Reason::Method)
     } else if headers.has(Field::Upgrade) {
         Some(Reason::Upgrade)
-    } else if has_body {
+    } else if body == RequestBody::Present {
         Some(Reason::RequestBody)
     } else if headers.has_any(PRECONDITIONS) {
         Some(Reason::Precondition)

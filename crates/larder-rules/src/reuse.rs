@@ -44,7 +44,7 @@ impl Stored {
         let age = self.age_millis(now);
         // The operator may have shortened the forced lifetime since the reply was stored.
         let limit =
-            directives.forced_ttl().filter(|_| self.forced || directives.overrides.is_ruled);
+            directives.forced_ttl().filter(|_| self.forced || directives.overrides.has_rule_ttl);
         let limit = limit.map_or(i64::MAX, |ttl| forced_lifetime(ttl, self.initial_age_millis));
         let lifetime = self.lifetime_millis.min(limit);
         let left = lifetime - age;
@@ -60,7 +60,7 @@ impl Stored {
             Reuse::Validate(if fresh { Reason::RequestNoCache } else { Reason::Stale })
         } else if fresh {
             Reuse::Serve
-        } else if self.never_stale || directives.overrides.is_ruled {
+        } else if self.never_stale || directives.overrides.has_rule_ttl {
             Reuse::Validate(Reason::Stale)
         } else if directives.max_stale.is_some_and(|limit| -left <= millis(limit)) {
             Reuse::Serve
@@ -72,7 +72,7 @@ impl Stored {
     }
 
     /// Whether this reply may be served stale after the origin gave `status`, or no reply at all.
-    pub fn covers_failure(
+    pub fn may_serve_on_error(
         &self,
         status: Option<StatusCode>,
         directives: &RequestDirectives,
@@ -80,7 +80,7 @@ impl Stored {
     ) -> bool {
         let overdue = self.age_millis(now) - self.lifetime_millis;
         let is_error = status.is_none_or(|status| matches!(status.as_u16(), 500 | 502..=504));
-        if directives.overrides.is_ruled && self.forced && !self.never_stale {
+        if directives.overrides.has_rule_ttl && self.forced && !self.never_stale {
             return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..));
         } else if !is_error || (self.never_stale && overdue >= 0) {
             return false;
@@ -105,7 +105,7 @@ impl Stored {
             old.fragment.is_none_or(|old| old.start < new.start || old.end > new.end)
         });
         let complements = has_other_bytes && is_same_version(&old.head.headers, &self.head.headers);
-        let slot = |it: &Self| (it.forced, it.audience.guard().is_some(), it.audience.owner());
+        let slot = |it: &Self| (it.forced, it.audience.private().is_some(), it.audience.owner());
         same_variant && slot(self) == slot(old) && !complements
     }
 

@@ -9,7 +9,8 @@ use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 use crate::directives::ReplyDirectives;
 use crate::time::{delta_seconds, millis};
 use crate::{
-    Audience, FOREVER, FileClaim, Guard, Reason, RequestDirectives, Time, Validators, Variant,
+    Audience, FOREVER, FileClaim, PrivateObject, Reason, RequestDirectives, Time, Validators,
+    Variant,
 };
 
 /// The bound on a heuristic lifetime, which is a tenth of the time since `Last-Modified`.
@@ -18,7 +19,7 @@ const MAX_HEURISTIC_SECONDS: u64 = 24 * 60 * 60;
 /// A request and the head of its reply.
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
-    pub demands: &'a RequestDirectives,
+    pub directives: &'a RequestDirectives,
     pub request: &'a Headers,
     pub reply: &'a ResponseHead,
     /// The body's length, if it is known yet.
@@ -68,20 +69,20 @@ struct Freshness {
 
 impl Stored {
     pub fn new(exchange: Exchange<'_>) -> Result<Self, Reason> {
-        let Exchange { demands, request, reply, received, .. } = exchange;
+        let Exchange { directives, request, reply, received, .. } = exchange;
         let status = reply.status.as_u16();
-        let forced_ttl = forced_ttl(demands, status);
-        let is_private = demands.overrides.guarded_for.is_some();
+        let forced_ttl = forced_ttl(directives, status);
+        let is_private = directives.overrides.private_to.is_some();
         let may_expire = redirects_to_expiring_link(reply);
-        let reply_directives = ReplyDirectives::of(&reply.headers, demands.overrides.role());
+        let reply_directives = ReplyDirectives::of(&reply.headers, directives.overrides.role());
         let public = reply_directives.public
             || reply_directives.must_revalidate
             || reply_directives.s_maxage.is_some();
-        if demands.no_store {
+        if directives.no_store {
             return Err(Reason::RequestNoStore);
         } else if is_about_the_request(status)
             // A registry's error may carry the lifetime that its file would have had.
-            || (demands.overrides.is_ruled && status >= 400 && forced_ttl.is_none())
+            || (directives.overrides.has_rule_ttl && status >= 400 && forced_ttl.is_none())
         {
             return Err(Reason::Status);
         } else if is_event_stream(&reply.headers) {
@@ -99,7 +100,7 @@ impl Stored {
             },
             None => {
                 check_storable(&reply_directives, status)?;
-                if demands.authorization && !public && !is_private {
+                if directives.authorization && !public && !is_private {
                     return Err(Reason::Authorization);
                 }
                 let freshness = freshness(&reply_directives, &exchange)?;
@@ -132,10 +133,10 @@ impl Stored {
             immutable: reply_directives.immutable && obeys_origin,
             public,
             forced: !obeys_origin,
-            is_mirrored: demands.overrides.is_mirrored,
+            is_mirrored: directives.overrides.is_mirrored,
             is_legacy: false,
             audience: Audience::Anyone,
-            claim: demands.overrides.claim,
+            claim: directives.overrides.claim,
         };
         stored.audience = stored.choose_audience(&exchange, &reply_directives)?;
         Ok(stored)
@@ -144,7 +145,7 @@ impl Stored {
     /// The memory behind this value.
     pub fn heap_bytes(&self) -> usize {
         let reason = self.head.reason.as_ref().map_or(0, |reason| reason.len());
-        let private = self.audience.guard().map_or(0, size_of_val::<Guard>);
+        let private = self.audience.private().map_or(0, size_of_val::<PrivateObject>);
         self.head.headers.heap_bytes() + self.variant.heap_bytes() + reason + private
     }
 }
@@ -167,7 +168,7 @@ fn freshness(
     reply_directives: &ReplyDirectives,
     exchange: &Exchange<'_>,
 ) -> Result<Freshness, Reason> {
-    let Exchange { demands, reply, received, .. } = exchange;
+    let Exchange { directives, reply, received, .. } = exchange;
     let headers = &reply.headers;
     let date = date(headers).unwrap_or(received.seconds());
     let stated = stated_lifetime(reply_directives, headers, date);
@@ -191,11 +192,11 @@ fn freshness(
     if headers.has(Field::SetCookie) && (stated.is_none() || seconds == 0) {
         Err(Reason::SetCookie)
     } else if seconds == 0 && !has_validator && !allows_stale {
-        Err(if demands.cookie { Reason::Cookie } else { Reason::NoLifetime })
+        Err(if directives.cookie { Reason::Cookie } else { Reason::NoLifetime })
     } else {
         // A page that is never fresh may be personal. Unless it plainly is not, never serve it
         // stale.
-        let may_be_personal = stated.is_none() || pragma || demands.is_personal();
+        let may_be_personal = stated.is_none() || pragma || directives.is_personal();
         Ok(Freshness {
             lifetime_millis: millis(seconds),
             never_stale: never_stale || (seconds == 0 && may_be_personal && !allows_stale),
@@ -284,10 +285,14 @@ pub fn is_event_stream(headers: &Headers) -> bool {
 }
 
 /// Whether a reply to POST may answer later GETs (RFC 9110 section 9.3.3).
-pub fn is_own_representation(url: &Url, reply: &ResponseHead, demands: &RequestDirectives) -> bool {
+pub fn is_own_representation(
+    url: &Url,
+    reply: &ResponseHead,
+    directives: &RequestDirectives,
+) -> bool {
     let location = reply.headers.only(Field::ContentLocation).and_then(|link| url.join(link));
     location.as_ref() == Some(url) && reply.status == StatusCode::OK && {
-        let reply_directives = ReplyDirectives::of(&reply.headers, demands.overrides.role());
+        let reply_directives = ReplyDirectives::of(&reply.headers, directives.overrides.role());
         stated_lifetime(&reply_directives, &reply.headers, 0).is_some()
     }
 }
@@ -307,10 +312,10 @@ fn is_understood(status: u16) -> bool {
     matches!(status, 200..=206 | 300..=303 | 307 | 308 | 400..=417 | 421 | 422 | 426 | 451 | 500..=505)
 }
 
-fn forced_ttl(demands: &RequestDirectives, status: u16) -> Option<Duration> {
-    let ttl = demands.forced_ttl()?;
+fn forced_ttl(directives: &RequestDirectives, status: u16) -> Option<Duration> {
+    let ttl = directives.forced_ttl()?;
     match status {
-        206 | 410 if !demands.overrides.is_ruled => None,
+        206 | 410 if !directives.overrides.has_rule_ttl => None,
         200 | 206 => Some(ttl),
         // A file never changes, but a missing file may yet be published.
         301..=303 | 307 | 308 | 404 | 410 => {

@@ -45,7 +45,7 @@ impl Variant {
     }
 
     /// Whether two requests would get the same reply, if the origin keeps varying this way.
-    pub fn groups(&self, one: &Headers, other: &Headers) -> bool {
+    pub fn is_same_for(&self, one: &Headers, other: &Headers) -> bool {
         self.0.iter().all(|Selector { name, .. }| {
             let normal = |request| combined(request, name).map(|value| normalise(name, &value));
             normal(one) == normal(other)

@@ -15,9 +15,9 @@ const CDN: Overrides = Overrides {
     offline: false,
     ignore_no_cache: false,
     cdn: true,
-    is_ruled: false,
+    has_rule_ttl: false,
     is_mirrored: false,
-    guarded_for: None,
+    private_to: None,
     is_signed: false,
     claim: None,
 };
@@ -36,9 +36,9 @@ fn head(status: u16, lines: &str) -> ResponseHead {
 
 fn store(request: &str, status: u16, lines: &str) -> Result<Stored, Reason> {
     let (request, reply) = (&headers(request), &head(status, lines));
-    let demands = &RequestDirectives::new(request, CDN);
+    let directives = &RequestDirectives::new(request, CDN);
     Stored::new(Exchange {
-        demands,
+        directives,
         request,
         reply,
         length: Some(10),
@@ -137,8 +137,8 @@ fn request_and_reply_together_decide_about_reuse() {
     ];
     for (given, wanted, age, reuse) in cases {
         let stored = store("", 200, &format!("Cache-Control: max-age=60, {given}")).unwrap();
-        let demands = RequestDirectives::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
-        assert_eq!(stored.reuse(&demands, at(age)), reuse, "{given} / {wanted} at {age}");
+        let directives = RequestDirectives::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
+        assert_eq!(stored.reuse(&directives, at(age)), reuse, "{given} / {wanted} at {age}");
     }
 }
 
@@ -156,9 +156,13 @@ fn stale_reply_covers_only_the_failures_that_it_may() {
     ];
     for (given, wanted, status, covers) in cases {
         let stored = store("", 200, &format!("Cache-Control: max-age=60, {given}")).unwrap();
-        let demands = RequestDirectives::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
+        let directives = RequestDirectives::new(&headers(&format!("Cache-Control: {wanted}")), CDN);
         let status = status.map(|status| StatusCode::from_u16(status).unwrap());
-        assert_eq!(stored.covers_failure(status, &demands, at(70)), covers, "{given} / {wanted}");
+        assert_eq!(
+            stored.may_serve_on_error(status, &directives, at(70)),
+            covers,
+            "{given} / {wanted}"
+        );
     }
 }
 

@@ -79,7 +79,8 @@ impl Setup {
 
     pub fn disk(&mut self, memory: u64, files: Arc<dyn Files>, size: u64) {
         let config = |bytes| Config::new("lru".parse().unwrap(), bytes);
-        self.store = Store::over(config(memory), Some(Disk::open(files, config(size)).unwrap()));
+        self.store =
+            Store::with_disk(config(memory), Some(Disk::open(files, config(size)).unwrap()));
     }
 
     /// Adds a route for everything to these origins. The caller may narrow its host or prefix.
@@ -137,7 +138,7 @@ impl Larder {
     }
 
     pub fn disk(&self) -> &Arc<Disk> {
-        self.store.any_disk().unwrap()
+        self.store.configured_disk().unwrap()
     }
 
     /// Moves the cache's clock on.
@@ -171,7 +172,7 @@ impl Larder {
 
 impl Drop for Larder {
     fn drop(&mut self) {
-        if let Some(disk) = self.store.any_disk() {
+        if let Some(disk) = self.store.configured_disk() {
             disk.abandon();
         }
     }

@@ -23,7 +23,14 @@ pub enum Stop {
     /// The fetch failed or was given up.
     Failed,
     /// There was no memory for the rest of the body, which the origin may still be sending.
-    OutOfRoom,
+    OutOfMemory,
+}
+
+/// Where a body's bytes begin in a file.
+#[derive(Clone, Copy)]
+pub struct FilePosition<'a> {
+    pub file: BorrowedFd<'a>,
+    pub start: u64,
 }
 
 pub struct Buffer {
@@ -116,7 +123,7 @@ impl Buffer {
     }
 
     /// The memfd that has these bytes, for `sendfile`, and their offset in it.
-    pub fn file(&self) -> Option<(BorrowedFd<'_>, u64)> {
+    pub fn file(&self) -> Option<FilePosition<'_>> {
         self.sealed.as_deref().map(SealedRange::position)
     }
 

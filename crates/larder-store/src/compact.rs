@@ -91,7 +91,7 @@ impl Store {
     }
 
     /// After a result of true, the caller must call [`Self::compact`].
-    pub fn is_due_for_compacting(&self) -> bool {
+    pub fn is_compaction_due(&self) -> bool {
         self.is_fragmented() && !self.index.fragmentation.is_compacting.swap(true, Relaxed)
     }
 
@@ -109,7 +109,7 @@ impl Store {
 
     /// Sets the hook that makes the allocator return its empty pages at once, before waiting fills
     /// take new ones.
-    pub fn after_compacting(&self, release_pages: fn()) {
+    pub fn set_release_pages_hook(&self, release_pages: fn()) {
         let _ = self.index.fragmentation.release_pages.set(release_pages);
     }
 

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_disk::{Reach, Run, WriteError};
+use larder_disk::{ExtentWriter, WriteError, WriteOptions};
 use larder_http::Headers;
 use larder_rules::{Reason, Stored};
 
 use crate::disk_format::{id_of, version_of};
 use crate::store::DiskWrite;
-use crate::{Body, Key, Object, Provenance, Store};
+use crate::{Admission, Body, Key, Object, Provenance, Store};
 
 /// The part of an object that a reply carries.
 pub struct Portion {
@@ -33,7 +33,7 @@ impl Portion {
 pub struct DiskFill {
     store: Arc<Store>,
     object: Arc<Object>,
-    run: Run,
+    writer: ExtentWriter,
 }
 
 impl Store {
@@ -66,8 +66,9 @@ impl Store {
         // A body of unknown length may never end, so it evicts no more than half.
         let evicts_until =
             if length.is_some() || stored.forced { u64::MAX } else { disk.capacity() / 2 };
-        let held_from = wanted_end.min(span.end).saturating_sub(1);
-        let run = extent.run(Reach { span, held_from, is_shared: true, evicts_until })?;
+        let withheld_from = wanted_end.min(span.end).saturating_sub(1);
+        let writer =
+            extent.writer(WriteOptions { span, withheld_from, is_shared: true, evicts_until })?;
         let object = Object::new(
             key,
             stored.clone(),
@@ -76,7 +77,7 @@ impl Store {
             Arc::new(Body::Disk(extent)),
             None,
         );
-        Some(DiskFill { store: Arc::clone(self), object, run })
+        Some(DiskFill { store: Arc::clone(self), object, writer })
     }
 }
 
@@ -95,12 +96,12 @@ impl DiskFill {
 
     /// The offset of the next byte to come.
     pub fn offset(&self) -> u64 {
-        self.run.offset()
+        self.writer.offset()
     }
 
     /// On an error, `data` is left with every byte from [`Self::offset`] on.
     pub async fn append(&mut self, data: &mut Bytes) -> Result<(), Reason> {
-        self.run.append(data).await.map_err(reason)
+        self.writer.append(data).await.map_err(reason)
     }
 
     /// Ends a reply that had no error, and stores the object if it is still `wanted`.
@@ -111,17 +112,22 @@ impl DiskFill {
     ) -> Result<(), Reason> {
         let limit = self.store.disk().map_or(0, |disk| disk.inline_limit());
         let Some(bytes) =
-            self.run.small_body(limit).filter(|_| self.object.body.length().is_none())
+            self.writer.small_body(limit).filter(|_| self.object.body.length().is_none())
         else {
-            let written = self.run.finish(true).await;
+            let written = self.writer.finish().await;
             self.keep_partial(request, wanted);
             return written.map_err(reason);
         };
-        self.run.finish(false).await.map_err(reason)?;
+        self.writer.finish_in_memory().await.map_err(reason)?;
         let Object { stored, provenance, .. } = &*self.object;
         let length = Some(bytes.len() as u64);
-        let mut fill =
-            self.store.begin(self.object.key(), stored.clone(), *provenance, length, false)?;
+        let mut fill = self.store.begin(
+            self.object.key(),
+            stored.clone(),
+            *provenance,
+            length,
+            Admission::ByPolicy,
+        )?;
         fill.append(&bytes)?;
         fill.finish(request, wanted);
         Ok(())
@@ -131,7 +137,7 @@ impl DiskFill {
     /// later.
     pub fn keep_partial(&self, request: &Headers, wanted: impl FnOnce(&Object) -> bool) {
         let object = &self.object;
-        let extent = self.run.extent();
+        let extent = self.writer.extent();
         let wanted = |object: &Object| {
             let is_wanted = wanted(object);
             if !is_wanted {
@@ -139,7 +145,7 @@ impl DiskFill {
             }
             is_wanted
         };
-        if extent.is_whole() || (extent.is_versioned() && extent.held() > 0) {
+        if extent.is_whole() || (extent.is_versioned() && extent.written_bytes() > 0) {
             self.store.commit(
                 object,
                 |old| object.stored.supersedes(&old.stored, request),

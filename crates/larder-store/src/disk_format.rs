@@ -61,12 +61,12 @@ fn wall_clock() -> Duration {
 pub(crate) fn encode_head(object: &Object) -> Bytes {
     let key = object.key();
     let mut out = Vec::with_capacity(object.stored.heap_bytes() + 256);
-    let Provenance { address, asked } = object.provenance;
+    let Provenance { address, requested_at } = object.provenance;
     out.put_u32_le(key.scope);
     put_text(Some(key.url.as_bytes()), &mut out);
     put_text(address.map(|it| it.to_string()).as_ref().map(String::as_bytes), &mut out);
-    out.put_u64_le(wall_clock().saturating_sub(asked.elapsed()).as_micros() as u64);
-    object.stored.save(&mut out);
+    out.put_u64_le(wall_clock().saturating_sub(requested_at.elapsed()).as_micros() as u64);
+    object.stored.encode(&mut out);
     out.into()
 }
 
@@ -78,11 +78,11 @@ pub(crate) fn decode_head(mut head: &[u8]) -> Option<RecordHead<'_>> {
         None => None,
     };
     let ago = wall_clock().saturating_sub(Duration::from_micros(head.try_get_u64_le().ok()?));
-    let asked = Instant::now().checked_sub(ago).unwrap_or_else(Instant::now);
+    let requested_at = Instant::now().checked_sub(ago).unwrap_or_else(Instant::now);
     Some(RecordHead {
         scope,
         url,
-        provenance: Provenance { address, asked },
-        stored: Stored::restore(&mut head)?,
+        provenance: Provenance { address, requested_at },
+        stored: Stored::decode(&mut head)?,
     })
 }

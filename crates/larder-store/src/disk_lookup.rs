@@ -15,18 +15,28 @@ use crate::{Admission, Body, Buffer, Fill, Found, Key, Object, Store};
 /// A larger body costs no more to send from the page cache than from memory.
 const MAX_COPIED_BODY: u64 = 1 << 20;
 
-/// How long a request waits for the index to load, and then for each read.
-pub fn patience(directives: &RequestDirectives) -> (Duration, Duration) {
-    // With no origin to go to, a late answer is better than none.
-    match directives.overrides.offline {
-        true => (Duration::from_secs(60), Duration::from_secs(60)),
-        false => (Duration::from_millis(500), Duration::from_secs(3)),
+/// How long a request waits for the disk.
+#[derive(Clone, Copy)]
+pub struct DiskTimeouts {
+    /// For the index to load after a start.
+    pub index: Duration,
+    /// For each read.
+    pub read: Duration,
+}
+
+impl DiskTimeouts {
+    pub fn of(directives: &RequestDirectives) -> Self {
+        // With no origin to go to, a late answer is better than none.
+        match directives.overrides.offline {
+            true => Self { index: Duration::from_secs(60), read: Duration::from_secs(60) },
+            false => Self { index: Duration::from_millis(500), read: Duration::from_secs(3) },
+        }
     }
 }
 
 impl Store {
     /// As [`Self::find`], on disk.
-    pub async fn recall(
+    pub async fn find_on_disk(
         self: &Arc<Self>,
         key: Key<'_>,
         request: &Headers,
@@ -34,11 +44,11 @@ impl Store {
     ) -> Result<Found, Reason> {
         let disk = self.disk().ok_or(Reason::UriMiss)?;
         let disk_key = stable_key(key.url);
-        let (for_index, for_read) = patience(directives);
-        if !disk.has(disk_key, for_index).await {
+        let timeouts = DiskTimeouts::of(directives);
+        if !disk.contains(disk_key, timeouts.index).await {
             return Err(Reason::UriMiss);
         }
-        let records = disk.read(disk_key, for_read).await;
+        let records = disk.read(disk_key, timeouts.read).await;
         let mut newest = None::<(RecordHead<'_>, &Record)>;
         let mut reason = Reason::UriMiss;
         for record in &records {
@@ -57,7 +67,7 @@ impl Store {
             }
         }
         let (head, record) = newest.ok_or(reason)?;
-        let object = match Box::pin(self.copy_to_memory(key, &head, record, for_read)).await {
+        let object = match Box::pin(self.copy_to_memory(key, &head, record, timeouts.read)).await {
             Some(fill) => {
                 let object = Arc::clone(fill.object());
                 // A purge removes from the disk first, so this check keeps a purged copy out.

@@ -37,7 +37,7 @@ impl Fill {
         self.written
     }
 
-    /// On an error `data` is not taken. Readers get [`Stop::OutOfRoom`] once the fill is dropped.
+    /// On an error `data` is not taken. Readers get [`Stop::OutOfMemory`] once the fill is dropped.
     pub fn append(&mut self, data: &[u8]) -> Result<(), Reason> {
         let body = self.object.body.buffer().ok_or(Reason::TooLarge)?;
         let total = self.written + data.len() as u64;
@@ -46,7 +46,7 @@ impl Fill {
             Some(_) => Err(Reason::TooLarge),
             None => self.grow(body, Buffer::cost(total) - Buffer::cost(self.written)),
         }
-        .inspect_err(|_| self.stop = Stop::OutOfRoom)?;
+        .inspect_err(|_| self.stop = Stop::OutOfMemory)?;
         body.append(data);
         self.written = total;
         Ok(())
@@ -80,7 +80,8 @@ impl Fill {
 
     fn end(self, request: &Headers, wanted: impl FnOnce(&Object) -> bool, disk_write: DiskWrite) {
         let (object, Some(body)) = (&self.object, self.object.body.buffer()) else { return };
-        if body.length().is_none_or(|length| length == self.written) && self.stop != Stop::OutOfRoom
+        if body.length().is_none_or(|length| length == self.written)
+            && self.stop != Stop::OutOfMemory
         {
             if self.offer == Offer::Deferred {
                 // The size is known only at the end. The memory is reserved already, so the

@@ -19,7 +19,7 @@ pub(crate) struct HitBuffer(Stripes<Mutex<Vec<(Instant, Handle)>>>);
 impl HitBuffer {
     /// Gives the number of hits in this thread's buffer.
     pub(crate) fn push(&self, handle: Handle, when: Instant) -> usize {
-        let mut hits = self.0.mine().lock();
+        let mut hits = self.0.local().lock();
         // If the buffer fills while the ledger is locked, drop the hit rather than wait.
         if hits.len() < MAX_BUFFERED {
             hits.push((when, handle));

@@ -76,7 +76,7 @@ impl Hot {
         read: F,
     ) -> Result<R, F> {
         let Some(stripes) = &self.0 else { return Err(read) };
-        match stripes.mine().lock().get(hash as usize % SLOTS) {
+        match stripes.local().lock().get(hash as usize % SLOTS) {
             Some(Some((known, entries))) if *known == hash => Ok(read(&mut entries.iter())),
             _ => Err(read),
         }
@@ -98,7 +98,7 @@ impl Hot {
                     handle: *handle,
                 }
             });
-            let mut slots = stripes.mine().lock();
+            let mut slots = stripes.local().lock();
             slots.resize_with(SLOTS, || None);
             slots[hash as usize % SLOTS] = Some((hash, local.collect()));
         }

@@ -22,10 +22,10 @@ mod store;
 mod stripes;
 
 pub use body::Body;
-pub use buffer::{Buffer, Stop};
+pub use buffer::{Buffer, FilePosition, Stop};
 pub use disk_fill::{DiskFill, Portion};
 pub use disk_format::{stable_hash, stable_key};
-pub use disk_lookup::patience;
+pub use disk_lookup::DiskTimeouts;
 pub use fill::Fill;
 pub use hot::ObjectRef;
 pub use larder_disk as disk;

@@ -50,7 +50,7 @@ impl Store {
     }
 
     /// Calls `visit` with every object in memory. Blocks.
-    pub fn each(&self, mut visit: impl FnMut(&Object)) {
+    pub fn for_each_object(&self, mut visit: impl FnMut(&Object)) {
         for start in (0..).step_by(BATCH) {
             let ledger = self.ledger.lock();
             let Some(entries) = ledger.walk(start..start + BATCH) else { break };
@@ -69,7 +69,8 @@ impl Store {
                 .zip(filter)
                 .is_none_or(|(head, filter)| filter(head.url, &head.stored))
         };
-        let from_disk = self.any_disk().map(|disk| disk.remove_all(filter.map(|_| &by_head as _)));
+        let from_disk =
+            self.configured_disk().map(|disk| disk.remove_all(filter.map(|_| &by_head as _)));
         let from_disk: HashSet<_> = from_disk.into_iter().flatten().collect();
         let filter =
             |object: &Object| filter.is_none_or(|filter| filter(object.key().url, &object.stored));

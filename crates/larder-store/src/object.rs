@@ -27,13 +27,13 @@ pub struct Provenance {
     /// proxy.
     pub address: Option<IpAddr>,
     /// When the request was sent. Of two replies, the one requested later is the newer.
-    pub asked: Instant,
+    pub requested_at: Instant,
 }
 
 /// Tells an object from the others of its key, and does not keep it alive.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Identity {
-    asked: Instant,
+    requested_at: Instant,
     pub(crate) id: Option<Id>,
 }
 
@@ -92,7 +92,7 @@ impl Object {
     }
 
     pub fn identity(&self) -> Identity {
-        Identity { asked: self.provenance.asked, id: self.id }
+        Identity { requested_at: self.provenance.requested_at, id: self.id }
     }
 
     /// Whether `other` is this object, or a copy that compaction or sealing made of it.

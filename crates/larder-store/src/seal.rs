@@ -2,7 +2,7 @@
 //! must first have had some hits. Bodies share a memfd, so that together they fill a huge page.
 
 use std::fs::File;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -12,7 +12,7 @@ use rustix::process::{Resource, getrlimit};
 
 use crate::budget::{Budget, Charge};
 use crate::memfd::{HUGE_PAGE, Memfd};
-use crate::{Body, Buffer, Found, Object, Store};
+use crate::{Body, Buffer, FilePosition, Found, Object, Store};
 
 /// For a smaller body, copying to the socket costs no more than `sendfile`'s extra system call.
 const MIN_BODY: u64 = 64 * 1024;
@@ -31,7 +31,7 @@ pub(crate) struct Sealer {
     /// The originals of the last batch. Their charges went to the copies, so no other batch moves
     /// until the originals' readers are done.
     moved: Mutex<Vec<Weak<Body>>>,
-    /// The bytes in memfds. Each memfd holds a reference, so the reference count counts them.
+    /// The bytes in memfds. Each memfd holds a reference, which gives the number of memfds too.
     files: Arc<Budget>,
     evicted: Arc<AtomicU64>,
 }
@@ -72,8 +72,8 @@ pub(crate) struct SealedRange {
 }
 
 impl SealedRange {
-    pub(crate) fn position(&self) -> (BorrowedFd<'_>, u64) {
-        (self.file.file.as_fd(), self.start)
+    pub(crate) fn position(&self) -> FilePosition<'_> {
+        FilePosition { file: self.file.file.as_fd(), start: self.start }
     }
 
     /// Hands a dropped body's charge over to its file.
@@ -106,8 +106,8 @@ impl Store {
         }
         let mut batch = sealer.batch.lock();
         let is_waiting = batch.objects.iter().any(|(_, it)| it.as_ptr() == Arc::as_ptr(object));
-        // A body that fills a huge page only starts a batch: a small body before it could keep its
-        // memory in use after its eviction.
+        // A body that fills a huge page joins only an empty batch, or a small body could keep the
+        // large one's memory in use after its eviction.
         let fits = batch.bytes < if length < HUGE_PAGE { HUGE_PAGE } else { 1 };
         let is_joining = !is_waiting && fits && batch.bytes + length <= available();
         if is_joining {

@@ -42,7 +42,7 @@ pub struct Store {
     disk: Option<Arc<Disk>>,
 }
 
-/// An object that fits a request. Finding it does not count as a hit: see [`Store::used`].
+/// An object that fits a request. Finding it does not count as a hit: see [`Store::record_hit`].
 #[derive(Clone)]
 pub struct Found {
     pub object: ObjectRef,
@@ -90,7 +90,7 @@ impl Store {
         Self::build(config.history_within_size(), None, None)
     }
 
-    pub fn over(config: Config, disk: Option<Arc<Disk>>) -> Arc<Self> {
+    pub fn with_disk(config: Config, disk: Option<Arc<Disk>>) -> Arc<Self> {
         Self::build(config.history_within_size(), None, disk)
     }
 
@@ -140,7 +140,7 @@ impl Store {
     }
 
     /// The disk tier, even if its policy is `none`.
-    pub fn any_disk(&self) -> Option<&Arc<Disk>> {
+    pub fn configured_disk(&self) -> Option<&Arc<Disk>> {
         self.disk.as_ref()
     }
 
@@ -189,7 +189,7 @@ impl Store {
     }
 
     /// Tells the policy that an object answered a request.
-    pub fn used(&self, found: &Found, when: Instant) {
+    pub fn record_hit(&self, found: &Found, when: Instant) {
         let Some(handle) = found.handle else {
             if let Some((disk, id)) = self.disk().zip(found.object.id) {
                 disk.count_hit(id);
@@ -215,9 +215,8 @@ impl Store {
         stored: Stored,
         provenance: Provenance,
         length: Option<u64>,
-        is_forced: bool,
+        admission: Admission,
     ) -> Result<Fill, Reason> {
-        let admission = if is_forced { Admission::Forced } else { Admission::ByPolicy };
         let Some(disk) = self.disk().filter(|_| stored.fragment.is_none()) else {
             return self.begin_in_memory(key, stored, None, provenance, length, admission);
         };
@@ -310,7 +309,7 @@ impl Store {
     }
 
     /// Removes this object from memory and disk, and leaves the URL's other variants.
-    pub fn forget(&self, old: &Object) {
+    pub fn remove_object(&self, old: &Object) {
         self.remove_by_identity(old.key(), old.identity());
     }
 
@@ -324,7 +323,7 @@ impl Store {
 
     /// Removes `old` from the disk if `new`, the reply to its revalidation, will not overwrite it
     /// there.
-    pub fn note_successor(&self, old: &Object, new: &Stored) {
+    pub fn remove_superseded_from_disk(&self, old: &Object, new: &Stored) {
         let stays = match new.fragment {
             Some(_) => larder_rules::is_same_version(&old.stored.head.headers, &new.head.headers),
             None => old.id.is_none_or(|id| id == id_of(old.key(), new)),
@@ -386,7 +385,8 @@ impl Store {
             .entries(key)
             .into_iter()
             .partition(|entry| entry.object.key() == key && supersedes(&entry.object));
-        let is_newer = |entry: &Entry| entry.object.provenance.asked > object.provenance.asked;
+        let is_newer =
+            |entry: &Entry| entry.object.provenance.requested_at > object.provenance.requested_at;
         let has_moved = object.body.buffer().is_some_and(|it| it.has_moved.load(Relaxed));
         if has_moved || !wanted(object) || outdated.iter().any(is_newer) {
             return;
@@ -396,7 +396,7 @@ impl Store {
             others.filter(|&other| other != id).for_each(|other| disk.remove(other));
             let is_refreshed = outdated.iter().any(|it| Arc::ptr_eq(&it.object.body, &object.body));
             match &*object.body {
-                Body::Disk(extent) => extent.list(Some(head)),
+                Body::Disk(extent) => extent.publish(Some(head)),
                 Body::Memory(buffer) if buffer.length() <= Some(disk.inline_limit()) => {
                     disk.put(id, &head, &buffer.slices(0, u64::MAX).collect::<Vec<_>>());
                 }
@@ -414,7 +414,7 @@ impl Store {
         // A new version keeps the old one's rank in the policy.
         let predecessor = outdated.first().map(|entry| entry.handle);
         if others.len() >= MAX_VARIANTS {
-            others.sort_by_key(|entry| entry.object.provenance.asked);
+            others.sort_by_key(|entry| entry.object.provenance.requested_at);
             let handles: Vec<_> = others.iter().map(|entry| entry.handle).collect();
             let victim = ledger.least_used(&handles);
             outdated.extend(others.into_iter().find(|entry| Some(entry.handle) == victim));
@@ -450,7 +450,7 @@ pub(crate) fn preference(
     provenance: &Provenance,
     directives: &RequestDirectives,
 ) -> impl Ord + use<> {
-    (!stored.is_anothers(directives), provenance.asked)
+    (!stored.is_private_to_another(directives), provenance.requested_at)
 }
 
 /// Of two reasons for a miss, the one that came closer to a hit.

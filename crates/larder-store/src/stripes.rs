@@ -12,7 +12,7 @@ pub struct Stripes<T>([Padded<T>; STRIPES]);
 struct Padded<T>(T);
 
 impl<T> Stripes<T> {
-    pub fn mine(&self) -> &T {
+    pub fn local(&self) -> &T {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static STRIPE: usize = NEXT.fetch_add(1, Relaxed) % STRIPES);
         &self.0[STRIPE.with(|stripe| *stripe)].0

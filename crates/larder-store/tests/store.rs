@@ -6,7 +6,7 @@ use std::time::Instant;
 use larder_http::{Headers, ResponseHead, StatusCode};
 use larder_policy::{Cache, Config};
 use larder_rules::{Exchange, Reason, RequestDirectives, Stored, Time};
-use larder_store::{Fill, Found, Object, Provenance, Stop, Store};
+use larder_store::{Admission, Fill, Found, Object, Provenance, Stop, Store};
 
 const KB: usize = 1000;
 
@@ -16,15 +16,23 @@ fn lru(bytes: usize) -> Arc<Store> {
 
 fn stored(request: &Headers) -> Stored {
     let headers = Headers::from_iter([("Cache-Control", "max-age=60"), ("Vary", "Flavour")]);
-    let (reply, demands) =
+    let (reply, directives) =
         (&ResponseHead::new(StatusCode::OK, headers), &RequestDirectives::default());
     let (requested, received) = (Time(0), Time(0));
-    Stored::new(Exchange { demands, request, reply, length: None, requested, received, serial: 0 })
-        .unwrap()
+    Stored::new(Exchange {
+        directives,
+        request,
+        reply,
+        length: None,
+        requested,
+        received,
+        serial: 0,
+    })
+    .unwrap()
 }
 
 fn now() -> Provenance {
-    Provenance { address: None, asked: Instant::now() }
+    Provenance { address: None, requested_at: Instant::now() }
 }
 
 fn begin(store: &Arc<Store>, url: &str, length: Option<usize>) -> Result<Fill, Reason> {
@@ -33,7 +41,7 @@ fn begin(store: &Arc<Store>, url: &str, length: Option<usize>) -> Result<Fill, R
         stored(&Headers::default()),
         now(),
         length.map(|n| n as u64),
-        false,
+        Admission::ByPolicy,
     )
 }
 
@@ -65,7 +73,7 @@ fn textbook_policy_evicts_as_it_does_alone_when_hits_come_from_many_threads() {
             let (url, found) = (number.to_string(), find(&store, &number.to_string()));
             assert_eq!(found.is_some(), alone.get(&number).is_some(), "{policy}, step {step}");
             if let Some(found) = found {
-                let used = || store.used(&found, Instant::now());
+                let used = || store.record_hit(&found, Instant::now());
                 std::thread::scope(|scope| drop(scope.spawn(used)));
             } else if let Ok(fill) = begin(&store, &url, Some(number)) {
                 finish(fill, &vec![0; number]);
@@ -161,7 +169,7 @@ async fn endless_body_leaves_half_of_the_cache_alone() {
     drop(fill);
     assert_eq!(
         object.body.buffer().unwrap().read((pieces * KB) as u64).await,
-        Err(Stop::OutOfRoom)
+        Err(Stop::OutOfMemory)
     );
     assert!((40..50).contains(&store.usage().entries), "{:?}", store.usage());
 }
@@ -196,7 +204,9 @@ fn variants_of_one_url_are_bounded_and_scopes_are_apart() {
     let store = lru(1000 * KB);
     let flavour = |n: usize| Headers::from_iter([("Flavour", n.to_string())]);
     for request in (0..100).map(flavour) {
-        let fill = store.begin(store.key(0, "a"), stored(&request), now(), Some(0), false).unwrap();
+        let fill = store
+            .begin(store.key(0, "a"), stored(&request), now(), Some(0), Admission::ByPolicy)
+            .unwrap();
         fill.finish(&request, |_| true);
     }
     let miss = |scope, n| {
@@ -218,7 +228,7 @@ fn threads_that_race_never_pass_the_limit_mix_bodies_or_leak() {
             match find(&store, &url) {
                 Some(_) if random.u8(..10) == 0 => _ = store.remove(store.key(0, &url)),
                 Some(found) => {
-                    store.used(&found, Instant::now());
+                    store.record_hit(&found, Instant::now());
                     assert!(bytes(&found.object) == body);
                 }
                 None => _ = begin(&store, &url, Some(body.len())).map(|fill| finish(fill, &body)),
@@ -249,15 +259,15 @@ fn compacting_is_due_when_many_have_gone_and_changes_no_byte_charge_or_order() {
     let (store, body) = (lru(12_000 * KB), |number: usize| vec![number as u8; 10 * KB]);
     (0..1000).for_each(|number| put(&store, &number.to_string(), &body(number)));
     for number in (0..1000).filter(|number| number % 4 != 0) {
-        assert!(number > 300 || !store.is_due_for_compacting());
+        assert!(number > 300 || !store.is_compaction_due());
         store.remove(store.key(0, &number.to_string()));
     }
     let place = |url| Arc::as_ptr(&store.objects(url)[0].object);
     let (before, being_read, old_place) =
         (store.usage(), store.objects("4").remove(0).object, place("8"));
-    assert!(store.is_due_for_compacting() && !store.is_due_for_compacting());
+    assert!(store.is_compaction_due() && !store.is_compaction_due());
     store.compact();
-    assert!(store.usage() == before && !store.is_due_for_compacting());
+    assert!(store.usage() == before && !store.is_compaction_due());
     assert!(place("4") == Arc::as_ptr(&being_read) && place("8") != old_place);
     for number in (0..1000).step_by(4) {
         let found = find(&store, &number.to_string()).unwrap();

@@ -13,7 +13,7 @@ use larder_http::{FieldSet, Headers, ResponseHead, StatusCode};
 use larder_policy::{Config, PolicyKind};
 use larder_proxy::{Completion, FrontEnd, Message, Proxy, Settings, Source};
 use larder_rules::{Exchange, RequestDirectives, Stored};
-use larder_store::{Provenance, Store};
+use larder_store::{Admission, Provenance, Store};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -66,14 +66,14 @@ impl Cache {
     fn with(objects: usize) -> Self {
         let store = Store::new(Config::new(PolicyKind::default(), 4 << 30));
         let proxy = Proxy::new(Settings::default(), Arc::clone(&store), None);
-        let (request, demands, now) =
+        let (request, directives, now) =
             (&Headers::default(), &RequestDirectives::default(), proxy.clock.time());
         let headers =
             [("Cache-Control", "max-age=3600"), ("Content-Type", "text/html"), ("ETag", "\"1\"")];
         let (reply, length) =
             (&ResponseHead::new(StatusCode::OK, headers.into_iter().collect()), Some(100));
         let stored = Stored::new(Exchange {
-            demands,
+            directives,
             request,
             reply,
             length,
@@ -83,9 +83,10 @@ impl Cache {
         })
         .unwrap();
         for url in (0..objects).map(url) {
-            let provenance = Provenance { address: None, asked: Instant::now() };
-            let mut fill =
-                store.begin(store.key(0, &url), stored.clone(), provenance, length, true).unwrap();
+            let provenance = Provenance { address: None, requested_at: Instant::now() };
+            let mut fill = store
+                .begin(store.key(0, &url), stored.clone(), provenance, length, Admission::Forced)
+                .unwrap();
             fill.append(&[0; 100]).unwrap();
             fill.finish(request, |_| true);
         }
@@ -110,7 +111,8 @@ impl Cache {
     }
 
     fn hit(&self, head: &str, out: &mut Vec<u8>) {
-        let (began, (head, _)) = (Instant::now(), parse_request(head.as_bytes()).unwrap().unwrap());
+        let began = Instant::now();
+        let head = parse_request(head.as_bytes()).unwrap().unwrap().head;
         let message = Message::get(head.target.parse().unwrap(), head.headers);
         let request = self.proxy.admit([127, 0, 0, 1].into(), message);
         let reply = self.proxy.hit(&request.unwrap()).unwrap();

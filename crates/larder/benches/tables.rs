@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use larder_cluster::{InRedis, RedisClient, TableManager};
-use larder_policy::internal::{Call, Terms, shard_of, stable_hash};
+use larder_policy::internal::{Call, ShardLimits, shard_of, stable_hash};
 use tokio::task::{JoinSet, LocalSet};
 
 const OBJECTS: f64 = 1e6;
@@ -44,14 +44,15 @@ async fn main() {
 
 /// Zipf requests for objects of 256 bytes to 256 KiB, on 128 MiB of nodes.
 async fn round(manager: &Rc<InRedis>, nodes: u64, first_seed: u64) {
-    let (mut clients, terms) = (JoinSet::new(), Terms::new(128 << 20, Terms::USUAL_TRANSFER_RATE));
+    let (mut clients, limits) =
+        (JoinSet::new(), ShardLimits::new(128 << 20, ShardLimits::DEFAULT_TRANSFER_RATE));
     for seed in first_seed..first_seed + CLIENTS {
         let (manager, mut random) = (Rc::clone(manager), fastrand::Rng::with_seed(seed));
         let nodes: Vec<_> = (0..nodes).map(|node| stable_hash(&node.to_le_bytes())).collect();
         clients.spawn_local(async move {
             for _ in 0..REQUESTS / CLIENTS {
                 let key = stable_hash(&(OBJECTS.powf(random.f64()) as u64).to_le_bytes());
-                let apply = |call| manager.apply(shard_of(key), call, &terms, None);
+                let apply = |call| manager.apply(shard_of(key), call, &limits, None);
                 if apply(Call::Request { key, nodes: &nodes }).await.unwrap().is_new {
                     apply(Call::Record { key, size: 256 << (key % 11) }).await.unwrap();
                 }

@@ -11,8 +11,15 @@ use super::{
 };
 use crate::{Field, Headers, Method, RequestHead, ResponseHead, StatusCode, Version, raw_bytes};
 
-/// Gives the head at the start of `input` and its length, or `None` if more bytes are needed.
-pub fn parse_request(input: &[u8]) -> Result<Option<(RequestHead, usize)>, Malformed> {
+#[derive(Debug)]
+pub struct ParsedHead<Head> {
+    pub head: Head,
+    /// The bytes of the input that the head took.
+    pub length: usize,
+}
+
+/// Gives the head at the start of `input`, or `None` if more bytes are needed.
+pub fn parse_request(input: &[u8]) -> Result<Option<ParsedHead<RequestHead>>, Malformed> {
     let mut slots = [const { MaybeUninit::uninit() }; MAX_REQUEST_FIELDS];
     let mut request = httparse::Request::new(&mut []);
     let within_limit = &input[..input.len().min(MAX_REQUEST_HEAD)];
@@ -43,7 +50,7 @@ pub fn parse_request(input: &[u8]) -> Result<Option<(RequestHead, usize)>, Malfo
         version: version(request.version),
         headers: Headers::parsed(&input[..length], request.headers),
     };
-    Ok(Some((head, length)))
+    Ok(Some(ParsedHead { head, length }))
 }
 
 /// Where the request's target is, if it is not UTF-8.
@@ -58,17 +65,17 @@ fn non_utf8_target(input: &[u8]) -> Option<Range<usize>> {
 fn parse_with_raw_target(
     input: &[u8],
     target: Range<usize>,
-) -> Result<Option<(RequestHead, usize)>, Malformed> {
+) -> Result<Option<ParsedHead<RequestHead>>, Malformed> {
     let mut masked = input.to_vec();
     masked[target.clone()].iter_mut().filter(|byte| !byte.is_ascii()).for_each(|byte| *byte = b'x');
-    let Some((head, length)) = parse_request(&masked)? else { return Ok(None) };
+    let Some(ParsedHead { head, length }) = parse_request(&masked)? else { return Ok(None) };
     let target = raw_bytes::from_wire(&input[target]).into_owned();
-    Ok(Some((RequestHead { target, ..head }, length)))
+    Ok(Some(ParsedHead { head: RequestHead { target, ..head }, length }))
 }
 
 /// As [`parse_request`]. Folded lines and space before a colon are repaired, as RFC 9112
 /// sections 5.1 and 5.2 ask of a proxy, and a line that is no header is dropped, as browsers do.
-pub fn parse_response(input: &[u8]) -> Result<Option<(ResponseHead, usize)>, Malformed> {
+pub fn parse_response(input: &[u8]) -> Result<Option<ParsedHead<ResponseHead>>, Malformed> {
     let mut slots = [const { MaybeUninit::uninit() }; MAX_RESPONSE_FIELDS];
     let mut response = httparse::Response::new(&mut []);
     let within_limit = &input[..input.len().min(MAX_RESPONSE_HEAD)];
@@ -98,7 +105,7 @@ pub fn parse_response(input: &[u8]) -> Result<Option<(ResponseHead, usize)>, Mal
         version: version(response.version),
         headers: Headers::parsed(&input[..length], response.headers),
     };
-    Ok(Some((head, length)))
+    Ok(Some(ParsedHead { head, length }))
 }
 
 fn is_stray_control(byte: u8) -> bool {

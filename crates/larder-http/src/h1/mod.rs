@@ -7,7 +7,9 @@ mod head;
 
 pub use body::{BodyDecoder, Decoded, write_chunk_size, write_last_chunk};
 pub use framing::Framing;
-pub use head::{begin_list, parse_request, parse_response, write_line, write_status_line};
+pub use head::{
+    ParsedHead, begin_list, parse_request, parse_response, write_line, write_status_line,
+};
 
 use crate::StatusCode;
 

@@ -5,7 +5,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// The most nodes that a very hot object is spread over.
-pub const MOST_COPIES: usize = 4;
+pub const MAX_COPIES: usize = 4;
 const COUNTERS: usize = 4096;
 /// Fewer recent requests than this are no burden on one node, whatever their share.
 const MIN_HOT_REQUESTS: u32 = 256;
@@ -54,21 +54,21 @@ impl Default for Heat {
 impl Heat {
     /// Counts a request, and gives the position in the key's [`rank`] of the node that it should go
     /// to. A key is spread over several nodes once it alone exceeds half of a node's fair load.
-    pub fn turn(&self, key: u64, nodes: usize) -> usize {
+    pub fn pick_replica(&self, key: u64, nodes: usize) -> usize {
         let count = self.counters[key as usize % COUNTERS].fetch_add(1, Relaxed) + 1;
         let total = self.total.fetch_add(1, Relaxed) + 1;
         if total == HALVE_AT {
-            self.cool();
+            self.decay();
         }
         if count < MIN_HOT_REQUESTS {
             return 0;
         }
         let copies = (2 * count as usize * nodes).div_ceil(total as usize);
-        count as usize % copies.min(MOST_COPIES).min(nodes).max(1)
+        count as usize % copies.min(MAX_COPIES).min(nodes).max(1)
     }
 
     /// Halves every count.
-    pub fn cool(&self) {
+    pub fn decay(&self) {
         for counter in self.counters.iter().chain([&self.total]) {
             let _ = counter.fetch_update(Relaxed, Relaxed, |count| Some(count / 2));
         }

@@ -7,5 +7,5 @@ mod tables;
 
 pub(crate) use caching::{Caching, Placed};
 pub(crate) use candidates::{Candidates, Entry, Status};
-pub use hashing::{Heat, MOST_COPIES, Node, rank, stable_hash};
-pub use tables::{Call, SHARDS, Tables, Terms, Verdict, shard_of};
+pub use hashing::{Heat, MAX_COPIES, Node, rank, stable_hash};
+pub use tables::{Call, SHARDS, ShardLimits, Tables, Verdict, shard_of};

@@ -18,27 +18,27 @@ pub fn shard_of(key: u64) -> usize {
 
 /// The bounds of one shard.
 #[derive(Clone, Copy, Debug)]
-pub struct Terms {
+pub struct ShardLimits {
     /// The most bytes in the caching table.
     pub bytes: u64,
     /// The most entries in the caching table.
     pub entries: usize,
     /// The most entries in the primary table, and in the secondary table.
-    pub on_trial: usize,
+    pub max_candidates: usize,
     /// An object of this many bytes ages twice as fast as a huge one.
     pub transfer_rate: u64,
 }
 
-impl Terms {
+impl ShardLimits {
     /// The default of `--transfer-rate`.
-    pub const USUAL_TRANSFER_RATE: u64 = 16 << 10;
+    pub const DEFAULT_TRANSFER_RATE: u64 = 16 << 10;
 
     /// The bounds for nodes with this total capacity. A tenth is left spare, since nodes with equal
     /// numbers of entries do not hold equal bytes.
     pub fn new(capacity: u64, transfer_rate: u64) -> Self {
         let share = capacity / SHARDS as u64;
-        let on_trial = (share / 8192).clamp(256, 1 << 16) as usize;
-        Self { bytes: share - share / 10, entries: 1 << 20, on_trial, transfer_rate }
+        let max_candidates = (share / 8192).clamp(256, 1 << 16) as usize;
+        Self { bytes: share - share / 10, entries: 1 << 20, max_candidates, transfer_rate }
     }
 }
 
@@ -82,13 +82,19 @@ struct Shard {
 
 impl Tables {
     /// Runs one call at the time `now`, in any unit.
-    pub fn apply(&mut self, shard: usize, call: Call<'_>, terms: &Terms, now: u64) -> Verdict {
+    pub fn apply(
+        &mut self,
+        shard: usize,
+        call: Call<'_>,
+        limits: &ShardLimits,
+        now: u64,
+    ) -> Verdict {
         let tables = &mut self.0[shard % SHARDS];
         let mut verdict = Verdict::default();
         match call {
-            Call::Request { key, nodes } => return tables.request(shard, key, nodes, terms, now),
+            Call::Request { key, nodes } => return tables.request(shard, key, nodes, limits, now),
             Call::Record { key, size } if tables.caching.get(key).is_none() => {
-                tables.candidates.record(key, size, now, terms.on_trial);
+                tables.candidates.record(key, size, now, limits.max_candidates);
             }
             Call::Record { .. } => {}
             Call::Forget { key } => {
@@ -105,7 +111,7 @@ impl Tables {
                     }
                 }
                 let refused = held.iter().filter(|&&(key, size)| {
-                    tables.claim(node, key, size, terms, now) == Decision::Refuse
+                    tables.claim(node, key, size, limits, now) == Decision::Refuse
                 });
                 verdict.evicted.extend(refused.map(|&(key, _)| (node, key)));
             }
@@ -133,7 +139,7 @@ impl Shard {
         shard: usize,
         key: u64,
         nodes: &[u64],
-        terms: &Terms,
+        limits: &ShardLimits,
         now: u64,
     ) -> Verdict {
         let mut verdict = Verdict::default();
@@ -147,16 +153,16 @@ impl Shard {
                 Some(entry)
             }
             None => {
-                let status = self.candidates.record_request(key, now, terms.on_trial);
+                let status = self.candidates.record_request(key, now, limits.max_candidates);
                 verdict.is_new = matches!(status, Status::Unknown);
                 let due = matches!(status, Status::Due).then(|| self.candidates.take(key));
                 due.flatten().map(|candidate| candidate.entry)
             }
         };
         let Some(entry) = entry else { return verdict };
-        while !self.fits(entry.size, terms) && verdict.evicted.len() < MAX_EVICTIONS_PER_CALL {
+        while !self.fits(entry.size, limits) && verdict.evicted.len() < MAX_EVICTIONS_PER_CALL {
             // An object that is larger than the shard's share has the shard to itself.
-            let Some(oldest) = self.caching.oldest(now, terms.transfer_rate) else { break };
+            let Some(oldest) = self.caching.oldest(now, limits.transfer_rate) else { break };
             verdict.evicted.extend(self.take(oldest).map(|placed| (placed.node, oldest)));
         }
         // Each shard breaks ties starting from a different node, or the first node would win them
@@ -171,10 +177,17 @@ impl Shard {
 
     /// Whether the node may keep an object that it holds. An object that the table lacks is added
     /// back if it fits.
-    fn claim(&mut self, node: u64, key: u64, size: u64, terms: &Terms, now: u64) -> Decision {
+    fn claim(
+        &mut self,
+        node: u64,
+        key: u64,
+        size: u64,
+        limits: &ShardLimits,
+        now: u64,
+    ) -> Decision {
         let entry = match self.caching.get(key) {
             Some(Placed { entry, node: holder }) if holder == node => Entry { size, ..entry },
-            None if self.fits(size, terms) => Entry { last_access: now, average: None, size },
+            None if self.fits(size, limits) => Entry { last_access: now, average: None, size },
             _ => return Decision::Refuse,
         };
         self.candidates.take(key);
@@ -183,9 +196,9 @@ impl Shard {
         Decision::Admit
     }
 
-    fn fits(&self, size: u64, terms: &Terms) -> bool {
-        self.caching.bytes().saturating_add(size) <= terms.bytes
-            && self.caching.len() < terms.entries
+    fn fits(&self, size: u64, limits: &ShardLimits) -> bool {
+        self.caching.bytes().saturating_add(size) <= limits.bytes
+            && self.caching.len() < limits.entries
     }
 
     fn put(&mut self, key: u64, entry: Entry, node: u64) {

@@ -35,9 +35,10 @@ impl S3Fifo {
         self.ghost_clock as u64 as u32
     }
 
-    fn take_ghost(&mut self, key: u64) -> bool {
+    /// Removes the key's ghost, and gives its stamp unless it has expired.
+    fn take_ghost(&mut self, key: u64) -> Option<u32> {
         let now = self.now();
-        self.ghosts.take(key).is_some_and(|stamp| now.wrapping_sub(stamp) <= GHOST_TICKS)
+        self.ghosts.take(key).filter(|&stamp| now.wrapping_sub(stamp) <= GHOST_TICKS)
     }
 
     fn make_ghost(&mut self, key: u64) {
@@ -66,7 +67,8 @@ impl Policy for S3Fifo {
     fn insert(&mut self, slot: Slot, newcomer: Newcomer) {
         // While the cache first fills, the small queue's overflow goes straight to the main queue.
         let is_filling = !self.has_evicted && self.queues.bytes(SMALL) >= self.capacity / 10;
-        let queue = if self.take_ghost(newcomer.key) || is_filling { MAIN } else { SMALL };
+        let queue =
+            if self.take_ghost(newcomer.key).is_some() || is_filling { MAIN } else { SMALL };
         self.queues.insert(slot, newcomer, queue);
     }
 

@@ -6,7 +6,7 @@
 use super::{Newcomer, PerSlot, Policy, Slot};
 use crate::Config;
 use crate::history::mix;
-use crate::placement::{Caching, Candidates, Entry, Placed, SHARDS, Status, Terms, shard_of};
+use crate::placement::{Caching, Candidates, Entry, Placed, SHARDS, ShardLimits, Status, shard_of};
 
 /// A candidate's entries in a hash table and in a tree, either of which may be half empty.
 const CANDIDATE_BYTES: u64 = 112;
@@ -16,7 +16,7 @@ pub(super) struct ThreeTables {
     /// The caching tables are keyed by slot, since variants of a URL share a key.
     shards: [(Candidates, Caching); SHARDS],
     shard_of: PerSlot<u8>,
-    usual_candidates: usize,
+    default_candidates: usize,
     max_candidates: usize,
     transfer_rate: u64,
     now: u64,
@@ -43,7 +43,8 @@ impl Policy for ThreeTables {
     fn set_bounds(&mut self, config: &Config) {
         let affordable = config.history_bytes / (2 * SHARDS as u64 * CANDIDATE_BYTES);
         self.max_candidates = affordable.clamp(1, u32::MAX.into()) as usize;
-        self.usual_candidates = Terms::new(config.max_bytes, config.transfer_rate).on_trial;
+        self.default_candidates =
+            ShardLimits::new(config.max_bytes, config.transfer_rate).max_candidates;
         self.transfer_rate = config.transfer_rate;
         if self.history_bytes() > config.history_bytes {
             self.shards.iter_mut().for_each(|(candidates, _)| *candidates = Candidates::default());
@@ -57,7 +58,7 @@ impl Policy for ThreeTables {
     fn miss(&mut self, Newcomer { key, size }: Newcomer) {
         self.now += 1;
         let (candidates, caching) = &mut self.shards[shard_of(mix(key))];
-        let limit = self.usual_candidates.max(caching.len()).min(self.max_candidates);
+        let limit = self.default_candidates.max(caching.len()).min(self.max_candidates);
         let status = candidates.record_request(key, self.now, limit);
         candidates.record(key, size, self.now, limit);
         self.is_due = matches!(status, Status::Due);

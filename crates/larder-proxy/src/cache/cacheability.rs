@@ -32,7 +32,7 @@ pub(super) fn exchange<'a>(
     length: Option<u64>,
 ) -> Exchange<'a> {
     Exchange {
-        demands: request.directives(),
+        directives: request.directives(),
         request: &request.headers,
         reply: head,
         length,
@@ -43,7 +43,7 @@ pub(super) fn exchange<'a>(
 }
 
 pub(super) fn provenance(response: &UpstreamResponse) -> Provenance {
-    Provenance { address: response.address, asked: response.requested.instant }
+    Provenance { address: response.address, requested_at: response.requested.instant }
 }
 
 /// What a 200 must look like to be stored. A digest in the URL is a better check, and replaces this one. A digest

@@ -68,7 +68,7 @@ impl Cache {
                     return self.renew(&leader, &miss, Confirmed { old, response, status });
                 }
                 Some(_) => {}
-                None => self.store.forget(old),
+                None => self.store.remove_object(old),
             }
             // The 304 is for a version that the cache does not hold, so ask for the whole of that one.
             miss.candidate = None;

@@ -12,8 +12,8 @@ use futures_util::future::BoxFuture;
 use larder_http::syntax::ContentRange;
 use larder_http::{Field, Headers, ResponseHead};
 use larder_rules::{is_same_version, strong_validator};
-use larder_store::disk::{Extent, Reach, Run, SLICE};
-use larder_store::{Body, Buffer, Object, Stop};
+use larder_store::disk::{Extent, ExtentWriter, SLICE, WriteOptions};
+use larder_store::{Body, Buffer, DiskTimeouts, Object, Stop};
 
 use super::Cache;
 use super::fetch::check_may_forward;
@@ -36,11 +36,11 @@ struct ResumableReader {
     gap_fill: Option<GapFill>,
 }
 
-/// Bytes on their way from the origin, and to the disk too if there is a `run`.
+/// Bytes on their way from the origin, and to the disk too if there is a `writer`.
 struct GapFill {
     upstream: Box<UpstreamBody>,
     left: Range<u64>,
-    run: Option<Run>,
+    writer: Option<ExtentWriter>,
 }
 
 fn changed() -> Failure {
@@ -92,7 +92,7 @@ impl ResumableReader {
     }
 
     fn timeout(&self) -> Duration {
-        larder_store::patience(self.request.directives()).1
+        DiskTimeouts::of(self.request.directives()).read
     }
 
     async fn read_or_fetch(&mut self, span: &Range<u64>) -> Result<Piece, Failure> {
@@ -107,7 +107,7 @@ impl ResumableReader {
                 Ok(Some(data)) => return Ok(Piece::Data(data)),
                 Ok(None) => return Ok(Piece::End(self.trailers())),
                 Err(Stop::Failed) => return Err(broke_off()),
-                Err(Stop::OutOfRoom) => {
+                Err(Stop::OutOfMemory) => {
                     self.gap_fill = Some(Box::pin(self.begin_gap_fill(span)).await?)
                 }
             }
@@ -122,7 +122,7 @@ impl ResumableReader {
                 *offset..body.remaining().map_or(u64::MAX, |remaining| offset + remaining)
             };
             if let Some(rest) = fetch.rest.lock().take_if(|it| span_of(it).contains(&span.start)) {
-                return Ok(GapFill { left: span_of(&rest), upstream: rest.body, run: None });
+                return Ok(GapFill { left: span_of(&rest), upstream: rest.body, writer: None });
             } else if fetch.has_broken.load(SeqCst) {
                 return Err(broke_off());
             }
@@ -176,17 +176,21 @@ impl ResumableReader {
                 && (held.start..held.end).contains(&span.start)
         };
         let Some(ContentRange { start, end, .. }) = held.filter(is_same) else {
-            self.cache.store.forget(&self.object);
+            self.cache.store.remove_object(&self.object);
             extent.retire();
             return Err(changed());
         };
-        let reach =
-            Reach { span: start..end, held_from: end, is_shared: false, evicts_until: u64::MAX };
+        let options = WriteOptions {
+            span: start..end,
+            withheld_from: end,
+            is_shared: false,
+            evicts_until: u64::MAX,
+        };
         // What one user is sent must not become a part of an object that others get.
         let is_for_its_audience = !self.request.directives().is_personal()
             || self.object.stored.audience.owner().is_some();
-        let run = gap.filter(|_| is_for_its_audience).and_then(|_| extent.run(reach));
-        Ok(GapFill { upstream: response.body, left: start..end, run })
+        let writer = gap.filter(|_| is_for_its_audience).and_then(|_| extent.writer(options));
+        Ok(GapFill { upstream: response.body, left: start..end, writer })
     }
 
     /// With no validator to trust, the new body is used only if it begins with the bytes that are stored.
@@ -206,7 +210,7 @@ impl ResumableReader {
             Body::Memory(buffer) => skip_same_bytes(&mut upstream, buffer, offset).await?,
             Body::Disk(extent) => skip_same_slices(&mut upstream, extent, offset).await?,
         }
-        Ok(GapFill { upstream, left: offset..body.length().unwrap_or(u64::MAX), run: None })
+        Ok(GapFill { upstream, left: offset..body.length().unwrap_or(u64::MAX), writer: None })
     }
 }
 
@@ -245,7 +249,7 @@ async fn skip_same_slices(
 ) -> Result<(), Failure> {
     for offset in (0..end).step_by(SLICE as usize) {
         let slice = take(upstream, SLICE).await?;
-        if !extent.had(offset, &slice) {
+        if !extent.slice_equals(offset, &slice) {
             return Err(changed());
         } else if end - offset < slice.len() as u64 {
             upstream.put_back(slice.slice((end - offset) as usize..));
@@ -261,7 +265,7 @@ pub(super) async fn read_stored(
 ) -> Result<Option<Bytes>, Stop> {
     match body {
         Body::Memory(buffer) => buffer.read(offset).await,
-        Body::Disk(extent) => extent.read(offset, timeout).await.map_err(|_| Stop::OutOfRoom),
+        Body::Disk(extent) => extent.read(offset, timeout).await.map_err(|_| Stop::OutOfMemory),
     }
 }
 
@@ -279,7 +283,7 @@ impl GapFill {
             }
         };
         // The rest of the client's last slice is stored first, so that a repeat is a hit.
-        while self.run.is_some()
+        while self.writer.is_some()
             && self.left.start >= span.end
             && self.left.end - self.left.start < SLICE
         {
@@ -296,10 +300,10 @@ impl GapFill {
         self.left.start += data.len() as u64;
         if self.left.start > self.left.end {
             return Err(changed());
-        } else if let Some(run) = &mut self.run {
-            let is_written = run.append(&mut data.clone()).await.is_ok();
+        } else if let Some(writer) = &mut self.writer {
+            let is_written = writer.append(&mut data.clone()).await.is_ok();
             if is_written && self.left.is_empty() {
-                let _ = run.finish(true).await;
+                let _ = writer.finish().await;
             }
             if !is_written || self.left.is_empty() {
                 self.keep_partial();
@@ -309,8 +313,8 @@ impl GapFill {
     }
 
     fn keep_partial(&mut self) {
-        if let Some(run) = self.run.take() {
-            run.extent().list(None);
+        if let Some(writer) = self.writer.take() {
+            writer.extent().publish(None);
         }
     }
 }

@@ -155,7 +155,7 @@ pub(super) fn acquire(
             && !group.outdating.newer_replies.lock().outdate(
                 request,
                 &object.stored,
-                object.provenance.asked,
+                object.provenance.requested_at,
             )
     };
     let arriving = group.listed.iter().find(|fetch| fetch.object().is_some_and(is_usable));
@@ -166,8 +166,9 @@ pub(super) fn acquire(
     let is_worth_a_wait = |fetch: &&Arc<Fetch>| {
         let theirs = &fetch.request.headers;
         let ours = &request.headers;
-        let is_alike =
-            |other: &Request| variant().is_none_or(|variant| variant.groups(&other.headers, ours));
+        let is_alike = |other: &Request| {
+            variant().is_none_or(|variant| variant.is_same_for(&other.headers, ours))
+        };
         fetch.outcome.get().is_none()
             && theirs.get(Field::Range).is_none_or(|range| ours.get(Field::Range) == Some(range))
             && is_alike(&fetch.request)
@@ -251,7 +252,8 @@ impl Leader {
         if self.is_cancelled() || self.cache.tables.tag_purges.outdate(object) {
             return Some(Reason::Invalidated);
         }
-        self.is_superseded(&object.stored, object.provenance.asked).then_some(Reason::Superseded)
+        self.is_superseded(&object.stored, object.provenance.requested_at)
+            .then_some(Reason::Superseded)
     }
 
     pub(super) fn is_superseded(&self, stored: &Stored, asked: Instant) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_http::Method;
 use larder_rules::{Reason, Reuse, Time};
-use larder_store::{Found, Object};
+use larder_store::{DiskTimeouts, Found, Object};
 
 use super::Cache;
 use super::cacheability::is_rejected_by_rule;
@@ -78,11 +78,12 @@ impl Cache {
         request: &Request,
         memory_reason: Reason,
     ) -> Result<Reply, Miss> {
-        let found = self.store.recall(request.key(), &request.headers, request.directives()).await;
+        let found =
+            self.store.find_on_disk(request.key(), &request.headers, request.directives()).await;
         let found = found
             .map_err(|why| Miss::new(if why == Reason::UriMiss { memory_reason } else { why }))?;
         if first_gap(request, &found.object).is_some() {
-            if found.object.stored.is_anothers(request.directives()) {
+            if found.object.stored.is_private_to_another(request.directives()) {
                 return Err(Miss::new(Reason::Authorization));
             }
             let with_gaps = Some(Arc::clone(&found.object));
@@ -92,7 +93,7 @@ impl Cache {
                 wanted_spans(request, &found.object.stored.head, extent.length()).first()
         {
             let ahead = span.start..span.end.min(span.start + CHECKED_AHEAD);
-            let checked = extent.check(ahead, larder_store::patience(request.directives()).1).await;
+            let checked = extent.check(ahead, DiskTimeouts::of(request.directives()).read).await;
             checked.map_err(|_| Miss::new(Reason::UriMiss))?;
         }
         self.serve_if_usable(request, found, self.clock.time())
@@ -134,7 +135,7 @@ impl Cache {
         mut outcome: Outcome,
         now: Time,
     ) -> Reply {
-        self.store.used(&found, request.arrived.instant);
+        self.store.record_hit(&found, request.arrived.instant);
         if outcome.source == Source::Hit && self.store.is_due_for_sealing(&found) {
             let store = Arc::clone(&self.store);
             tokio::task::spawn_blocking(move || store.seal());

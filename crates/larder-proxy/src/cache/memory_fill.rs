@@ -44,7 +44,7 @@ pub(super) fn start(leader: Leader, fill: Fill, upstream: Box<UpstreamBody>) {
 }
 
 fn compact_if_due(store: &Arc<Store>) {
-    if store.is_due_for_compacting() {
+    if store.is_compaction_due() {
         // A thread of its own, since the allocator gives up a thread's pages only when that thread ends.
         let theirs = Arc::clone(store);
         let thread = std::thread::Builder::new().name("larder-compact".into());
@@ -120,7 +120,11 @@ impl MemoryFill {
 
 impl Leader {
     pub(super) fn supersede_older_with(&self, Object { stored, provenance, .. }: &Object) {
-        self.supersede_older(&stored.head.headers, provenance.asked, stored.audience.owner());
+        self.supersede_older(
+            &stored.head.headers,
+            provenance.requested_at,
+            stored.audience.owner(),
+        );
     }
 
     /// As [`Self::refusal`], with what the body has shown of itself since its head was judged.

@@ -68,7 +68,7 @@ struct Progress {
 pub(super) async fn run(cache: &Arc<Cache>, request: Arc<Request>) -> Reply {
     let mut progress = Progress {
         waits_left: MAX_WAITS,
-        may_reauthorize: request.directives().overrides.guarded_for.is_some(),
+        may_reauthorize: request.directives().overrides.private_to.is_some(),
         variant: None,
         origin_failure: None,
     };

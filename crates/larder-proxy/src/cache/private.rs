@@ -33,14 +33,14 @@ enum Proof {
 
 impl Proof {
     fn for_request(request: &Request, stored: &Stored) -> Option<Self> {
-        stored.audience.guard().filter(|guard| guard.is_file)?;
+        stored.audience.private().filter(|private| private.is_file)?;
         let has_its_digest = match request.directives().overrides.claim {
             claim @ Some(FileClaim::Digest(_)) => stored.claim == claim,
             _ => request.has_digest(),
         };
         if has_its_digest {
             Some(Self::Digest)
-        } else if stored.is_permanent() && !stored.is_anothers(request.directives()) {
+        } else if stored.is_permanent() && !stored.is_private_to_another(request.directives()) {
             Some(Self::Ownership)
         } else {
             let headers = &stored.head.headers;
@@ -79,9 +79,9 @@ impl Proof {
 
 /// The key of the request's grant for this object, if the object needs one.
 fn grant_key(request: &Request, stored: &Stored) -> Option<Fingerprint> {
-    let credentials = request.directives().overrides.guarded_for?;
+    let credentials = request.directives().overrides.private_to?;
     let key = request.key();
-    let serial = stored.audience.guard()?.serial.to_le_bytes();
+    let serial = stored.audience.private()?.serial.to_le_bytes();
     Some(Fingerprint::of(&[&credentials.0, &key.scope.to_le_bytes(), key.url.as_bytes(), &serial]))
 }
 
@@ -93,13 +93,13 @@ impl Cache {
             let now = self.clock.time();
             Some(now < self.tables.grants.get(grant_key(request, stored)?, now)? + recheck)
         };
-        stored.audience.guard().is_none() || holds() == Some(true)
+        stored.audience.private().is_none() || holds() == Some(true)
     }
 
     /// Whether it is another user's object that the request has no permission for. Such a request must
     /// neither revalidate it nor displace it.
     pub(super) fn is_off_limits(&self, request: &Request, stored: &Stored) -> bool {
-        stored.is_anothers(request.directives()) && !self.is_granted(request, stored)
+        stored.is_private_to_another(request.directives()) && !self.is_granted(request, stored)
     }
 
     /// Records that the origin has just given or confirmed this reply for the request's credentials.

@@ -24,7 +24,7 @@ impl Cache {
 
     /// Makes the purges so far outlast a crash.
     pub(crate) async fn commit_to_disk(&self) -> Result<(), String> {
-        let Some(disk) = self.store.any_disk().cloned() else { return Ok(()) };
+        let Some(disk) = self.store.configured_disk().cloned() else { return Ok(()) };
         let committed = tokio::task::spawn_blocking(move || disk.commit()).await;
         committed.unwrap_or(Ok(())).map_err(|error| error.to_string())
     }
@@ -103,7 +103,8 @@ impl TagPurges {
             return false;
         }
         let purges = self.0.read();
-        let since = || purges.iter().rev().take_while(|purge| purge.at >= object.provenance.asked);
+        let since =
+            || purges.iter().rev().take_while(|purge| purge.at >= object.provenance.requested_at);
         since().count() == TAGS_REMEMBERED
             || since().any(|purge| object.stored.tags().any(|tag| tag == purge.tag.as_bytes()))
     }

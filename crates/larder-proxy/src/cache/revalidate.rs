@@ -59,7 +59,7 @@ impl Cache {
         let Confirmed { old, response, status } = confirmed;
         let request = &leader.fetch.request;
         if let Some(found) = &miss.candidate {
-            self.store.used(found, request.arrived.instant);
+            self.store.record_hit(found, request.arrived.instant);
         }
         let exchange = exchange(request, &response.head, &response, old.body.length());
         let refreshed = old.stored.refreshed(exchange).and_then(|stored| {
@@ -75,7 +75,7 @@ impl Cache {
             Err(reason) => {
                 outcome.detail = Some(reason);
                 if !request.directives().is_personal() || old.stored.audience != Audience::Anyone {
-                    self.store.forget(old);
+                    self.store.remove_object(old);
                 }
             }
         }

@@ -93,9 +93,9 @@ impl Cache {
             }
             // The origin may allow only the very range that a signature names.
             400 | 403 | 416 => return Err(leader),
-            _ if larder_rules::retires_stored(response.head.status, request.directives()) => {
+            _ if larder_rules::invalidates_stored(response.head.status, request.directives()) => {
                 if let Some(old) = &miss.with_gaps {
-                    self.store.forget(old);
+                    self.store.remove_object(old);
                 }
             }
             _ => {}

@@ -64,8 +64,11 @@ impl Cache {
         failure: OriginFailure,
     ) -> Option<&'a Found> {
         miss.candidate.as_ref().filter(|Found { object, .. }| {
-            object.stored.covers_failure(failure.status(), request.directives(), self.clock.time())
-                && self.is_granted(request, &object.stored)
+            object.stored.may_serve_on_error(
+                failure.status(),
+                request.directives(),
+                self.clock.time(),
+            ) && self.is_granted(request, &object.stored)
         })
     }
 
@@ -94,7 +97,7 @@ impl Cache {
 
     /// Under a rule's `ttl`, a stale reply is better than a long wait.
     pub(super) fn prefers_stale_to_waiting(&self, request: &Request, miss: &Miss) -> bool {
-        request.directives().overrides.is_ruled
+        request.directives().overrides.has_rule_ttl
             && self.stale_candidate(request, miss, OriginFailure::NoReply).is_some()
     }
 

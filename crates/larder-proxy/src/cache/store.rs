@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_http::{Method, StatusCode};
 use larder_rules::{Audience, Reason, Stored};
-use larder_store::{DiskFill, Fill, Found, Identity, Object, Portion};
+use larder_store::{Admission, DiskFill, Fill, Found, Identity, Object, Portion};
 
 use super::cacheability::{cacheability, provenance};
 use super::locks::Leader;
@@ -137,9 +137,9 @@ impl Cache {
         new: &Result<Stored, Reason>,
         UpstreamResponse { head, .. }: &UpstreamResponse,
     ) -> Previous {
-        self.store.used(&old, request.arrived.instant);
+        self.store.record_hit(&old, request.arrived.instant);
         if let Ok(new) = new {
-            self.store.note_successor(&old.object, new);
+            self.store.remove_superseded_from_disk(&old.object, new);
         }
         let is_current = head.status == StatusCode::PARTIAL_CONTENT
             && larder_rules::is_same_version(&old.object.stored.head.headers, &head.headers);
@@ -168,12 +168,12 @@ impl Cache {
         let key = request.key();
         let provenance = provenance(response);
         let length = response.body.length();
+        let admission = if force_admission { Admission::Forced } else { Admission::ByPolicy };
         match self.store.begin_on_disk(key, &stored, provenance, Portion::whole(length)) {
             Some(fill) => Ok(Writer::Disk(fill)),
-            None => self
-                .store
-                .begin(key, stored, provenance, length, force_admission)
-                .map(Writer::Memory),
+            None => {
+                self.store.begin(key, stored, provenance, length, admission).map(Writer::Memory)
+            }
         }
     }
 
@@ -221,6 +221,6 @@ fn outdates_older(
     match stored {
         Ok(_) => true,
         Err(Reason::Superseded | Reason::NotTheFile) => false,
-        Err(_) => larder_rules::retires_stored(response.head.status, request.directives()),
+        Err(_) => larder_rules::invalidates_stored(response.head.status, request.directives()),
     }
 }

@@ -70,7 +70,7 @@ pub(crate) fn choose_route(routes: &[Route], url: &Url) -> Result<usize, Failure
         let text = format!("no route matches the host {} and this path", url.host());
         return Err(Failure::new(StatusCode::NOT_FOUND, Reason::NoRoute, text));
     };
-    if routes[index].is_confined() && url.climbs() {
+    if routes[index].is_confined() && url.has_parent_segment() {
         return Err(Failure::bad_request("the path has a .. segment, which could leave its route"));
     }
     Ok(index)

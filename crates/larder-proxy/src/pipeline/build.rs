@@ -24,7 +24,7 @@ impl Pipeline {
     ) -> Self {
         let telemetry = Arc::new(Telemetry::default());
         let planner = Arc::new(Planner::new(settings.clone(), name.clone(), store.clone()));
-        let disk = store.any_disk().cloned();
+        let disk = store.configured_disk().cloned();
         let close_idle_files = move || {
             if let Some(disk) = &disk {
                 disk.close_idle_files();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use larder_http::{Field, Headers, StatusCode, Url};
 use larder_mirror::{Actions, Digest, Login, MirrorRequest};
-use larder_rules::{Overrides, Reason, RequestDirectives};
+use larder_rules::{Overrides, Reason, RequestBody, RequestDirectives};
 use larder_store::{Object, Store};
 
 use super::route::PerThreadPlan;
@@ -149,11 +149,11 @@ impl Planner {
             || received.as_ref().is_some_and(|it| it.has_unknown_settings);
         // The origin may know such a user by the connection alone, whatever the headers say.
         let has_connection_login = is_logged_in(&arrival) || message.headers.logs_connection_in();
-        let bypass =
-            larder_rules::bypass(&message.method, &message.headers, message.has_body, &directives)
-                .or(has_connection_login.then_some(Reason::Authorization))
-                .or(is_bypassed_by_rule.then_some(Reason::Rule))
-                .or(self.store.is_off().then_some(Reason::CacheOff));
+        let body = if message.has_body { RequestBody::Present } else { RequestBody::Absent };
+        let bypass = larder_rules::bypass(&message.method, &message.headers, body, &directives)
+            .or(has_connection_login.then_some(Reason::Authorization))
+            .or(is_bypassed_by_rule.then_some(Reason::Rule))
+            .or(self.store.is_off().then_some(Reason::CacheOff));
         let may_slice = rule.as_ref().is_none_or(AppliedRule::allows_slices)
             && self.allows_slices(&route, &message.url);
 

@@ -76,6 +76,6 @@ impl PerThreadPlan {
     }
 
     pub(super) fn get(&self) -> Arc<RoutePlan> {
-        Arc::clone(self.copies.mine().get_or_init(|| Arc::new(self.original.clone())))
+        Arc::clone(self.copies.local().get_or_init(|| Arc::new(self.original.clone())))
     }
 }

@@ -94,10 +94,10 @@ fn override_lifetime(
     credentials: Option<Fingerprint>,
     overrides: &mut Overrides,
 ) {
-    overrides.guarded_for = credentials.filter(|_| actions.recheck.is_some());
-    if let Some(ttl) = actions.ttl.filter(|_| overrides.guarded_for == credentials) {
+    overrides.private_to = credentials.filter(|_| actions.recheck.is_some());
+    if let Some(ttl) = actions.ttl.filter(|_| overrides.private_to == credentials) {
         overrides.force_ttl = Some(ttl);
-        overrides.is_ruled = true;
+        overrides.has_rule_ttl = true;
         overrides.is_mirrored = actions.resource_type.is_some();
         // What is kept for good cannot have changed, and what has no lifetime is revalidated anyway.
         overrides.ignore_no_cache |= ttl == FOREVER || ttl.is_zero();

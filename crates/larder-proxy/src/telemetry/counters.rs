@@ -132,13 +132,13 @@ pub(crate) struct Stats(Stripes<Box<Stripe>>);
 impl Stats {
     #[inline(always)]
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        self.0.mine().add(counter, amount);
+        self.0.local().add(counter, amount);
     }
 
     /// Counts a reply that has been sent, or a tunnel that has ended.
     pub(crate) fn count(&self, completion: &Completion) {
         let Outcome { source, forwarded, detail, stored, .. } = completion.outcome;
-        let stripe = self.0.mine();
+        let stripe = self.0.local();
         stripe.add(Counter::Requests(completion.front_end, source), 1);
         stripe.add(Counter::SentBytes(completion.front_end, source), completion.body_bytes);
         if source == Source::Tunnel {

@@ -123,7 +123,7 @@ impl Observer {
                 },
             );
         }
-        let mut stripe = self.stripes.mine().lock();
+        let mut stripe = self.stripes.local().lock();
         stripe.hosts.count(request.url.host_and_port(), outcome.source);
         if let Some(object) = reply.storable {
             let bytes =
@@ -134,7 +134,7 @@ impl Observer {
 
     /// Samples a request whose body had no known size until it ended.
     pub(crate) fn observe_late(&self, request: &Request, object: Storable, bytes: u64) {
-        self.add_sample(&mut self.stripes.mine().lock().samples, request, object, bytes);
+        self.add_sample(&mut self.stripes.local().lock().samples, request, object, bytes);
     }
 
     fn add_sample(&self, samples: &mut Samples, request: &Request, object: Storable, bytes: u64) {

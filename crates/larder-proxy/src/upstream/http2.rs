@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{Reason, RecvStream};
-use larder_http::h1::{Framing, MAX_RESPONSE_HEAD, parse_request};
+use larder_http::h1::{Framing, MAX_RESPONSE_HEAD, ParsedHead, parse_request};
 use larder_http::{Field, FieldSet, ResponseHead, StatusCode, Url, Version, raw_bytes};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -71,7 +71,7 @@ impl From<h2::Error> for Fault {
 /// An HTTP/1 `head` in HTTP/2's form, so that there is one place where heads are made. `None` if
 /// HTTP/2 cannot carry the head.
 pub(super) fn translate(head: &[u8], server: &Url) -> Option<http::Request<()>> {
-    let (head, _) = parse_request(head).ok()??;
+    let ParsedHead { head, .. } = parse_request(head).ok()??;
     // The `h2` crate sends only UTF-8 as a path.
     if raw_bytes::has_any(&head.target) {
         return None;

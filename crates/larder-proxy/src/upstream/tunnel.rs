@@ -135,11 +135,11 @@ async fn tunnel_reply(stream: &mut TcpStream) -> Result<ResponseHead, String> {
         head.extend_from_slice(&seen[..peeked]);
         let parsed =
             parse_response(&head).map_err(|fault| format!("its reply is invalid: {fault}"))?;
-        let ours = parsed.as_ref().map_or(peeked, |(_, length)| length - before);
+        let ours = parsed.as_ref().map_or(peeked, |parsed| parsed.length - before);
         stream.read_exact(&mut seen[..ours]).await.map_err(|error| error.to_string())?;
-        match parsed {
-            Some((reply, _)) if reply.status.is_informational() => head.clear(),
-            Some((reply, _)) => return Ok(reply),
+        match parsed.map(|parsed| parsed.head) {
+            Some(reply) if reply.status.is_informational() => head.clear(),
+            Some(reply) => return Ok(reply),
             None => {}
         }
     }

@@ -51,8 +51,7 @@ pub(super) fn replace_vary(headers: &mut Headers, actions: &Actions, overrides: 
         None if name == b"*" => actions.recheck.is_none(),
         // Unless it is a private object, a personal page must go on varying by its credentials.
         None => {
-            is_credential(name)
-                && (overrides.guarded_for.is_none() || headers.has(Field::SetCookie))
+            is_credential(name) && (overrides.private_to.is_none() || headers.has(Field::SetCookie))
         }
     };
     let kept = headers.members(Field::Vary).filter(|name| stays(name) && !actions.varies_on(name));

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use larder_http::h1::Malformed;
+use larder_http::h1::{Malformed, ParsedHead};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::timer::Timer;
@@ -34,7 +34,7 @@ pub enum ReadError {
     Malformed(Malformed),
 }
 
-type Parser<Head> = fn(&[u8]) -> Result<Option<(Head, usize)>, Malformed>;
+type Parser<Head> = fn(&[u8]) -> Result<Option<ParsedHead<Head>>, Malformed>;
 
 impl Reader {
     pub(super) fn new(source: Box<dyn AsyncRead + Send + Sync + Unpin>) -> Self {
@@ -117,7 +117,7 @@ impl Reader {
             searched == 0 || crossed_a_page || self.buffer[searched..].contains(&b'\n');
         self.searched = length;
         let parsed = if length > 0 && may_be_whole { parse(&self.buffer)? } else { None };
-        Ok(parsed.map(|(head, length)| {
+        Ok(parsed.map(|ParsedHead { head, length }| {
             self.buffer.advance(length);
             self.searched = 0;
             head

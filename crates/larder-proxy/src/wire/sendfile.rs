@@ -6,8 +6,8 @@ use std::os::fd::AsFd;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use larder_store::Body;
 use larder_store::disk::sendfile;
+use larder_store::{Body, FilePosition};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
@@ -47,7 +47,8 @@ impl Writer {
             }
         };
         // A file in memory never blocks, so this thread makes the call itself.
-        let (file, offset) = buffer.file().ok_or(io::ErrorKind::Unsupported)?;
+        let FilePosition { file, start: offset } =
+            buffer.file().ok_or(io::ErrorKind::Unsupported)?;
         let is_long = span.unsent.end - span.unsent.start >= WORTH_A_CORK;
         if is_long {
             self.set_cork(true);

@@ -76,7 +76,8 @@ fn bodies_share_a_sealed_file_and_are_charged_until_the_last_has_gone() {
     let origin = Origin::with(move |asked, _| reply(200, FRESH, page(asked.target())));
     let (larder, paths) = (Larder::reverse(&origin), ["/a", "/bb", "/ccc", "/dddd"]);
     let url = |path| format!("http://site.test{path}");
-    let start = |path| Some(larder.store.objects(&url(path))[0].object.body.buffer()?.file()?.1);
+    let start =
+        |path| Some(larder.store.objects(&url(path))[0].object.body.buffer()?.file()?.start);
     let hit = |path, times| (0..times).for_each(|_| _ = larder.get(path, "Range: bytes=0-0").hit());
     paths.iter().for_each(|path| _ = larder.get(path, ""));
     paths[..3].iter().for_each(|path| hit(path, 16));

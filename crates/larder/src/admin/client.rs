@@ -5,7 +5,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use clap::Args;
-use larder_http::h1::parse_response;
+use larder_http::h1::{ParsedHead, parse_response};
 use larder_http::{Authority, Url};
 use serde_json::Value;
 
@@ -47,7 +47,7 @@ impl Target {
             ))
         })?;
         let parsed = parse_response(&reply).ok().flatten();
-        match parsed.and_then(|(head, length)| {
+        match parsed.and_then(|ParsedHead { head, length }| {
             Some((head.status, serde_json::from_slice::<Value>(&reply[length..]).ok()?))
         }) {
             Some((status, json)) if status.is_success() => Ok(json),

@@ -42,14 +42,14 @@ pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
         return crate::problem::print("the configuration is valid\n");
     }
     let log = open_log(&flags.log)?;
-    let proxy = Proxy::new(settings, Store::over(cache, disk::open(&flags, disk)?), log);
-    proxy.store.after_compacting(crate::allocator::release_empty_pages);
+    let proxy = Proxy::new(settings, Store::with_disk(cache, disk::open(&flags, disk)?), log);
+    proxy.store.set_release_pages_hook(crate::allocator::release_empty_pages);
     let runtime = runtime(flags.threads).map_err(|error| cannot("start threads", &error))?;
     let logs_to_stdout = flags.log.access_log.as_deref() == Some(Path::new("-"));
     runtime.block_on(serve(&proxy, flags, given))?;
     // Do not wait for a DNS lookup that hangs.
     runtime.shutdown_background();
-    if let Some(disk) = proxy.store.any_disk() {
+    if let Some(disk) = proxy.store.configured_disk() {
         disk.close();
     }
 

@@ -83,7 +83,7 @@ impl Running {
         }
         self.proxy.reload(settings, log);
         self.proxy.store.reconfigure(cache);
-        if let Some(tier) = self.proxy.store.any_disk() {
+        if let Some(tier) = self.proxy.store.configured_disk() {
             tier.reconfigure(disk);
         }
         self.flags = flags;

@@ -34,12 +34,12 @@ pub(super) fn make(given: &ArgMatches) -> Result<Setup, Problem> {
     super::cluster::redis(&flags.cluster)?;
     let settings = settings(&flags, tables)?;
     // All that one build downloads must be there for the next, however full the cache was.
-    let shelters = settings.rules.has_registries();
+    let protects_newcomers = settings.rules.has_registries();
     Ok(Setup {
         settings,
-        disk: super::disk::config(&flags)?.shelter_newcomers(shelters),
+        disk: super::disk::config(&flags)?.protect_newcomers(protects_newcomers),
         flags,
-        cache: cache.shelter_newcomers(shelters),
+        cache: cache.protect_newcomers(protects_newcomers),
     })
 }
 

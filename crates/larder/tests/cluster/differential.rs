@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_cluster::{InProcess, InRedis, RedisClient, TableManager};
-use larder_policy::internal::{Call, Terms, stable_hash};
+use larder_policy::internal::{Call, ShardLimits, stable_hash};
 
 use crate::redis::Redis;
 
@@ -23,10 +23,11 @@ async fn both_back_ends_make_the_same_decisions() {
         let (mut now, coarse) = (1_800_000_000_000_000, seed % 2);
         let size =
             |key: u64| if coarse == 1 { key % 3 * 500 } else { (key >> 8) % (2 << (key % 20)) };
-        let mut terms = Terms { bytes: 0, entries: 60, on_trial: 0, transfer_rate: seed * 999 };
+        let mut limits =
+            ShardLimits { bytes: 0, entries: 60, max_candidates: 0, transfer_rate: seed * 999 };
         for step in 0..4000 {
             if step % 500 == 0 {
-                (terms.bytes, terms.on_trial) =
+                (limits.bytes, limits.max_candidates) =
                     (random.u64(1..40) << (16 - 6 * coarse), random.usize(1..40));
             }
             now += random.u64(..if coarse == 1 { 2 } else { 1 << 24 });
@@ -46,9 +47,9 @@ async fn both_back_ends_make_the_same_decisions() {
                 _ => Call::Request { key, nodes },
             };
             loop {
-                let verdict = ours.apply(shard, call, &terms, Some(now)).await.unwrap();
+                let verdict = ours.apply(shard, call, &limits, Some(now)).await.unwrap();
                 assert_eq!(
-                    theirs.apply(shard, call, &terms, Some(now)).await.unwrap(),
+                    theirs.apply(shard, call, &limits, Some(now)).await.unwrap(),
                     verdict,
                     "seed {seed}, step {step}: {call:?}"
                 );
@@ -68,7 +69,7 @@ async fn both_back_ends_make_the_same_decisions() {
             );
         }
         let many: Vec<_> = (0..2500).map(|key| (key, 1)).collect();
-        let roomy = Terms { bytes: 1 << 40, entries: 9999, ..terms };
+        let roomy = ShardLimits { bytes: 1 << 40, entries: 9999, ..limits };
         theirs
             .apply(shard, Call::Settle { node: 9, held: &many, lost: &[], grace: 0 }, &roomy, None)
             .await
