@@ -15,7 +15,8 @@ use larder_http::h1::Framing;
 use larder_http::{Field, RequestHead, ResponseHead, Version};
 use larder_rules::Reason;
 
-use super::admission::{self, Ends, Received, Task, Tunnel};
+use super::admission::{self, Admitted, ConnectRequest, Received};
+use super::connection_info::ConnectionInfo;
 use super::log_record::LogRecord;
 use super::progress::Progress;
 use super::purge_method;
@@ -26,8 +27,7 @@ use crate::deliver::Reply;
 use crate::plan::Request;
 use crate::proxy::Proxy;
 use crate::upstream::Upload;
-use crate::wire::Session;
-use crate::wire::Wire;
+use crate::wire::{Session, Wire};
 
 /// The client of one request, as one version of HTTP speaks to it.
 pub(super) trait Client: Send {
@@ -51,7 +51,8 @@ pub(super) trait Client: Send {
     /// The connection's session, if NTLM or Negotiate has logged the whole connection in.
     fn logged_in_session(&self) -> Option<Arc<Session>>;
 
-    /// Refuses such a login if the version cannot carry one. `Break` leaves the request unanswered and unlogged.
+    /// Refuses an NTLM or Negotiate login if the version cannot carry one.
+    /// `Break` leaves the request unanswered and unlogged.
     fn check_connection_login(&mut self, request: &Request) -> ControlFlow<Self::Ending>;
 
     /// Called for a request that the cache cannot answer at once. Gives the session that it runs in.
@@ -103,17 +104,17 @@ pub(super) enum ClientFault {
 
 /// Work that the driver leaves to the version, since it is not an ordinary request and reply.
 pub(super) enum Handover {
-    Connect(Box<Tunnel>),
+    Connect(Box<ConnectRequest>),
     /// The origin's connection, once its 101 has been sent to the client.
     Upgraded(Box<Wire>),
     /// A message from another member.
-    Call(Vec<u8>),
+    PeerMessage(Vec<u8>),
 }
 
 /// Where and when a request arrived.
-pub(super) struct Arrival<'a> {
+pub(super) struct RequestContext<'a> {
     pub(super) proxy: &'a Arc<Proxy>,
-    pub(super) ends: &'a Ends,
+    pub(super) info: &'a ConnectionInfo,
     pub(super) began: Instant,
 }
 
@@ -121,11 +122,11 @@ pub(super) struct Arrival<'a> {
 pub(super) fn serve<C: Client>(
     mut client: C,
     input: &mut C::Input,
-    Arrival { proxy, ends, began }: Arrival<'_>,
+    RequestContext { proxy, info, began }: RequestContext<'_>,
     head: RequestHead,
     framing: Result<Framing, Failure>,
 ) -> impl Future<Output = C::Ending> {
-    let mut record = LogRecord::begin(proxy, ends.client, Some(&head), began);
+    let mut record = LogRecord::begin(proxy, info.client, Some(&head), began);
     // An `async fn` would keep two copies of each argument.
     async move {
         let progress = Progress::default();
@@ -147,15 +148,15 @@ pub(super) fn serve<C: Client>(
         let version = head.version;
         let admitted = framing.and_then(|framing| {
             let received = Received { head, framing, logged_in: client.logged_in_session() };
-            let task = match from_member {
+            let admitted = match from_member {
                 Some(request) => admission::admit_from_member(proxy, request, received),
-                None => admission::admit(proxy, ends, received, record.entry()),
+                None => admission::admit(proxy, info, received, record.entry()),
             };
-            Ok((task?, framing))
+            Ok((admitted?, framing))
         });
 
         let reply = match admitted {
-            Ok((Task::Request(mut request), framing)) => {
+            Ok((Admitted::Request(mut request), framing)) => {
                 if let ControlFlow::Break(ending) = client.check_connection_login(&request) {
                     return ending;
                 }
@@ -174,16 +175,17 @@ pub(super) fn serve<C: Client>(
                     }
                 }
             }
-            Ok((Task::Tunnel(tunnel), _)) => {
+            Ok((Admitted::Connect(tunnel), _)) => {
                 return Box::pin(client.take_over(input, Handover::Connect(tunnel), record)).await;
             }
-            Ok((Task::Call(message), _)) => {
-                return Box::pin(client.take_over(input, Handover::Call(message), record)).await;
+            Ok((Admitted::PeerMessage(message), _)) => {
+                return Box::pin(client.take_over(input, Handover::PeerMessage(message), record))
+                    .await;
             }
-            Ok((Task::Purge(purges), _)) => {
+            Ok((Admitted::Purge(purges), _)) => {
                 Box::pin(purge_method::run(Arc::clone(proxy), purges)).await
             }
-            Ok((Task::Local(reply), _)) => reply,
+            Ok((Admitted::Local(reply), _)) => reply,
             Err(failure) => {
                 if failure.reason == Reason::BadRequest {
                     progress.note_client_fault();

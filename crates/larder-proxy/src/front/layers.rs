@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use tokio_rustls::TlsAcceptor;
 
-use super::admission::{Ends, Security};
+use super::connection_info::{ConnectionInfo, Security};
 use super::{http1, http2};
 use crate::front::listener::{Accepted, Slot};
 use crate::wire::Wire;
@@ -22,14 +22,14 @@ pub(super) enum Layer {
 /// What one layer of a connection hands to the next.
 pub(super) struct Parts {
     pub(super) wire: Wire,
-    pub(super) ends: Ends,
+    pub(super) info: ConnectionInfo,
     pub(super) slot: Slot,
 }
 
 pub(super) fn serve(accepted: Accepted, security: Security) -> impl Future<Output = ()> {
     let Accepted { wire, client, local, slot } = accepted;
-    let ends = Ends { client, local, security };
-    let mut connection = http1::Connection::new(Parts { wire, ends, slot });
+    let info = ConnectionInfo { client, local, security };
+    let mut connection = http1::Connection::new(Parts { wire, info, slot });
     async move {
         // An idle connection is this future, so the larger ones are boxed.
         match connection.serve().await {
@@ -41,17 +41,17 @@ pub(super) fn serve(accepted: Accepted, security: Security) -> impl Future<Outpu
 
 async fn serve_inner_layers(mut connection: http1::Connection, mut layer: Layer) {
     loop {
-        let Parts { wire, mut ends, slot } = connection.into_parts();
+        let Parts { wire, mut info, slot } = connection.into_parts();
         let Layer::Tls(config, security) = layer else {
-            return Box::pin(http2::serve(wire, ends, slot)).await;
+            return Box::pin(http2::serve(wire, info, slot)).await;
         };
-        ends.security = security;
+        info.security = security;
         let Some(Negotiated { wire, is_http2 }) =
-            Box::pin(tls_handshake(wire, config, &slot, &ends)).await
+            Box::pin(tls_handshake(wire, config, &slot, &info)).await
         else {
             return;
         };
-        connection = http1::Connection::new(Parts { wire, ends, slot });
+        connection = http1::Connection::new(Parts { wire, info, slot });
         if is_http2 {
             layer = Layer::Http2;
             continue;
@@ -72,7 +72,7 @@ async fn tls_handshake(
     wire: Wire,
     config: Arc<ServerConfig>,
     slot: &Slot,
-    ends: &Ends,
+    info: &ConnectionInfo,
 ) -> Option<Negotiated> {
     let proxy = slot.proxy();
     let handshake = TlsAcceptor::from(config).accept(wire);
@@ -84,10 +84,10 @@ async fn tls_handshake(
         Err(error) => {
             let cause = error.get_ref().and_then(|it| it.downcast_ref());
             if let Some(rustls::Error::AlertReceived(_)) = cause
-                && let Security::Intercepted(inside) = &ends.security
+                && let Security::Intercepted(tunnel) = &info.security
                 && let Some(interception) = &proxy.settings.interception
             {
-                interception.authority.warn_once(ends.client, &inside.server);
+                interception.authority.warn_once(info.client, &tunnel.server);
             }
             None
         }

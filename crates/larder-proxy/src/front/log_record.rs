@@ -7,8 +7,7 @@ use larder_http::{RequestHead, StatusCode};
 
 use crate::base::Outcome;
 use crate::proxy::Proxy;
-use crate::telemetry::Entry;
-use crate::telemetry::{Completion, FrontEnd};
+use crate::telemetry::{Completion, Entry, FrontEnd};
 
 /// If it is dropped unfinished, the request is neither counted nor logged.
 pub(super) struct LogRecord<'a> {

@@ -4,6 +4,7 @@
 //! then reads each request's head, and gives the request to `driver.rs`, which is the place to start.
 
 mod admission;
+mod connection_info;
 mod driver;
 mod http1;
 mod http2;
@@ -13,6 +14,7 @@ mod log_record;
 mod progress;
 mod purge_method;
 mod reply_fields;
+mod target;
 mod upload;
 
 use std::sync::Arc;
@@ -20,7 +22,7 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 
 use crate::proxy::Proxy;
-use admission::Security;
+use connection_info::Security;
 
 /// Serves plain HTTP. `stop` and the result are as for [`crate::serve`].
 pub async fn serve_http(

@@ -11,13 +11,14 @@ use crate::config::is_within;
 use crate::deliver::Reply;
 use crate::proxy::Proxy;
 
+/// Checks that `peer` may purge, and gives what the request asks to purge.
 pub(super) fn admit(
     proxy: &Proxy,
     peer: IpAddr,
     url: &Url,
     headers: &Headers,
 ) -> Result<Vec<Purge>, Failure> {
-    // A listed address that is passing a request on does not lend its right to the sender.
+    // If a listed proxy relays the request, the original sender must be listed too.
     let is_relayed = headers.has(Field::XForwardedFor) || headers.has(Field::Forwarded);
     let sender = headers
         .members(Field::XForwardedFor)
@@ -44,7 +45,8 @@ pub(super) fn admit(
 }
 
 pub(super) async fn run(proxy: Arc<Proxy>, purges: Vec<Purge>) -> Reply {
-    let (purged, now) = (proxy.purge_everywhere(purges).await, proxy.clock.time());
+    let purged = proxy.purge_everywhere(purges).await;
+    let now = proxy.clock.time();
     match purged.shortfall() {
         Some(text) => proxy.fail(&Failure::bad_gateway(text)),
         None => Reply::local(

@@ -3,8 +3,7 @@
 
 use larder_http::{Field, FieldSet, StatusCode};
 
-use crate::deliver::Head;
-use crate::deliver::Reply;
+use crate::deliver::{Head, Reply};
 
 /// Left out of a 1xx reply (RFC 9110 section 8.6).
 pub(super) const SKIPPED_IN_INTERIM: FieldSet = FieldSet::of(&[Field::ContentLength]);

@@ -17,8 +17,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use time::{Duration, OffsetDateTime};
 
 use super::{Alpn, KeyedCertificate, issuer_name, read_chain, read_key, server_config};
-use crate::base::Clock;
-use crate::base::TtlMap;
+use crate::base::{Clock, TtlMap};
 
 const MAX_LEAVES: usize = 1024;
 /// A leaf is valid from a day ago, for clients whose clocks are behind.

@@ -1,4 +1,4 @@
-//! The roots that origins' certificates are verified against. They always are verified.
+//! The roots that origins' certificates are verified against. Verification cannot be turned off.
 
 use std::io;
 use std::sync::Arc;

@@ -7,7 +7,8 @@ use larder_http::StatusCode;
 use super::Disposition;
 use super::exchange::Exchange;
 use crate::base::Failure;
-use crate::front::admission::{Inside, Security, Tunnel};
+use crate::front::admission::ConnectRequest;
+use crate::front::connection_info::{InterceptedTunnel, Security};
 use crate::front::driver;
 use crate::front::layers::{Layer, TLS_HANDSHAKE};
 use crate::front::log_record::LogRecord;
@@ -18,11 +19,11 @@ impl Exchange<'_> {
     pub(super) async fn connect(
         &mut self,
         reader: &mut Reader,
-        Tunnel { server, headers, from_member, user }: Tunnel,
+        ConnectRequest { server, headers, from_member, user }: ConnectRequest,
         record: LogRecord<'_>,
     ) -> Disposition {
         let proxy = self.slot.proxy();
-        let client = self.ends.client;
+        let client = self.info.client;
         // Only the member that the client connected to intercepts.
         let interception = from_member
             .is_none()
@@ -33,7 +34,8 @@ impl Exchange<'_> {
             Some(Ok(config)) => {
                 self.state.sender.send_established().await;
                 if begins_tls(reader).await {
-                    let security = Security::Intercepted(Box::new(Inside { server, user }));
+                    let security =
+                        Security::Intercepted(Box::new(InterceptedTunnel { server, user }));
                     self.state.next_layer = Some(Layer::Tls(config, security));
                     return Disposition::KeepAlive;
                 }

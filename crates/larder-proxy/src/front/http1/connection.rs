@@ -12,8 +12,8 @@ use super::exchange::{ConnectionState, Exchange};
 use super::sender::{ReplyMode, Sender};
 use super::{Disposition, watch};
 use crate::base::Failure;
-use crate::front::admission::{Ends, Security};
-use crate::front::driver::{self, Arrival};
+use crate::front::connection_info::{ConnectionInfo, Security};
+use crate::front::driver::{self, RequestContext};
 use crate::front::layers::{Layer, Parts, TLS_HANDSHAKE};
 use crate::front::listener::Slot;
 use crate::front::log_record::LogRecord;
@@ -26,20 +26,20 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 pub(in crate::front) struct Connection {
     reader: Reader,
     state: ConnectionState,
-    ends: Ends,
+    info: ConnectionInfo,
     slot: Slot,
 }
 
 impl Connection {
-    pub(in crate::front) fn new(Parts { wire, ends, slot }: Parts) -> Self {
+    pub(in crate::front) fn new(Parts { wire, info, slot }: Parts) -> Self {
         let sender = Sender::new(wire.writer, Arc::clone(slot.proxy()));
         let state = ConnectionState { sender, session: None, next_layer: None };
-        Self { reader: wire.reader, state, ends, slot }
+        Self { reader: wire.reader, state, info, slot }
     }
 
     pub(in crate::front) fn into_parts(self) -> Parts {
         let wire = Wire { reader: self.reader, writer: self.state.sender.writer };
-        Parts { wire, ends: self.ends, slot: self.slot }
+        Parts { wire, info: self.info, slot: self.slot }
     }
 
     /// Serves requests until the connection is to continue as another layer, or to [`Self::end`].
@@ -58,7 +58,7 @@ impl Connection {
                 Disposition::KeepAlive => continue,
                 Disposition::Close => self.slot.linger(&mut self.reader, writer).await,
                 // TLS sends `close_notify`, so that the client can tell this from a truncation.
-                Disposition::Drop if !matches!(self.ends.security, Security::Plain) => {
+                Disposition::Drop if !matches!(self.info.security, Security::Plain) => {
                     let _ = writer.finish(Duration::ZERO).await;
                 }
                 Disposition::Drop | Disposition::Reset => {}
@@ -76,7 +76,7 @@ impl Connection {
     /// `None` if the client is done or idle for too long, or if another layer begins.
     async fn next_head(&mut self) -> Result<Option<RequestHead>, Failure> {
         // On a TLS listener, a refusal waits for the handshake, or the client could not read it.
-        let expects_tls = matches!(self.ends.security, Security::TlsExpected);
+        let expects_tls = matches!(self.info.security, Security::TlsExpected);
         if let Some(refusal) = self.slot.refusal().filter(|_| !expects_tls) {
             return Err(refusal.clone());
         } else if self.slot.wait_for_request(&mut self.reader).await.is_break() {
@@ -119,8 +119,8 @@ impl Connection {
 
     #[inline(always)]
     fn handle(&mut self, head: RequestHead) -> impl Future<Output = Disposition> {
-        let Self { reader, state, ends, slot } = self;
-        let arrival = Arrival { proxy: slot.proxy(), ends, began: Instant::now() };
+        let Self { reader, state, info, slot } = self;
+        let context = RequestContext { proxy: slot.proxy(), info, began: Instant::now() };
         let framing = Framing::of_request(&head)
             .and_then(|framing| watch::check_early_chunks(reader, framing))
             .map_err(Failure::from);
@@ -129,15 +129,15 @@ impl Connection {
             head_only: head.method == Method::HEAD,
             keep_alive: head.version.keeps_alive(&head.headers),
         };
-        driver::serve(Exchange { state, slot, ends, mode }, reader, arrival, head, framing)
+        driver::serve(Exchange { state, slot, info, mode }, reader, context, head, framing)
     }
 
     /// Answers input that never became a request.
     async fn reject(&mut self, failure: Failure) -> Disposition {
-        let Self { state, ends, slot, .. } = self;
+        let Self { state, info, slot, .. } = self;
         let proxy = slot.proxy();
-        let record = LogRecord::begin(proxy, ends.client, None, Instant::now());
-        let mut exchange = Exchange { state, slot, ends, mode: ReplyMode::CLOSING };
+        let record = LogRecord::begin(proxy, info.client, None, Instant::now());
+        let mut exchange = Exchange { state, slot, info, mode: ReplyMode::CLOSING };
         let reply = proxy.fail(&failure);
         driver::deliver(&mut exchange, reply, &Progress::default(), record).await
     }

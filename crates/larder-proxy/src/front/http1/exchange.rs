@@ -14,7 +14,7 @@ use super::sender::{ReplyMode, Sender};
 use super::{Disposition, watch};
 use crate::cluster::{PeerRequest, Refusal, Verified};
 use crate::deliver::Reply;
-use crate::front::admission::Ends;
+use crate::front::connection_info::ConnectionInfo;
 use crate::front::driver::{Client, ClientFault, Handover};
 use crate::front::layers::Layer;
 use crate::front::listener::Slot;
@@ -22,13 +22,12 @@ use crate::front::log_record::LogRecord;
 use crate::front::progress::Progress;
 use crate::front::upload::Feed;
 use crate::plan::Request;
-use crate::wire::Reader;
-use crate::wire::Session;
+use crate::wire::{Reader, Session};
 
 pub(super) struct Exchange<'a> {
     pub(super) state: &'a mut ConnectionState,
     pub(super) slot: &'a Slot,
-    pub(super) ends: &'a Ends,
+    pub(super) info: &'a ConnectionInfo,
     pub(super) mode: ReplyMode,
 }
 
@@ -66,6 +65,7 @@ impl Client for Exchange<'_> {
         self.state.session.as_ref().filter(|session| session.is_pinned()).cloned()
     }
 
+    /// HTTP/1 can carry a login.
     fn check_connection_login(&mut self, _: &Request) -> ControlFlow<Self::Ending> {
         ControlFlow::Continue(())
     }
@@ -137,13 +137,13 @@ impl Client for Exchange<'_> {
                 Box::pin(self.tunnel(reader, (*origin).into(), status, record)).await
             }
             // Members' messages are neither counted nor logged.
-            Handover::Call(message) => self.answer_call(&message).await,
+            Handover::PeerMessage(message) => self.answer_peer_message(&message).await,
         }
     }
 }
 
 impl Exchange<'_> {
-    async fn answer_call(&mut self, message: &[u8]) -> Disposition {
+    async fn answer_peer_message(&mut self, message: &[u8]) -> Disposition {
         let proxy = self.slot.proxy();
         let text = match proxy.cluster().filter(|_| !message.is_empty()) {
             Some(cluster) => cluster.handle_message(message).await,

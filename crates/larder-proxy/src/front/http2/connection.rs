@@ -12,7 +12,7 @@ use larder_http::h1::MAX_REQUEST_HEAD;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::stream::{self, StreamEnd};
-use crate::front::admission::Ends;
+use crate::front::connection_info::ConnectionInfo;
 use crate::front::listener::Slot;
 use crate::wire::http2::small_frame_budget;
 use crate::wire::{ObservedWire, Wire};
@@ -40,7 +40,7 @@ fn builder() -> h2::server::Builder {
     builder
 }
 
-pub(in crate::front) async fn serve(mut wire: Wire, ends: Ends, slot: Slot) {
+pub(in crate::front) async fn serve(mut wire: Wire, info: ConnectionInfo, slot: Slot) {
     let mut proxy = Arc::clone(slot.proxy());
     let is_backed_up = &AtomicBool::new(false);
     let handshake = builder().handshake(ObservedWire { wire: &mut wire, is_backed_up });
@@ -80,7 +80,7 @@ pub(in crate::front) async fn serve(mut wire: Wire, ends: Ends, slot: Slot) {
                 // With its box made first, the future is built there, and not copied there.
                 let place = Box::new_uninit();
                 let proxy = Arc::clone(&proxy);
-                let future = Box::write(place, stream::serve(proxy, &ends, request, respond));
+                let future = Box::write(place, stream::serve(proxy, &info, request, respond));
                 streams.push(Box::into_pin(future));
             }
             () = &mut drain_began, if !has_sent_goaway => {}

@@ -17,8 +17,8 @@ use super::request_body::RequestBody;
 use crate::base::{Failure, Piece};
 use crate::cluster::{PeerRequest, Refusal};
 use crate::deliver::Reply;
-use crate::front::admission::Ends;
-use crate::front::driver::{self, Arrival, Client, ClientFault, Handover};
+use crate::front::connection_info::ConnectionInfo;
+use crate::front::driver::{self, Client, ClientFault, Handover, RequestContext};
 use crate::front::log_record::LogRecord;
 use crate::front::progress::Progress;
 use crate::front::reply_fields::{ReplyFields, Transport};
@@ -39,11 +39,11 @@ pub(super) enum StreamEnd {
 
 pub(super) async fn serve(
     proxy: Arc<Proxy>,
-    ends: &Ends,
+    info: &ConnectionInfo,
     request: http::Request<RecvStream>,
     respond: SendResponse<Bytes>,
 ) -> StreamEnd {
-    let arrival = Arrival { proxy: &proxy, ends, began: Instant::now() };
+    let context = RequestContext { proxy: &proxy, info, began: Instant::now() };
     let (parts, body) = request.into_parts();
     let Parsed { head, mut framing } = heads::parse_request(parts, &body);
     let mut body = RequestBody::new(body);
@@ -56,7 +56,7 @@ pub(super) async fn serve(
     }
     let head_only = head.method == Method::HEAD;
     let stream = Stream { proxy: &proxy, respond, head_only, is_grpc: false };
-    driver::serve(stream, &mut body, arrival, head, framing).await
+    driver::serve(stream, &mut body, context, head, framing).await
 }
 
 struct Stream<'a> {
@@ -191,7 +191,7 @@ impl Client for Stream<'_> {
         end
     }
 
-    /// Tunnels and upgrades need a whole connection, and members' calls come only by HTTP/1.1.
+    /// Tunnels and upgrades need a whole connection, and members' messages come only by HTTP/1.1.
     async fn take_over(
         &mut self,
         _: &mut RequestBody,
