@@ -99,20 +99,32 @@ pub(crate) fn ports(text: &str) -> Result<RangeInclusive<u16>, String> {
         .ok_or_else(|| "write a port or a range, such as 8443 or 1024-65535".into())
 }
 
-pub(crate) fn fixed_address(text: &str) -> Result<(String, IpAddr), String> {
+#[derive(Clone)]
+pub(crate) struct FixedAddress {
+    pub(crate) host: String,
+    pub(crate) address: IpAddr,
+}
+
+pub(crate) fn fixed_address(text: &str) -> Result<FixedAddress, String> {
     let pair = text.split_once('=').and_then(|(host, address)| {
         let host = larder_http::Authority::parse(&format!("{host}:1"), None).ok()?.host;
-        Some((
-            host.trim_end_matches('.').to_owned(),
-            address.trim_matches(['[', ']']).parse().ok()?,
-        ))
+        Some(FixedAddress {
+            host: host.trim_end_matches('.').to_owned(),
+            address: address.trim_matches(['[', ']']).parse().ok()?,
+        })
     });
     pair.ok_or_else(|| "write HOST=ADDRESS, such as www.example.com=192.0.2.7".into())
 }
 
-pub(crate) fn mirror_host(text: &str) -> Result<(Kind, HostPattern), String> {
+#[derive(Clone)]
+pub(crate) struct MirrorHost {
+    pub(crate) kind: Kind,
+    pub(crate) host: HostPattern,
+}
+
+pub(crate) fn mirror_host(text: &str) -> Result<MirrorHost, String> {
     let (kind, host) = text.split_once('=').ok_or("write KIND=HOST, such as apt=deb.example")?;
-    Ok((kind.parse()?, host.parse()?))
+    Ok(MirrorHost { kind: kind.parse()?, host: host.parse()? })
 }
 
 pub(crate) fn lifetime(text: &str) -> Result<Duration, String> {

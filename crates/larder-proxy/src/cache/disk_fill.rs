@@ -16,7 +16,7 @@ const UNREAD_RANGE: Duration = Duration::from_secs(1);
 
 pub(super) fn start(leader: Leader, fill: DiskFill, upstream: Box<UpstreamBody>) {
     let last_fetch = LastFetch { status: fill.object().stored.head.status, refusal: None };
-    leader.cache.telemetry.observer.note_fate(&leader.fetch.request, last_fetch);
+    leader.cache.telemetry.observer.record_last_fetch(&leader.fetch.request, last_fetch);
     leader.publish(FetchOutcome::Stored(Arc::clone(fill.object())));
     // Readers learn of the end, and then the cache lock is released.
     tokio::spawn(async move { run(&leader, fill, upstream).await });

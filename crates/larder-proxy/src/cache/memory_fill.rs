@@ -11,7 +11,7 @@ use super::cacheability::refusal_by_rule;
 use super::locks::{FetchOutcome, Leader, UnstoredRest};
 use crate::base::{Failure, Piece};
 use crate::deliver::Storable;
-use crate::telemetry::LastFetch;
+use crate::telemetry::{Counter, LastFetch};
 use crate::upstream::UpstreamBody;
 
 /// How long a fill may wait, in all, for compaction to make the memory of evicted objects usable.
@@ -27,7 +27,7 @@ struct MemoryFill {
 /// Fills the object, and offers it to the waiters.
 pub(super) fn start(leader: Leader, fill: Fill, upstream: Box<UpstreamBody>) {
     let last_fetch = LastFetch { status: fill.object().stored.head.status, refusal: None };
-    leader.cache.telemetry.observer.note_fate(&leader.fetch.request, last_fetch);
+    leader.cache.telemetry.observer.record_last_fetch(&leader.fetch.request, last_fetch);
     compact_if_due(&leader.cache.store);
     let outcome = FetchOutcome::Stored(Arc::clone(fill.object()));
     let mut memory_fill = MemoryFill { fill, upstream, leader };
@@ -137,7 +137,7 @@ impl Leader {
     pub(super) fn note_late_size(&self, object: &Object, upstream: &UpstreamBody) {
         if let (None, Some(length)) = (upstream.length(), object.body.length()) {
             let storable = Storable::new(&object.stored, object.size());
-            self.cache.telemetry.observer.observe_late(&self.fetch.request, storable, length);
+            self.cache.telemetry.observer.sample_after_body(&self.fetch.request, storable, length);
         }
     }
 
@@ -147,8 +147,8 @@ impl Leader {
         if let Some(predecessor) = self.predecessor.filter(|_| reason != Reason::Superseded) {
             self.cache.store.remove_by_identity(object.key(), predecessor);
         }
-        self.cache.telemetry.stats.count_late_refusal(reason);
+        self.cache.telemetry.stats.add(Counter::NotStored(reason), 1);
         let last_fetch = LastFetch { status: object.stored.head.status, refusal: Some(reason) };
-        self.cache.telemetry.observer.note_fate(&self.fetch.request, last_fetch);
+        self.cache.telemetry.observer.record_last_fetch(&self.fetch.request, last_fetch);
     }
 }

@@ -13,7 +13,7 @@ use super::lookup::Miss;
 use crate::base::{Failure, Outcome, Source, TtlMap};
 use crate::deliver::Reply;
 use crate::plan::Request;
-use crate::telemetry::UpstreamError;
+use crate::telemetry::{Counter, UpstreamError};
 use crate::upstream::{Conditions, FetchError, UpstreamResponse};
 
 /// Package managers give up after 15 seconds or more, so the stale reply must be served before that.
@@ -114,7 +114,9 @@ impl Cache {
             match tokio::time::timeout(limit, self.fetch_head(request, conditions, None)).await {
                 Ok(Err(error)) if error.failure.status == StatusCode::GATEWAY_TIMEOUT => {}
                 Ok(result) => return result,
-                Err(_) => self.telemetry.stats.count_error(UpstreamError::Timeout),
+                Err(_) => {
+                    self.telemetry.stats.add(Counter::UpstreamErrors(UpstreamError::Timeout), 1)
+                }
             }
             silent_origins.put(origin, (), self.clock.time(), TAKEN_FOR_SILENT);
         }

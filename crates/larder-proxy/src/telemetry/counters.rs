@@ -154,22 +154,6 @@ impl Stats {
         }
     }
 
-    pub(crate) fn count_late_refusal(&self, reason: Reason) {
-        self.add(Counter::NotStored(reason), 1);
-    }
-
-    pub(crate) fn count_origin_request(&self) {
-        self.add(Counter::OriginRequests, 1);
-    }
-
-    pub(crate) fn count_origin_bytes(&self, bytes: usize) {
-        self.add(Counter::OriginBytes, bytes as u64);
-    }
-
-    pub(crate) fn count_error(&self, kind: UpstreamError) {
-        self.add(Counter::UpstreamErrors(kind), 1);
-    }
-
     pub(crate) fn totals(&self, cache: Usage) -> Totals {
         let counts = self.sum_stripes();
         let sum = |counter: fn(FrontEnd, Source) -> Counter, includes: fn(Source) -> bool| {

@@ -105,6 +105,7 @@ impl Observer {
         }
     }
 
+    /// Records a reply whose head is ready: its URL's last fetch, its host, and perhaps a sample.
     pub(crate) fn observe(&self, request: &Request, reply: &Reply) {
         let outcome = &reply.outcome;
         let status = reply.head().status;
@@ -115,7 +116,7 @@ impl Observer {
             && !(outcome.stored && outcome.source == Source::Miss)
             && matches!(outcome.source, Source::Miss | Source::Revalidated | Source::Local)
         {
-            self.note_fate(
+            self.record_last_fetch(
                 request,
                 LastFetch {
                     status,
@@ -133,7 +134,7 @@ impl Observer {
     }
 
     /// Samples a request whose body had no known size until it ended.
-    pub(crate) fn observe_late(&self, request: &Request, object: Storable, bytes: u64) {
+    pub(crate) fn sample_after_body(&self, request: &Request, object: Storable, bytes: u64) {
         self.add_sample(&mut self.stripes.local().lock().samples, request, object, bytes);
     }
 
@@ -190,7 +191,7 @@ impl Observer {
         hosts.into_iter().take(count)
     }
 
-    pub(crate) fn note_fate(&self, request: &Request, last_fetch: LastFetch) {
+    pub(crate) fn record_last_fetch(&self, request: &Request, last_fetch: LastFetch) {
         self.set_last_fetch(request.key().hash, last_fetch);
     }
 

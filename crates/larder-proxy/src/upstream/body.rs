@@ -14,7 +14,7 @@ use super::{http1, http2};
 use crate::base::{Failure, Piece};
 use crate::deliver::{BodyStream, Storable};
 use crate::plan::Request;
-use crate::telemetry::{Telemetry, UpstreamError};
+use crate::telemetry::{Counter, Telemetry, UpstreamError};
 use crate::wire::Wire;
 
 #[allow(
@@ -65,7 +65,7 @@ impl Drop for UpstreamBody {
     fn drop(&mut self) {
         if let (Some((request, head)), true) = (self.unsampled.take(), self.has_ended) {
             let object = Storable { size: head.size + self.received, ..head };
-            self.telemetry.observer.observe_late(&request, object, self.received);
+            self.telemetry.observer.sample_after_body(&request, object, self.received);
         }
     }
 }
@@ -212,13 +212,13 @@ impl UpstreamBody {
         let piece = piece.map_err(|why| match why {
             Break::Cut(cause) => self.broken(&cause),
             Break::Stalled => {
-                self.telemetry.stats.count_error(UpstreamError::Timeout);
+                self.telemetry.stats.add(Counter::UpstreamErrors(UpstreamError::Timeout), 1);
                 Failure::gateway_timeout("timed out: the origin stalled in mid-reply")
             }
         })?;
         if let Piece::Data(data) = &piece {
             if !self.is_from_member {
-                self.telemetry.stats.count_origin_bytes(data.len());
+                self.telemetry.stats.add(Counter::OriginBytes, data.len() as u64);
             }
             self.received += data.len() as u64;
             if let Some(opening) = &mut self.opening {
@@ -257,7 +257,7 @@ impl UpstreamBody {
     }
 
     fn broken(&self, cause: &dyn std::fmt::Display) -> Failure {
-        self.telemetry.stats.count_error(UpstreamError::CutBody);
+        self.telemetry.stats.add(Counter::UpstreamErrors(UpstreamError::CutBody), 1);
         Failure::bad_gateway(format!("the origin's reply broke off: {cause}"))
     }
 }

@@ -24,6 +24,7 @@ use super::{
 use crate::base::{Failure, Moment};
 use crate::config::AddressRules;
 use crate::plan::Request;
+use crate::telemetry::Counter;
 use crate::wire::{ReadError, UpstreamConnection, Wire};
 
 /// A server may close an idle connection just as a request is sent on it. A request that cannot
@@ -100,7 +101,7 @@ impl Upstream {
                     .map_err(FetchError::before_sending)?,
             };
             if destination.peer().is_none() {
-                self.telemetry.stats.count_origin_request();
+                self.telemetry.stats.add(Counter::OriginRequests, 1);
             }
             let is_last = tries >= MAX_TRIES;
             // A signature is good once, so each try has its own.

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::base::{Failure, TtlMap};
 use crate::plan::{Request, RoutePlan};
-use crate::telemetry::UpstreamError;
+use crate::telemetry::{Counter, UpstreamError};
 
 /// How long an origin that failed is tried last.
 const PENALTY: Duration = Duration::from_secs(10);
@@ -106,7 +106,7 @@ impl Upstream {
     ) -> Result<UpstreamResponse, FetchError> {
         let result = self.exchange(request, destination, conditions, upload).await;
         if let Some(kind) = error_kind(&result) {
-            self.telemetry.stats.count_error(kind);
+            self.telemetry.stats.add(Counter::UpstreamErrors(kind), 1);
         }
         result
     }

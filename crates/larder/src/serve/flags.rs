@@ -1,6 +1,6 @@
 //! The flags of `larder serve`, which are also the keys of its configuration file.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -163,7 +163,7 @@ pub(super) struct MirrorFlags {
     pub(super) mirror: Vec<Mirror>,
     /// Cache this host as a registry of this kind, for clients that name it. For HTTPS, intercept it too (repeatable)
     #[arg(long, value_name = "KIND=HOST", value_parser = values::mirror_host)]
-    pub(super) mirror_host: Vec<(Kind, HostPattern)>,
+    pub(super) mirror_host: Vec<values::MirrorHost>,
     /// Pass clients' credentials on from this mirror, and from none that is not named so (repeatable)
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub(super) mirror_private: Vec<String>,
@@ -235,7 +235,7 @@ pub(super) struct UpstreamFlags {
     pub(super) upstream_http1: bool,
     /// Use this address for a host, in place of DNS (repeatable)
     #[arg(long, value_name = "HOST=ADDRESS", value_parser = values::fixed_address)]
-    pub(super) resolve: Vec<(String, IpAddr)>,
+    pub(super) resolve: Vec<values::FixedAddress>,
     /// As a forward proxy, tell origins the client's address
     #[arg(long, switch = ())]
     pub(super) forward_client_address: bool,

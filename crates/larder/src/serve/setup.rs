@@ -105,7 +105,7 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
         trusted_proxies: reverse.trusted_proxy.clone(),
         parent: upstream.parent.clone(),
         parent_bypass: upstream.parent_bypass.clone(),
-        resolve: upstream.resolve.clone(),
+        resolve: upstream.resolve.iter().map(|it| (it.host.clone(), it.address)).collect(),
         extra_roots,
         no_slice: flags.disk.no_slice.clone(),
         max_connections: Some(max_connections(limits.max_connections)),
@@ -138,7 +138,7 @@ fn rules(flags: &MirrorFlags, written: Vec<Rule>) -> Result<Rules, Problem> {
     Ok(Rules {
         written,
         mirrors,
-        hosts: flags.mirror_host.clone(),
+        hosts: flags.mirror_host.iter().map(|it| (it.kind, it.host.clone())).collect(),
         private: flags.mirror_private.clone(),
         recheck: flags.mirror_recheck,
         ..Rules::default()
@@ -196,22 +196,22 @@ fn check_mode(flags: &Flags, settings: &Settings) -> Result<(), Problem> {
 
 /// Raises the limit on open files as far as it goes, and leaves a share of them for origins.
 fn max_connections(chosen: Option<usize>) -> usize {
-    const USUAL: usize = 30_000;
+    const DEFAULT: usize = 30_000;
     let files = rlimit::increase_nofile_limit(1 << 20).map_or(usize::MAX, |files| files as usize);
-    chosen.unwrap_or(USUAL.min(files / 4 * 3))
+    chosen.unwrap_or(DEFAULT.min(files / 4 * 3))
 }
 
 fn timeouts(flags: &LimitFlags) -> Timeouts {
-    let usual = Timeouts::default();
+    let default = Timeouts::default();
     Timeouts {
-        connect: flags.connect_timeout.unwrap_or(usual.connect),
-        header: flags.header_timeout.unwrap_or(usual.header),
-        idle: flags.idle_timeout.unwrap_or(usual.idle),
-        upload: flags.upload_timeout.unwrap_or(usual.upload),
-        send: flags.send_timeout.unwrap_or(usual.send),
-        origin: flags.origin_timeout.unwrap_or(usual.origin),
-        tunnel: flags.tunnel_timeout.unwrap_or(usual.tunnel),
-        collapse: flags.collapse_timeout.unwrap_or(usual.collapse),
-        drain: flags.drain_timeout.unwrap_or(usual.drain),
+        connect: flags.connect_timeout.unwrap_or(default.connect),
+        header: flags.header_timeout.unwrap_or(default.header),
+        idle: flags.idle_timeout.unwrap_or(default.idle),
+        upload: flags.upload_timeout.unwrap_or(default.upload),
+        send: flags.send_timeout.unwrap_or(default.send),
+        origin: flags.origin_timeout.unwrap_or(default.origin),
+        tunnel: flags.tunnel_timeout.unwrap_or(default.tunnel),
+        collapse: flags.collapse_timeout.unwrap_or(default.collapse),
+        drain: flags.drain_timeout.unwrap_or(default.drain),
     }
 }
