@@ -1,5 +1,5 @@
 //! A large body, in a file of its own. It is made of slices, any of which may be missing, and can
-//! be read while [`ExtentWriter`](crate::Run)s add to it. Each slice is written only once.
+//! be read while [writers](crate::ExtentWriter) add to it. Each slice is written only once.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
