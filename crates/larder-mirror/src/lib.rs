@@ -30,5 +30,5 @@ pub use namespace::named_registry;
 pub use pattern::PathPattern;
 pub use plausible::{Expected, Opening};
 pub use preset::Preset;
-pub use request::{MirrorRequest, Target};
+pub use request::{MirrorRequest, PlainFile, Target};
 pub use rules::{MergedActions, Rule, Rules};

@@ -7,7 +7,7 @@ use larder_http::{Scheme, Url};
 
 use crate::mirror::confined;
 use crate::mount::{Mount, strip_segments};
-use crate::{Download, Mirror};
+use crate::{Download, Login, Mirror, Preset, ResourceType};
 
 const LINK_PATH: &str = "/_link/";
 
@@ -34,6 +34,13 @@ pub enum Target {
     Token,
 }
 
+/// A file that the mirror passes on as it is, with no login, link or configuration involved.
+pub struct PlainFile<'a> {
+    /// Below the upstream's URL.
+    pub url: &'a Url,
+    pub preset: &'static Preset,
+}
+
 impl MirrorRequest {
     /// `rest` is what follows the mount's prefix in `url`.
     pub(crate) fn new(
@@ -54,6 +61,14 @@ impl MirrorRequest {
         };
         let site = Site::new(url.origin());
         Ok(Self { mirror: Arc::clone(mirror), target, site, mount, written_segment })
+    }
+
+    pub fn plain_file(&self) -> Option<PlainFile<'_>> {
+        let Target::Upstream(url) = &self.target else { return None };
+        let preset = self.mirror.preset(url)?;
+        let is_file = preset.actions.resource_type == Some(ResourceType::File);
+        (is_file && self.mirror.kind.login != Login::BearerToken)
+            .then_some(PlainFile { url, preset })
     }
 
     /// larder's scheme, host and port, as this client spells them.

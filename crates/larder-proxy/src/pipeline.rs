@@ -21,7 +21,7 @@ use crate::base::Failure;
 use crate::cache::Cache;
 use crate::cluster::{Dispatch, Dispatched, Peers};
 use crate::deliver::Reply;
-use crate::mirror::{Mirrors, Subrequests};
+use crate::mirror::{Mirrors, Subrequests, adapt_headers};
 use crate::plan::{Handler, Hop, Planner, Request};
 use crate::telemetry::Telemetry;
 use crate::upstream::{Upload, Upstream, buffer_small_upload};
@@ -50,19 +50,17 @@ impl Pipeline {
     /// Step 2. The reply, if memory has one. A hit runs nothing more, and awaits nothing.
     pub(crate) fn hit(&self, request: &Request) -> Option<Reply> {
         let plan = request.plan();
-        if plan.bypass.is_some()
-            || plan.hop == Hop::Unplaced
-            || !matches!(plan.handler, Handler::Cache)
-        {
+        let is_for_cache = matches!(plan.handler, Handler::Cache | Handler::MirroredFile(_));
+        if !is_for_cache || plan.bypass.is_some() || plan.hop == Hop::Unplaced {
             return None;
         }
-        let reply = self.cache.hit(request)?;
-        self.telemetry.observer.observe(request, &reply);
+        let mut reply = self.cache.hit(request)?;
+        self.finish(request, &mut reply);
         Some(reply)
     }
 
     /// Step 3. Answers any other request. A mirror turns the request into subrequests, each of which
-    /// goes through steps 1 and 4.
+    /// goes through steps 1, 4 and 5.
     pub(crate) async fn handle(
         &self,
         mut request: Arc<Request>,
@@ -72,7 +70,7 @@ impl Pipeline {
             Box::pin(buffer_small_upload(&mut request, upload)).await;
         }
         match &request.plan().handler {
-            Handler::Cache => self.place(request, upload).await,
+            Handler::Cache | Handler::MirroredFile(_) => self.place(request, upload).await,
             Handler::Mirror(mirrored) => {
                 Box::pin(self.mirrors.handle(mirrored, Request::clone(&request), upload, self))
                     .await
@@ -86,7 +84,7 @@ impl Pipeline {
     /// Step 4. Gives the request to the cache that is to answer it: this larder's, or in a cluster a node's.
     /// `cache/miss.rs` has the steps from there on.
     async fn place(&self, request: Arc<Request>, mut upload: Option<Upload>) -> Reply {
-        let reply = match self.peers.cluster().filter(|_| request.plan().hop == Hop::Unplaced) {
+        let mut reply = match self.peers.cluster().filter(|_| request.plan().hop == Hop::Unplaced) {
             None => self.cache.handle(Arc::clone(&request), upload).await,
             Some(cluster) => {
                 Box::pin(async {
@@ -101,8 +99,16 @@ impl Pipeline {
                 .await
             }
         };
-        self.telemetry.observer.observe(&request, &reply);
+        self.finish(&request, &mut reply);
         reply
+    }
+
+    /// Step 5. What every reply from a cache goes through, hit or miss.
+    fn finish(&self, request: &Request, reply: &mut Reply) {
+        self.telemetry.observer.observe(request, reply);
+        if let Handler::MirroredFile(mirrored) = &request.plan().handler {
+            adapt_headers(reply, mirrored);
+        }
     }
 }
 

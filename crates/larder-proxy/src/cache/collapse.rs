@@ -93,7 +93,7 @@ impl Cache {
         object: &Arc<Object>,
         reason: Reason,
     ) -> Reply {
-        let head = Head::Stored(Arc::clone(object).into(), object.stored.age(self.clock.time()));
+        let head = Head::stored(Arc::clone(object).into(), object.stored.age(self.clock.time()));
         let reader = self.resumable_reader(request, Some(fetch), object);
         StoredReply { head, body: &object.body, reader, conditions: ClientConditions::Unchecked }
             .select(request, Outcome::new(Source::Collapsed, Some(reason)))

@@ -256,8 +256,8 @@ impl Leader {
             .then_some(Reason::Superseded)
     }
 
-    pub(super) fn is_superseded(&self, stored: &Stored, asked: Instant) -> bool {
-        self.outdating.newer_replies.lock().outdate(&self.fetch.request, stored, asked)
+    pub(super) fn is_superseded(&self, stored: &Stored, requested_at: Instant) -> bool {
+        self.outdating.newer_replies.lock().outdate(&self.fetch.request, stored, requested_at)
     }
 
     /// Keeps fetches that began earlier from storing an older version than this `reply`. Call it before the
@@ -265,7 +265,7 @@ impl Leader {
     pub(super) fn supersede_older(
         &self,
         reply: &Headers,
-        asked: Instant,
+        requested_at: Instant,
         owner: Option<Fingerprint>,
     ) {
         self.with_group(|group| {
@@ -274,7 +274,7 @@ impl Leader {
                 group.outdating.newer_replies.lock().push(NewerReply {
                     request,
                     owner,
-                    version: Version::new(asked, reply),
+                    version: Version::new(requested_at, reply),
                 });
             }
         });

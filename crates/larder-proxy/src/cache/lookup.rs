@@ -143,7 +143,7 @@ impl Cache {
         let Found { object, .. } = found;
         outcome.ttl = Some(object.stored.ttl(now));
         let stored = StoredReply {
-            head: Head::Stored(object.clone(), object.stored.age(now)),
+            head: Head::stored(object.clone(), object.stored.age(now)),
             body: &object.body,
             reader: self.resumable_reader(request, None, &object),
             conditions: ClientConditions::Unchecked,

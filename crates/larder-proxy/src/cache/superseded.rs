@@ -30,29 +30,30 @@ pub(super) struct NewerReply {
 
 #[derive(Clone, Copy)]
 pub(super) struct Version {
-    asked: Instant,
+    requested_at: Instant,
     /// A hash of the validator, if there is one.
     validator: Option<u64>,
 }
 
 impl Version {
-    pub(super) fn new(asked: Instant, reply: &Headers) -> Self {
+    pub(super) fn new(requested_at: Instant, reply: &Headers) -> Self {
         let validator = Validators::of(reply).version().map(|validator| {
             let mut hasher = DefaultHasher::new();
             validator.hash(&mut hasher);
             hasher.finish()
         });
-        Self { asked, validator }
+        Self { requested_at, validator }
     }
 
     /// Ranges of one version arrive in any order, and do not outdate each other.
     fn outdates(self, other: Self) -> bool {
-        self.asked > other.asked && (self.validator.is_none() || self.validator != other.validator)
+        self.requested_at > other.requested_at
+            && (self.validator.is_none() || self.validator != other.validator)
     }
 
     fn merge(self, other: Self) -> Self {
         let validator = self.validator.filter(|_| self.validator == other.validator);
-        Self { asked: self.asked.max(other.asked), validator }
+        Self { requested_at: self.requested_at.max(other.requested_at), validator }
     }
 }
 
@@ -67,11 +68,16 @@ impl NewerReplies {
     }
 
     /// Whether a newer version has arrived for a request that `stored` would answer.
-    pub(super) fn outdate(&self, request: &Request, stored: &Stored, asked: Instant) -> bool {
+    pub(super) fn outdate(
+        &self,
+        request: &Request,
+        stored: &Stored,
+        requested_at: Instant,
+    ) -> bool {
         if self.replies.is_empty() {
             return false;
         }
-        let version = Version::new(asked, &stored.head.headers);
+        let version = Version::new(requested_at, &stored.head.headers);
         let is_rival = |reply: &&NewerReply| {
             reply.request.key() == request.key()
                 && reply.owner == stored.audience.owner()
@@ -81,9 +87,16 @@ impl NewerReplies {
         rivals.chain(self.merged).any(|rival| rival.outdates(version))
     }
 
-    /// Whether the reply to a request that `is_alike` was asked for after `asked`.
-    pub(super) fn any_since(&self, asked: Instant, is_alike: impl Fn(&Request) -> bool) -> bool {
+    /// Whether the reply to a request that `is_alike` was requested after `requested_at`.
+    pub(super) fn any_since(
+        &self,
+        requested_at: Instant,
+        is_alike: impl Fn(&Request) -> bool,
+    ) -> bool {
         let alike = self.replies.iter().filter(|reply| is_alike(&reply.request));
-        alike.map(|reply| reply.version).chain(self.merged).any(|version| version.asked > asked)
+        alike
+            .map(|reply| reply.version)
+            .chain(self.merged)
+            .any(|version| version.requested_at > requested_at)
     }
 }

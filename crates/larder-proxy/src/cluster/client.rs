@@ -136,7 +136,7 @@ impl Peers {
         };
         let client = ClientInfo { address: IpAddr::from([0; 4]), is_trusted: false };
         let arrival = Arrival { client, session: None, at: self.clock.now(), hop: Hop::Last };
-        let request = self.planner.unjudged(options, arrival, Handler::Cache);
+        let request = self.planner.without_rules(options, arrival, Handler::Cache);
         let signer = Signer::for_message(member, message);
         let answer = tokio::time::timeout(timeout, async {
             let response =

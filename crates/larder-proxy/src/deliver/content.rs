@@ -5,22 +5,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt};
 use larder_http::Headers;
 use larder_store::{Body, ObjectRef};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::base::{Failure, Piece};
 use crate::wire::{FileSpan, Wire};
 
-/// A body that is not stored, or that is changed on its way out.
-pub(crate) trait BodyStream: Send + Sync {
-    /// The next piece, if it needs no wait. This spares the allocation that `next` makes.
-    fn next_if_ready(&mut self) -> Option<Result<Piece, Failure>> {
-        None
-    }
-
-    fn next(&mut self) -> BoxFuture<'_, Result<Piece, Failure>>;
-}
+/// A body that is not stored, or that is changed on its way out. It ends with [`Piece::End`] or an error.
+pub(crate) type BodyStream = BoxStream<'static, Result<Piece, Failure>>;
 
 /// Reads a stored body that may lack some bytes, and gets those elsewhere.
 pub(crate) trait StoredReader: Send + Sync {
@@ -45,11 +41,24 @@ enum Kind {
     Stored(StoredBody),
     Relayed(Relay),
     Switched(Box<Wire>),
-    Filtered(Box<dyn BodyStream>),
+    Filtered(SyncStream),
+}
+
+/// Lets a `&Content` be held over an await. The mutex is never locked, since reading takes `&mut`.
+struct SyncStream(Mutex<BodyStream>);
+
+impl SyncStream {
+    fn new(stream: BodyStream) -> Self {
+        Self(Mutex::new(stream))
+    }
+
+    fn next(&mut self) -> impl Future<Output = Result<Piece, Failure>> {
+        self.0.get_mut().next().map(|piece| piece.ok_or_else(broke_off)?)
+    }
 }
 
 struct Relay {
-    stream: Box<dyn BodyStream>,
+    stream: SyncStream,
     received: u64,
     report_length: Option<oneshot::Sender<u64>>,
 }
@@ -135,13 +144,20 @@ impl Content {
     }
 
     /// A body that comes straight from upstream, at the client's pace.
-    pub(crate) fn relayed(length: Option<u64>, stream: Box<dyn BodyStream>) -> Self {
-        Self { kind: Kind::Relayed(Relay { stream, received: 0, report_length: None }), length }
+    pub(crate) fn relayed(length: Option<u64>, stream: BodyStream) -> Self {
+        Self {
+            kind: Kind::Relayed(Relay {
+                stream: SyncStream::new(stream),
+                received: 0,
+                report_length: None,
+            }),
+            length,
+        }
     }
 
     /// A body that is made from another as it is sent.
-    pub(crate) fn filtered(length: Option<u64>, stream: Box<dyn BodyStream>) -> Self {
-        Self { kind: Kind::Filtered(stream), length }
+    pub(crate) fn filtered(length: Option<u64>, stream: BodyStream) -> Self {
+        Self { kind: Kind::Filtered(SyncStream::new(stream)), length }
     }
 
     /// The origin's connection, after a 101.
@@ -217,10 +233,7 @@ impl Content {
 
 impl Relay {
     async fn next(&mut self) -> Result<Piece, Failure> {
-        let piece = match self.stream.next_if_ready() {
-            Some(piece) => piece?,
-            None => self.stream.next().await?,
-        };
+        let piece = self.stream.next().await?;
         if let Piece::Data(data) = &piece {
             self.received += data.len() as u64;
         } else if let Some(listener) = self.report_length.take() {

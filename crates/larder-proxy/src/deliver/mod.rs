@@ -1,5 +1,5 @@
 //! A reply on its way to a client: its head, its body, and the cut that the client's conditions and ranges ask for.
-//! Nothing here knows where a body comes from. Bodies that are not stored whole come through two traits.
+//! Nothing here knows where a body comes from. Bodies that are not stored whole come as a stream, or through a reader.
 
 mod content;
 mod reply;

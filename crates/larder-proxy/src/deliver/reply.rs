@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use larder_http::syntax::format_date;
-use larder_http::{Field, Headers, ResponseHead, StatusCode};
+use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode};
 use larder_rules::{Reason, Stored, Time};
 use larder_store::{Object, ObjectRef};
 
@@ -47,15 +47,31 @@ impl Storable {
 }
 
 pub(crate) enum Head {
-    /// A stored head, borrowed as it is, and the value for its `Age`.
-    Stored(ObjectRef, u64),
+    /// A stored head. It is shared, so its changes are kept beside it, and made as it is written.
+    Stored {
+        object: ObjectRef,
+        age: u64,
+        removed: FieldSet,
+    },
     Own(ResponseHead),
 }
 
 impl Head {
+    pub(crate) fn stored(object: ObjectRef, age: u64) -> Self {
+        Self::Stored { object, age, removed: FieldSet::NONE }
+    }
+
+    /// Unlike [`Self::edit`], this copies nothing.
+    pub(crate) fn remove(&mut self, fields: FieldSet) {
+        match self {
+            Self::Stored { removed, .. } => *removed = removed.union(fields),
+            Self::Own(head) => head.headers.remove_all(fields),
+        }
+    }
+
     pub(crate) fn get(&self) -> &ResponseHead {
         match self {
-            Self::Stored(object, _) => &object.stored.head,
+            Self::Stored { object, .. } => &object.stored.head,
             Self::Own(head) => head,
         }
     }
@@ -63,7 +79,7 @@ impl Head {
     pub(crate) fn edit(&mut self) -> &mut ResponseHead {
         match self {
             Self::Own(head) => head,
-            Self::Stored(..) => {
+            Self::Stored { .. } => {
                 *self = Self::Own(self.to_own());
                 self.edit()
             }
@@ -72,7 +88,8 @@ impl Head {
 
     pub(crate) fn to_own(&self) -> ResponseHead {
         let mut head = self.get().clone();
-        if let Self::Stored(_, age) = self {
+        if let Self::Stored { age, removed, .. } = self {
+            head.headers.remove_all(*removed);
             head.headers.add(Field::Age, itoa::Buffer::new().format(*age));
         }
         head
@@ -92,12 +109,12 @@ impl Reply {
         self
     }
 
-    /// The head. `Age` may be missing from it, and [`Content::length`] overrules its `Content-Length`.
+    /// The head as it is stored. It may lack `Age`, and have fields that the client is not to get.
     pub fn head(&self) -> &ResponseHead {
         self.head.get()
     }
 
-    /// The head, with `Age` where there is one.
+    /// A copy of the head as the client is to get it. [`Content::length`] overrules its `Content-Length`.
     pub fn to_head(&self) -> ResponseHead {
         self.head.to_own()
     }

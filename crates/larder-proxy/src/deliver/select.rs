@@ -58,7 +58,7 @@ impl StoredReply<'_> {
             }
         }
         let content = match &head {
-            Head::Stored(object, _) if object.is_local() => {
+            Head::Stored { object, .. } if object.is_local() => {
                 Content::whole(BodyRef::Object(object.clone()))
             }
             _ => Content::whole(BodyRef::Body(Arc::clone(body))),

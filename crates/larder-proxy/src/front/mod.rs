@@ -24,13 +24,14 @@ use tokio::net::TcpListener;
 use crate::proxy::Proxy;
 use connection_info::Security;
 
-/// Serves plain HTTP. `stop` and the result are as for [`crate::serve`].
+/// Serves plain HTTP. `stop` and the result are as for [`serve`](listener::serve).
 pub async fn serve_http(
     proxy: Arc<Proxy>,
     listener: TcpListener,
     stop: impl Future<Output = ()>,
 ) -> usize {
-    crate::serve(proxy, listener, stop, |accepted| layers::serve(accepted, Security::Plain)).await
+    listener::serve(proxy, listener, stop, |accepted| layers::serve(accepted, Security::Plain))
+        .await
 }
 
 /// Serves HTTP over TLS, with the certificates in the settings.
@@ -39,6 +40,8 @@ pub async fn serve_https(
     listener: TcpListener,
     stop: impl Future<Output = ()>,
 ) -> usize {
-    crate::serve(proxy, listener, stop, |accepted| layers::serve(accepted, Security::TlsExpected))
-        .await
+    listener::serve(proxy, listener, stop, |accepted| {
+        layers::serve(accepted, Security::TlsExpected)
+    })
+    .await
 }

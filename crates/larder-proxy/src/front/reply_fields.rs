@@ -29,6 +29,9 @@ impl ReplyFields<'_> {
     #[inline]
     pub(super) fn skipped(&self) -> FieldSet {
         let mut skipped = FieldSet::of(&[Field::Via]);
+        if let Head::Stored { removed, .. } = self.reply.head {
+            skipped = skipped.union(removed);
+        }
         if !self.is_for_member {
             skipped = skipped.with(Field::CacheStatus);
         }
@@ -56,7 +59,7 @@ impl ReplyFields<'_> {
 
     #[inline]
     pub(super) fn age(&self) -> Option<u64> {
-        if let Head::Stored(_, age) = self.reply.head { Some(age) } else { None }
+        if let Head::Stored { age, .. } = self.reply.head { Some(age) } else { None }
     }
 
     #[inline]

@@ -93,6 +93,7 @@ impl Driver<'_> {
     /// The request without the credentials that went to another upstream first, or `None` if it has
     /// none of those. New credentials belong to this upstream from now on.
     fn without_others_credentials(&self, mirror: &Mirror, request: &Request) -> Option<Request> {
+        let mut withheld = request.headers.has_credentials().then(|| request.clone())?;
         let now = self.clock.time();
         let upstream = upstream_of(mirror);
         let is_others = |secret: Fingerprint| {
@@ -101,7 +102,6 @@ impl Driver<'_> {
         };
         let may_go =
             |header: Header<'_>| !header.is_credential() || !secrets(header).any(is_others);
-        let mut withheld = request.headers.has_credentials().then(|| request.clone())?;
         withheld.headers.retain(may_go);
         (withheld.headers != request.headers).then_some(withheld)
     }

@@ -77,10 +77,7 @@ impl Driver<'_> {
                 self.fetch(&UpstreamUrl::new(mirror, url), request, None).await?
             }
         };
-        if let Target::Upstream(url) | Target::Linked { file: url, .. } = &mirrored.target {
-            headers::rewrite_links(&mut reply, mirrored, url);
-        }
-        headers::remove_host_fields(&mut reply);
+        headers::adapt_headers(&mut reply, mirrored);
         Ok(reply)
     }
 

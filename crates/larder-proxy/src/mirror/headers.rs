@@ -1,13 +1,32 @@
 //! The headers of a mirror's replies. To its client, a mirror is another site than the upstream.
 
 use larder_http::syntax::split_once;
-use larder_http::{Field, Header, Url};
-use larder_mirror::MirrorRequest;
+use larder_http::{Field, FieldSet, Url};
+use larder_mirror::{MirrorRequest, Target};
 
 use crate::deliver::Reply;
 
+/// Fields that a client would take to be about larder's own host. pip would send a load balancer's cookie back,
+/// to every mirror, and all that it fetched would then count as private.
+const ABOUT_THE_HOST: FieldSet = FieldSet::of(&[
+    Field::AltSvc,
+    Field::ContentLocation,
+    Field::SetCookie,
+    Field::StrictTransportSecurity,
+]);
+
+/// Makes the head of an upstream's reply that of the mirror's.
+pub(crate) fn adapt_headers(reply: &mut Reply, mirrored: &MirrorRequest) {
+    if reply.head().headers.has_any(FieldSet::of(&[Field::Location, Field::Link]))
+        && let Target::Upstream(url) | Target::Linked { file: url, .. } = &mirrored.target
+    {
+        rewrite_links(reply, mirrored, url);
+    }
+    reply.head.remove(ABOUT_THE_HOST);
+}
+
 /// Keeps a client on the mirror, where the upstream's headers would lead it off.
-pub(super) fn rewrite_links(reply: &mut Reply, mirrored: &MirrorRequest, asked: &Url) {
+fn rewrite_links(reply: &mut Reply, mirrored: &MirrorRequest, asked: &Url) {
     let own = |link: &[u8]| {
         let url = asked.join(link)?;
         mirrored.own_url(&url).or(Some(url.to_string()))
@@ -22,17 +41,5 @@ pub(super) fn rewrite_links(reply: &mut Reply, mirrored: &MirrorRequest, asked: 
     });
     if let Some(next) = next {
         reply.head.edit().headers.set(Field::Link, next);
-    }
-}
-
-/// Removes what a client would take to be about larder's own host. pip would send a load
-/// balancer's cookie back, to every mirror, and all that it fetched would then count as private.
-pub(super) fn remove_host_fields(reply: &mut Reply) {
-    const NAMES: [&[u8]; 4] =
-        [b"alt-svc", b"content-location", b"set-cookie", b"strict-transport-security"];
-    let is_about_its_host =
-        |header: Header<'_>| NAMES.iter().any(|name| header.name.eq_ignore_ascii_case(name));
-    if reply.head().headers.iter().any(is_about_its_host) {
-        reply.head.edit().headers.retain(|header| !is_about_its_host(header));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use futures_util::future::BoxFuture;
+use futures_util::stream::unfold;
 use larder_http::{Field, FieldSet, Headers, StatusCode, Url};
 use larder_mirror::{LinkClaim, MirrorRequest, Opening, Rewriter, Rewritten};
 use larder_rules::{Fingerprint, Reason};
@@ -95,6 +95,12 @@ impl RewrittenIndex {
         Ok(Piece::End(Headers::default()))
     }
 
+    fn into_stream(self) -> BodyStream {
+        Box::pin(unfold(Box::new(self), |mut index| async move {
+            Some((index.next_piece().await, index))
+        }))
+    }
+
     fn rewrite(&mut self) -> Result<Vec<u8>, String> {
         let Self { tables, clock, mirrored, index, sought, .. } = self;
         let now = clock.time();
@@ -113,12 +119,6 @@ impl RewrittenIndex {
         let Rewritten { consumed, text } = self.rewriter.push(&self.unread, replace)?;
         self.unread.advance(consumed);
         Ok(text)
-    }
-}
-
-impl BodyStream for RewrittenIndex {
-    fn next(&mut self) -> BoxFuture<'_, Result<Piece, Failure>> {
-        Box::pin(self.next_piece())
     }
 }
 
@@ -144,10 +144,10 @@ impl Driver<'_> {
             let mut rewriting = RewrittenIndex::new(self, mirrored, url, &mut reply)?;
             rewriting.read_more().await?;
             if rewriting.rewriter.leaves_unchanged(Opening { bytes: &rewriting.unread, length }) {
-                reply.content = Content::filtered(length, Box::new(rewriting));
+                reply.content = Content::filtered(length, rewriting.into_stream());
                 return Ok(reply);
             }
-            reply.content = Content::filtered(None, Box::new(rewriting));
+            reply.content = Content::filtered(None, rewriting.into_stream());
             reply.head.edit().headers.remove_all(
                 FIELDS_OF_THE_BYTES.with(Field::ContentLength).with(Field::ContentEncoding),
             );

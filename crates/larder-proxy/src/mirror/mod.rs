@@ -19,6 +19,7 @@ use futures_util::future::BoxFuture;
 use larder_mirror::MirrorRequest;
 use larder_rules::Fingerprint;
 
+pub(crate) use headers::adapt_headers;
 pub use locate::Located;
 
 use crate::base::{Clock, Failure, TtlMap};

@@ -50,6 +50,8 @@ pub(crate) struct Plan {
 #[derive(Clone)]
 pub(crate) enum Handler {
     Cache,
+    /// The cache too. The request was for a mirror's file, and has been planned as one for the upstream's URL.
+    MirroredFile(Box<MirrorRequest>),
     /// The mirror driver, which answers by way of subrequests.
     Mirror(Box<MirrorRequest>),
     /// The mirror driver too, for a container registry that the client has named itself.

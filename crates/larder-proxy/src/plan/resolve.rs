@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use larder_http::{Field, Headers, StatusCode, Url};
-use larder_mirror::{Actions, Digest, Login, MirrorRequest};
+use larder_mirror::{Actions, Digest, Login, MirrorRequest, PlainFile};
 use larder_rules::{Overrides, Reason, RequestBody, RequestDirectives};
 use larder_store::{Object, Store};
 
@@ -95,19 +95,36 @@ impl Planner {
         self.complete(message, arrival, choices)
     }
 
-    /// Plans a request to a mirror. Rules and checks apply to the subrequests that it turns into.
+    /// Plans a request to a mirror. Most are for a file, and come without credentials. Such a request needs
+    /// nothing of the driver, so it is planned here as its one subrequest would be, and can be a hit like any other.
     pub(crate) fn resolve_for_mirror(
         &self,
-        message: Message,
+        mut message: Message,
         arrival: Arrival,
         mirrored: Result<MirrorRequest, String>,
     ) -> Result<Request, Failure> {
-        let handler = Handler::Mirror(Box::new(mirrored.map_err(Failure::denied)?));
-        Ok(self.unjudged(message, arrival, handler))
+        let mirrored = Box::new(mirrored.map_err(Failure::denied)?);
+        let is_plain = message.is_read() && !message.has_body && !message.headers.has_credentials();
+        let Some(PlainFile { url, preset }) = mirrored.plain_file().filter(|_| is_plain) else {
+            return Ok(self.without_rules(message, arrival, Handler::Mirror(mirrored)));
+        };
+        message.url.clone_from(url);
+        let choices = Choices {
+            routing: Routing::NamedServer,
+            actions: self.settings.rules.actions(url, [], Some(preset)).map(Cow::into_owned),
+            handler: Handler::MirroredFile(mirrored),
+            ..Choices::on(self.unrouted.get())
+        };
+        self.complete(message, arrival, choices)
     }
 
     /// A request that never meets the cache itself, and so needs no more of a plan than its handler.
-    pub(crate) fn unjudged(&self, message: Message, arrival: Arrival, handler: Handler) -> Request {
+    pub(crate) fn without_rules(
+        &self,
+        message: Message,
+        arrival: Arrival,
+        handler: Handler,
+    ) -> Request {
         let plan = Plan {
             handler,
             route: self.unrouted.get(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::stream::unfold;
 use larder_http::Headers;
 use larder_mirror::{Opening, Verifier};
 
@@ -195,9 +195,13 @@ impl UpstreamBody {
         }
     }
 
+    pub(super) fn into_stream(self: Box<Self>) -> BodyStream {
+        Box::pin(unfold(self, |mut body| async move { Some((body.next().await, body)) }))
+    }
+
     async fn next_of_all(&mut self) -> Result<Piece, Failure> {
-        if let Some(piece) = self.next_if_buffered() {
-            return piece;
+        if !self.put_back.is_empty() {
+            return Ok(Piece::Data(std::mem::take(&mut self.put_back)));
         }
         let piece = match &mut self.carrier {
             Carrier::Http1(body) => body.next(self.timeout).await,
@@ -259,16 +263,6 @@ impl UpstreamBody {
     fn broken(&self, cause: &dyn std::fmt::Display) -> Failure {
         self.telemetry.stats.add(Counter::UpstreamErrors(UpstreamError::CutBody), 1);
         Failure::bad_gateway(format!("the origin's reply broke off: {cause}"))
-    }
-}
-
-impl BodyStream for UpstreamBody {
-    fn next_if_ready(&mut self) -> Option<Result<Piece, Failure>> {
-        self.window.is_none().then(|| self.next_if_buffered())?
-    }
-
-    fn next(&mut self) -> BoxFuture<'_, Result<Piece, Failure>> {
-        Box::pin(Self::next(self))
     }
 }
 

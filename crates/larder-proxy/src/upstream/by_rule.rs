@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use larder_http::secrets::redact;
-use larder_http::{Field, Method, StatusCode};
+use larder_http::{Field, FieldSet, Method, StatusCode};
 use larder_mirror::Actions;
 
 use super::vary::{replace_vary, without_unkeyed_headers};
@@ -123,12 +123,13 @@ impl Upstream {
         }
         if hop.url.origin() != request.url.origin() {
             // The client would take these headers to be about the first host.
-            let names: [&[u8]; 4] =
-                [b"set-cookie", b"alt-svc", b"strict-transport-security", b"www-authenticate"];
-            response
-                .head
-                .headers
-                .retain(|it| !names.iter().any(|name| it.name.eq_ignore_ascii_case(name)));
+            const ABOUT_THE_HOST: FieldSet = FieldSet::of(&[
+                Field::AltSvc,
+                Field::SetCookie,
+                Field::StrictTransportSecurity,
+                Field::WwwAuthenticate,
+            ]);
+            response.head.headers.remove_all(ABOUT_THE_HOST);
         }
         Ok(response)
     }

@@ -34,7 +34,7 @@ impl UpstreamResponse {
         let content = match body.take_switched() {
             Some(wire) => Content::switched(wire),
             None if request.method == Method::HEAD || !head.may_have_body() => Content::absent(),
-            None => Content::relayed(body.length(), body),
+            None => Content::relayed(body.length(), body.into_stream()),
         };
         Reply { address, ..Reply::new(Head::Own(head), content, outcome) }
     }

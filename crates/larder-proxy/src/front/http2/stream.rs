@@ -136,16 +136,16 @@ impl Client for Stream<'_> {
         // An empty body that is relayed has yet to be checked against its digest, and may have trailers.
         let ends_with_head =
             is_empty && (self.head_only || !is_relayed || reply.head().headers.is_grpc());
-        let fields = ReplyFields {
-            reply: &reply,
-            transport: Transport::Http2,
-            head_only: self.head_only,
-            is_for_member: false,
-        };
-        let Ok(mut stream) = self
-            .respond
-            .send_response(heads::final_response(&fields, &self.proxy.name), ends_with_head)
-        else {
+        let response = heads::final_response(
+            &ReplyFields {
+                reply: &reply,
+                transport: Transport::Http2,
+                head_only: self.head_only,
+                is_for_member: false,
+            },
+            &self.proxy.name,
+        );
+        let Ok(mut stream) = self.respond.send_response(response, ends_with_head) else {
             return StreamEnd::Cancelled;
         };
         let mut content = reply.content;
