@@ -66,8 +66,8 @@ impl Peer {
     fn new(announcement: Announcement, own_secret: Option<&str>) -> Option<Self> {
         let is_me = own_secret == Some(announcement.secret.as_str());
         let ip = announcement.address.ip();
-        let member =
-            Member::new(announcement.address, Secret::new(announcement.secret.clone()), is_me)?;
+        let new_member = if is_me { Member::me } else { Member::other };
+        let member = new_member(announcement.address, Secret::new(announcement.secret.clone()))?;
         let is_here = larder_proxy::is_local(ip);
         let listeners = announcement.listeners.iter().filter_map(|&bound| match bound.ip() {
             _ if is_here => Some(bound),

@@ -34,11 +34,20 @@ pub(super) struct Health {
 }
 
 impl Member {
-    /// `None` if no request could name the address.
-    pub fn new(address: SocketAddr, secret: Secret, is_me: bool) -> Option<Arc<Self>> {
+    /// This process itself. `None` if no request could name the address.
+    pub fn me(address: SocketAddr, secret: Secret) -> Option<Arc<Self>> {
+        Self::new(address, secret).map(|member| Arc::new(Self { is_me: true, ..member }))
+    }
+
+    /// The same for another process.
+    pub fn other(address: SocketAddr, secret: Secret) -> Option<Arc<Self>> {
+        Self::new(address, secret).map(Arc::new)
+    }
+
+    fn new(address: SocketAddr, secret: Secret) -> Option<Self> {
         let url = format!("http://{address}/").parse().ok()?;
         let nonces = Nonces::new()?;
-        Some(Arc::new(Self { address, is_me, url, secret, nonces, health: Mutex::default() }))
+        Some(Self { address, is_me: false, url, secret, nonces, health: Mutex::default() })
     }
 
     /// Takes the epoch that the member has announced. Until it announces one, it is sent legacy signatures.
