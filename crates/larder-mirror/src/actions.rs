@@ -79,7 +79,9 @@ impl Actions {
             verify_digest: self.verify_digest.or(base.verify_digest),
             recheck: self.recheck.or(base.recheck),
             strip_cookies: self.strip_cookies.clone().or(base.strip_cookies),
-            ..base
+            gets_tokens: base.gets_tokens,
+            resource_type: base.resource_type,
+            link: base.link,
         }
     }
 

@@ -119,6 +119,47 @@ fn every_relative_link_and_anchor_resolves() {
     assert!(links > 100, "{links} links");
 }
 
+#[test]
+fn every_source_file_that_the_guides_to_the_code_name_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let bases = [root.clone(), root.join("crates/larder-proxy/src")];
+    let mut paths = 0;
+    for page in ["architecture.md", "extending.md"] {
+        let prose = prose(&root.join("docs").join(page));
+        let spans = prose.split('`').skip(1).step_by(2);
+        for path in
+            spans.filter(|it| it.contains('/') && (it.ends_with(".rs") || it.ends_with('/')))
+        {
+            assert!(bases.iter().any(|base| base.join(path).exists()), "{path} in {page}");
+            paths += 1;
+        }
+    }
+    assert!(paths > 60, "{paths} paths");
+}
+
+/// The guide says that these take three files at most, and which.
+#[test]
+fn examples_of_extending_are_in_just_the_files_that_the_guide_lists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let guide = fs::read_to_string(root.join("docs/extending.md")).unwrap();
+    let crates = fs::read_dir(root.join("crates")).unwrap();
+    let mut pending: Vec<_> = crates.map(|it| it.unwrap().path().join("src")).collect();
+    let mut sources = Vec::new();
+    while let Some(path) = pending.pop() {
+        if path.is_dir() {
+            pending.extend(fs::read_dir(path).unwrap().map(|it| it.unwrap().path()));
+        } else if path.extension().is_some_and(|it| it == "rs") && !path.ends_with("tests.rs") {
+            let name = path.strip_prefix(&root).unwrap().display().to_string();
+            sources.push((name, fs::read_to_string(path).unwrap()));
+        }
+    }
+    for word in ["forward_client_address", "strip_cookies", "npm::KIND", "Sieve"] {
+        let files: Vec<_> = sources.iter().filter(|(_, text)| text.contains(word)).collect();
+        assert!((1..=3).contains(&files.len()), "{word} is in {} files", files.len());
+        files.iter().for_each(|(name, _)| assert!(guide.contains(name), "{word} is in {name}"));
+    }
+}
+
 /// A page without its blocks of code.
 fn prose(page: &Path) -> String {
     fs::read_to_string(page).unwrap().split("```").step_by(2).collect()

@@ -1,4 +1,4 @@
-//! `kill -9`. `docs/architecture.md` has the command for a long run.
+//! `kill -9`. `docs/testing.md` has the command for a long run.
 //!
 //! The seed fixes the pages, the requests and the delays, but not how the threads interleave.
 

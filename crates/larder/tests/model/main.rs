@@ -1,5 +1,5 @@
 //! The model test: clients act at random on real larders, and every reply is checked against the
-//! history of what the origins gave out. `docs/architecture.md` says how to run and extend it.
+//! history of what the origins gave out. `docs/testing.md` says how to run and extend it.
 #![cfg(test)]
 #![cfg(unix)]
 

@@ -1,5 +1,5 @@
 //! Bad clients, bad origins, purges and reloads at once, with every byte checked.
-//! `docs/architecture.md` has the command for a long run.
+//! `docs/testing.md` has the command for a long run.
 //!
 //! The seed fixes the requests, the faults and the delays, but not how the threads interleave.
 
