@@ -67,7 +67,7 @@ impl Membership {
             let turn = self.heat.pick_replica(key, indexes.len());
             indexes[..=turn].rotate_right(1);
         }
-        in_order(&roster, indexes, Hop::Hashed)
+        in_order(&roster, indexes, Hop::MayStore)
     }
 
     async fn place_by_tables(
@@ -84,10 +84,9 @@ impl Membership {
         let count = roster.nodes.len();
         let chosen = roster.nodes.iter().position(|node| Some(node.id) == verdict.node);
         let first = chosen.unwrap_or_else(|| self.tables.turn.fetch_add(1, Relaxed) % count);
-        let mut placement =
-            in_order(roster, (first..count).chain(0..first).collect(), Hop::Passing);
+        let mut placement = in_order(roster, (first..count).chain(0..first).collect(), Hop::Relay);
         if let (Some(_), Some(Candidate { hop, .. })) = (chosen, placement.members.first_mut()) {
-            *hop = Hop::Chosen;
+            *hop = Hop::MustStore;
         }
         placement.key = (chosen.is_some() || verdict.is_new).then_some(key);
         Some(placement)

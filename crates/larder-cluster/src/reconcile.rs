@@ -127,10 +127,7 @@ impl Membership {
             self.store_keys.note(key, object.key().hash);
             *holdings[shard_of(key)].entry(key).or_default() += object.size();
         });
-        let mut on_disk = HashMap::<u64, u64>::new();
-        for (key, size) in self.proxy.store.disk().map(|disk| disk.sizes()).unwrap_or_default() {
-            *on_disk.entry(key).or_default() += size;
-        }
+        let on_disk = self.proxy.store.disk().map(|disk| disk.size_by_key()).unwrap_or_default();
         on_disk.into_iter().for_each(|(key, size)| _ = holdings[shard_of(key)].insert(key, size));
         holdings
     }

@@ -9,11 +9,15 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
+pub struct FileEntry {
+    pub name: String,
+    pub length: u64,
+}
+
 pub trait Files: Send + Sync {
     /// The directory's path, for messages.
     fn path(&self) -> &Path;
-    /// Each file's name and length.
-    fn list(&self) -> io::Result<Vec<(String, u64)>>;
+    fn list(&self) -> io::Result<Vec<FileEntry>>;
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
     /// Opens an existing file for reading and writing.
     fn edit(&self, name: &str) -> io::Result<Arc<dyn File>>;
@@ -81,10 +85,10 @@ impl Files for Folder {
         &self.path
     }
 
-    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+    fn list(&self) -> io::Result<Vec<FileEntry>> {
         let describe = |entry: fs::DirEntry| {
             let length = entry.metadata().map_or(0, |metadata| metadata.len());
-            (entry.file_name().to_string_lossy().into_owned(), length)
+            FileEntry { name: entry.file_name().to_string_lossy().into_owned(), length }
         };
         fs::read_dir(&self.path)?.map(|entry| entry.map(describe)).collect()
     }

@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::FileEntry;
 use crate::Files;
 
 /// The unit in which large bodies are fetched, checked and kept.
@@ -65,7 +66,8 @@ pub(crate) fn check(files: &dyn Files) -> io::Result<Marker> {
     // Names alone prove nothing: other people have files named `index` and `pack-1` too.
     let names = files.list()?;
     let is_data = |name: &str| number_in(name, pack_name).or(number_in(name, body_name)).is_some();
-    let has = |wanted: &dyn Fn(&str) -> bool| names.iter().any(|(name, _)| wanted(name));
+    let has =
+        |wanted: &dyn Fn(&str) -> bool| names.iter().any(|FileEntry { name, .. }| wanted(name));
     let is_torn = text.as_ref().is_some_and(|text| text.bytes().all(|byte| byte == 0));
     let has_our_shape = text.is_some() && has(&|name| name == INDEX) && has(&is_data);
     let was_ours = is_torn || has_our_shape || has_intact_entry(files);
@@ -74,8 +76,8 @@ pub(crate) fn check(files: &dyn Files) -> io::Result<Marker> {
         MARKER | INDEX | BOOKMARK => was_ours,
         _ => was_ours && is_data(name),
     };
-    match names.iter().find(|(name, _)| !is_ours(name)) {
-        Some((name, _)) => Err(io::Error::other(format!(
+    match names.iter().find(|FileEntry { name, .. }| !is_ours(name)) {
+        Some(FileEntry { name, .. }) => Err(io::Error::other(format!(
             "it is not empty, and has files that are not larder's, such as {name:?}; \
              choose an empty or a new directory"
         ))),

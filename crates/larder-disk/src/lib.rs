@@ -22,7 +22,7 @@ mod writer;
 pub use disk::{Disk, SMALLEST_SIZE, Usage};
 pub use extent::{Extent, Missing};
 pub use extent_writer::{ExtentWriter, WriteError, WriteOptions};
-pub use files::{File, Files, Folder, Stamp, lacks_descriptors};
+pub use files::{File, FileEntry, Files, Folder, Stamp, lacks_descriptors};
 pub use format::{Id, SLICE};
 pub use read::{Contents, Record, RecordRef};
 pub use sendfile::sendfile;

@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
+use crate::FileEntry;
 use crate::catalog::{BodyFile, Catalog, Pack};
 use crate::format::{INDEX, IndexEntry, Location, SLOT_BYTES, body_name, number_in, pack_name};
 use crate::space::in_blocks;
@@ -15,7 +16,7 @@ const SLOTS_PER_BATCH: u32 = 1024;
 impl Disk {
     pub(crate) fn load(self: &Arc<Self>, writer: &mut Writer) -> io::Result<()> {
         let names = self.files.list()?;
-        let length = names.iter().find(|(name, _)| name == INDEX).map(|(_, length)| *length);
+        let length = names.iter().find(|file| file.name == INDEX).map(|file| file.length);
         let index = length.map(|_| self.files.open(INDEX)).transpose()?;
         let slots = (length.unwrap_or(0) / SLOT_BYTES).min(1 << 31) as u32;
         writer.last_number = self.catalog.lock().add_files(&names, slots);
@@ -70,9 +71,9 @@ impl Disk {
 impl Catalog {
     /// Registers the packs and bodies, and gives their highest number. Files that no entry refers
     /// to are deleted later.
-    fn add_files(&mut self, names: &[(String, u64)], slots: u32) -> u32 {
+    fn add_files(&mut self, names: &[FileEntry], slots: u32) -> u32 {
         let mut highest = 0;
-        for (name, length) in names {
+        for FileEntry { name, length } in names {
             let pack = number_in(name, pack_name);
             let body = number_in(name, body_name);
             let Some(number) = pack.or(body) else { continue };

@@ -1,5 +1,6 @@
 //! Reading records: those of one key for a request, or all of them for a purge.
 
+use std::collections::HashMap;
 use std::io;
 use std::mem::take;
 use std::sync::Arc;
@@ -207,16 +208,15 @@ impl Disk {
         removed
     }
 
-    /// Each record's key and size. Blocks.
-    pub fn sizes(&self) -> Vec<(u64, u64)> {
-        let locations = self.locations(|_| true);
-        let sized = locations.chunks(WALK_BATCH).flat_map(|locations| {
+    /// The total size of each key's records. Blocks.
+    pub fn size_by_key(&self) -> HashMap<u64, u64> {
+        let mut sizes = HashMap::new();
+        for locations in self.locations(|_| true).chunks(WALK_BATCH) {
             let catalog = self.catalog.lock();
-            locations
-                .iter()
-                .map(|(_, location)| (location.key, catalog.size_of(location)))
-                .collect::<Vec<_>>()
-        });
-        sized.collect()
+            for (_, location) in locations {
+                *sizes.entry(location.key).or_default() += catalog.size_of(location);
+            }
+        }
+        sizes
     }
 }

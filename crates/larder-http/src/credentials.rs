@@ -2,9 +2,12 @@
 //! what crosses a mirror.
 
 use crate::syntax::{ends_with_ignoring_case, starts_with_ignoring_case};
-use crate::{Field, Header, Headers};
+use crate::{Field, FieldSet, Header, Headers};
 
-/// A header is a credential if a word of its name has one of these endings, as in `X-Api-Key-Id` or
+const STANDARD: FieldSet =
+    FieldSet::of(&[Field::Authorization, Field::Cookie, Field::ProxyAuthorization]);
+
+/// Any other header is a credential if a word of its name has one of these endings, as in `X-Api-Key-Id` or
 /// `X-Accesstoken2`.
 const ENDINGS: [&str; 15] = [
     "assertion",
@@ -114,22 +117,18 @@ pub fn is_connection_scheme(value: &[u8]) -> bool {
 
 impl Header<'_> {
     pub fn is_credential(&self) -> bool {
-        match self.field {
-            Some(Field::Authorization | Field::Cookie | Field::ProxyAuthorization) => true,
-            Some(_) => false,
-            None => is_credential(self.name),
-        }
+        self.field.map_or_else(|| is_credential(self.name), |field| STANDARD.contains(field))
     }
 }
 
 impl Headers {
     pub fn credentials(&self) -> impl Iterator<Item = Header<'_>> {
-        self.iter().filter(Header::is_credential)
+        self.unknown_or_in(STANDARD).filter(Header::is_credential)
     }
 
     /// The credentials other than `Authorization` and `Cookie`, such as `X-Api-Key`. No RFC covers them.
     pub fn api_keys(&self) -> impl Iterator<Item = Header<'_>> {
-        self.iter().filter(|header| header.field.is_none() && is_credential(header.name))
+        self.unknown_or_in(FieldSet::NONE).filter(Header::is_credential)
     }
 
     pub fn has_credentials(&self) -> bool {

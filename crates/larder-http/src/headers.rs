@@ -108,6 +108,18 @@ impl Headers {
         self.lines.iter().map(|line| self.header(line))
     }
 
+    /// Whether every line is of a field in `set`.
+    pub fn has_only(&self, set: FieldSet) -> bool {
+        self.lines.iter().all(|line| line.is_in(set))
+    }
+
+    /// The lines of the fields in `set`, and of all fields that have no [`Field`].
+    pub(crate) fn unknown_or_in(&self, set: FieldSet) -> impl Iterator<Item = Header<'_>> {
+        let lines =
+            self.lines.iter().filter(move |line| line.field.is_none_or(|it| set.contains(it)));
+        lines.map(|line| self.header(line))
+    }
+
     /// The value of each line of a field.
     pub fn all(&self, field: Field) -> impl Iterator<Item = &[u8]> {
         let lines = if self.has(field) { &self.lines[..] } else { &[] };
@@ -199,7 +211,7 @@ impl Headers {
     }
 
     pub fn remove(&mut self, field: Field) {
-        self.remove_all(FieldSet::of(&[field]));
+        self.remove_all(FieldSet::NONE.with(field));
     }
 
     pub fn remove_all(&mut self, set: FieldSet) {

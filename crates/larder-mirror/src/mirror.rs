@@ -114,9 +114,13 @@ impl Mirror {
 
 /// Refuses a URL whose path could climb out of the upstream's.
 pub(crate) fn confined(url: Url) -> Result<Url, String> {
-    let target = url.path_and_query();
+    let target = url.path_and_query().as_bytes();
     // `has_parent_segment` decodes the path, which few paths need.
-    match (target.contains("..") || target.contains('%')) && url.has_parent_segment() {
+    // A fold has no early exit, so the compiler vectorizes it.
+    let pairs = target.iter().zip(target.get(1..).unwrap_or_default());
+    let is_suspect = pairs
+        .fold(false, |any, (&one, &next)| any | (one == b'%') | ((one == b'.') & (next == b'.')));
+    match is_suspect && url.has_parent_segment() {
         true => Err("the path has a .. segment, which could leave its mirror".into()),
         false => Ok(url),
     }

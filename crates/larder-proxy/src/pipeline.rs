@@ -1,12 +1,14 @@
-//! A request from start to end. Each step names the folder that does the work.
+//! The steps of a request, from its plan to its reply. Each step calls the folder that does the work.
 //!
 //! ```text
-//! front/ -> admit -> hit? -> handle -> mirror/ -> place -> cache/ -> backend -> upstream/ -> origin
-//!           plan/    cache/                       cluster/           cluster/
+//! front/ -> plan/ -> admit -> hit ------------------------------------------> for_client -> front/
+//!                              '-> handle -> place -> cache/ -> upstream/ ------^
+//!                                    |         |
+//!                                 mirror/   cluster/
 //! ```
 //!
-//! The front end calls [`Pipeline::admit`], then [`Pipeline::hit`], and on a miss [`Pipeline::handle`].
-//! It then sends the [`Reply`].
+//! A front end has the [`Planner`] plan the request. It then calls [`Pipeline::admit`], [`Pipeline::hit`], and
+//! on a miss [`Pipeline::handle`]. Last, it sends the [`Reply`].
 
 mod backend;
 mod build;
@@ -19,7 +21,7 @@ use futures_util::future::BoxFuture;
 
 use crate::base::Failure;
 use crate::cache::Cache;
-use crate::cluster::{Dispatch, Dispatched, Peers};
+use crate::cluster::{Cluster, Dispatch, Dispatched, Peers};
 use crate::deliver::Reply;
 use crate::mirror::{Mirrors, Subrequests, adapt_headers};
 use crate::plan::{Handler, Hop, Planner, Request};
@@ -37,9 +39,12 @@ pub(crate) struct Pipeline {
 }
 
 impl Pipeline {
-    /// Step 1. Takes a request that the [`Planner`] has planned, and makes the checks that a plan cannot.
+    /// Step 1. Makes the checks that a plan cannot, because they depend on more than the settings.
     pub(crate) fn admit(&self, mut request: Request) -> Result<Request, Failure> {
-        self.upstream.check_literal_address(&request)?;
+        // A mirror's URL is larder's own. It is the subrequests' URLs that are fetched, and checked.
+        if !matches!(request.plan().handler, Handler::Mirror(_)) {
+            self.upstream.check_literal_address(&request)?;
+        }
         // NTLM and Negotiate log a connection in, which must then stay out of the pool.
         if request.plan().bypass.is_some() && request.headers.logs_connection_in() {
             request.session.get_or_insert_default().pin();
@@ -55,12 +60,13 @@ impl Pipeline {
             return None;
         }
         let mut reply = self.cache.hit(request)?;
-        self.finish(request, &mut reply);
+        self.telemetry.observer.observe(request, &reply);
+        for_client(request, &mut reply);
         Some(reply)
     }
 
-    /// Step 3. Answers any other request. A mirror turns the request into subrequests, each of which
-    /// goes through steps 1, 4 and 5.
+    /// Step 3. Answers any other request. A mirror turns the request into subrequests, each of which goes
+    /// through steps 1 and 4.
     pub(crate) async fn handle(
         &self,
         mut request: Arc<Request>,
@@ -69,8 +75,8 @@ impl Pipeline {
         if let Some(upload) = &mut upload {
             Box::pin(buffer_small_upload(&mut request, upload)).await;
         }
-        match &request.plan().handler {
-            Handler::Cache | Handler::MirroredFile(_) => self.place(request, upload).await,
+        let mut reply = match &request.plan().handler {
+            Handler::Cache | Handler::MirroredFile(_) => self.place(&request, upload).await,
             Handler::Mirror(mirrored) => {
                 Box::pin(self.mirrors.handle(mirrored, Request::clone(&request), upload, self))
                     .await
@@ -78,37 +84,53 @@ impl Pipeline {
             Handler::Registry => {
                 Box::pin(self.mirrors.handle_for_host(Request::clone(&request), upload, self)).await
             }
-        }
+        };
+        for_client(&request, &mut reply);
+        reply
     }
 
     /// Step 4. Gives the request to the cache that is to answer it: this larder's, or in a cluster a node's.
     /// `cache/miss.rs` has the steps from there on.
-    async fn place(&self, request: Arc<Request>, mut upload: Option<Upload>) -> Reply {
-        let mut reply = match self.peers.cluster().filter(|_| request.plan().hop == Hop::Unplaced) {
-            None => self.cache.handle(Arc::clone(&request), upload).await,
-            Some(cluster) => {
-                Box::pin(async {
-                    let dispatch = Dispatch::begin(&self.peers, cluster, &request).await;
-                    let mut reply = match dispatch.send(&mut upload).await {
-                        Dispatched::Replied(reply) => *reply,
-                        Dispatched::Here(placed) => self.cache.handle(placed, upload.take()).await,
-                    };
-                    dispatch.finish(&mut reply).await;
-                    reply
-                })
-                .await
-            }
+    async fn place(&self, request: &Arc<Request>, upload: Option<Upload>) -> Reply {
+        let reply = match self.peers.cluster().filter(|_| request.plan().hop == Hop::Unplaced) {
+            None => self.cache.handle(Arc::clone(request), upload).await,
+            Some(cluster) => Box::pin(self.place_in_cluster(cluster, request, upload)).await,
         };
-        self.finish(&request, &mut reply);
+        self.telemetry.observer.observe(request, &reply);
         reply
     }
 
-    /// Step 5. What every reply from a cache goes through, hit or miss.
-    fn finish(&self, request: &Request, reply: &mut Reply) {
-        self.telemetry.observer.observe(request, reply);
-        if let Handler::MirroredFile(mirrored) = &request.plan().handler {
-            adapt_headers(reply, mirrored);
-        }
+    async fn place_in_cluster(
+        &self,
+        cluster: &Arc<dyn Cluster>,
+        request: &Request,
+        mut upload: Option<Upload>,
+    ) -> Reply {
+        let dispatch = Dispatch::begin(&self.peers, cluster, request).await;
+        let mut reply = match dispatch.send(&mut upload).await {
+            Dispatched::Replied(reply) => *reply,
+            Dispatched::Here(placed) => self.cache.handle(placed, upload).await,
+        };
+        dispatch.finish(&mut reply).await;
+        reply
+    }
+
+    /// Whether a request may be dropped when its client leaves. A mirror's download always goes on.
+    pub(crate) fn may_abandon(&self, request: &Request) -> bool {
+        !matches!(request.plan().handler, Handler::MirroredFile(_))
+            && self.cache.may_abandon(request)
+    }
+}
+
+/// Step 5. Changes a reply for its client, hit or miss. This runs once, on the member that the client asked, and
+/// never for a subrequest. So no cache stores what is changed here.
+fn for_client(request: &Request, reply: &mut Reply) {
+    let plan = request.plan();
+    if plan.received.is_some() {
+        return;
+    }
+    if let Handler::Mirror(mirrored) | Handler::MirroredFile(mirrored) = &plan.handler {
+        adapt_headers(reply, mirrored);
     }
 }
 
@@ -118,6 +140,6 @@ impl Subrequests for Pipeline {
         request: Request,
         upload: Option<Upload>,
     ) -> BoxFuture<'_, Result<Reply, Failure>> {
-        Box::pin(async move { Ok(self.place(Arc::new(self.admit(request)?), upload).await) })
+        Box::pin(async move { Ok(self.place(&Arc::new(self.admit(request)?), upload).await) })
     }
 }

@@ -107,7 +107,7 @@ impl Proxy {
 
     /// The reply to a request without a body. If this future is dropped, a fetch that others could use goes on.
     pub async fn handle(self: &Arc<Self>, request: Request) -> Reply {
-        let may_abandon = self.pipeline.cache.may_abandon(&request);
+        let may_abandon = self.pipeline.may_abandon(&request);
         let proxy = Arc::clone(self);
         let reply = async move { proxy.pipeline.handle(Arc::new(request), None).await };
         if may_abandon { reply.await } else { detached::FETCHES.finish(reply).await }

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex};
 
-use larder_store::disk::{File, Files, Stamp};
+use larder_store::disk::{File, FileEntry, Files, Stamp};
 
 const SECTOR: usize = 512;
 
@@ -133,7 +133,7 @@ impl Files for Drive {
         Path::new("drive")
     }
 
-    fn list(&self) -> io::Result<Vec<(String, u64)>> {
+    fn list(&self) -> io::Result<Vec<FileEntry>> {
         self.faults.allow(Operation::Other)?;
         let length = |inode: &Inode| inode.bytes.lock().unwrap().now.len() as u64;
         Ok(self
@@ -142,7 +142,7 @@ impl Files for Drive {
             .unwrap()
             .now
             .iter()
-            .map(|(name, it)| (name.clone(), length(it)))
+            .map(|(name, it)| FileEntry { name: name.clone(), length: length(it) })
             .collect())
     }
 

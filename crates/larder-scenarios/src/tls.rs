@@ -82,9 +82,15 @@ impl Certificate {
     }
 
     /// A certificate that is its own root, as `openssl req -x509` makes it.
-    pub fn self_signed(name: &str, is_expired: bool) -> Self {
-        let parameters = authority(vec![name.to_owned()]);
-        let parameters = if is_expired { expire(parameters) } else { parameters };
+    pub fn self_signed(name: &str) -> Self {
+        Self::own_root(authority(vec![name.to_owned()]))
+    }
+
+    pub fn self_signed_and_expired(name: &str) -> Self {
+        Self::own_root(expire(authority(vec![name.to_owned()])))
+    }
+
+    fn own_root(parameters: CertificateParams) -> Self {
         let key = KeyPair::generate().unwrap();
         let leaf = parameters.self_signed(&key).unwrap();
         Self::serving(leaf.pem(), &leaf, &key)

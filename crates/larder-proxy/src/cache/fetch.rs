@@ -19,7 +19,7 @@ use crate::plan::Request;
 use crate::upstream::{Conditions, FetchError, Upload, UpstreamResponse};
 
 /// A file's head is held back for this long, so that its first bytes can show whether to share it.
-const WAIT_FOR_OPENING: Duration = Duration::from_millis(500);
+const WAIT_FOR_FIRST_BYTES: Duration = Duration::from_millis(500);
 
 impl Cache {
     pub(super) async fn fetch(self: &Arc<Self>, mut leader: Leader, mut miss: Miss) -> Reply {
@@ -89,9 +89,9 @@ impl Cache {
             && !matches!(conditions, Conditions::Probe { .. });
         if expected_file(request).is_some() && may_be_stored && starts_at_first_byte(&response) {
             response.body.watch_opening();
-            // A wrong digest is to cut the body short, and not to be found out before the head is sent.
+            // With a digest, nothing is read ahead: a mismatch must cut the body short after the head is sent.
             if !request.has_digest() {
-                let opened = Box::pin(response.body.await_opening(WAIT_FOR_OPENING)).await;
+                let opened = Box::pin(response.body.await_opening(WAIT_FOR_FIRST_BYTES)).await;
                 opened.map_err(FetchError::after_sending)?;
             }
         }

@@ -55,7 +55,7 @@ enum WaitFailure {
 }
 
 /// What the request has spent and learnt in earlier steps.
-struct Progress {
+struct MissState {
     waits_left: usize,
     /// A request asks the origin for permission once at most.
     may_reauthorize: bool,
@@ -66,7 +66,7 @@ struct Progress {
 }
 
 pub(super) async fn run(cache: &Arc<Cache>, request: Arc<Request>) -> Reply {
-    let mut progress = Progress {
+    let mut state = MissState {
         waits_left: MAX_WAITS,
         may_reauthorize: request.directives().overrides.private_to.is_some(),
         variant: None,
@@ -77,23 +77,23 @@ pub(super) async fn run(cache: &Arc<Cache>, request: Arc<Request>) -> Reply {
         step = match step {
             Step::LookUp => match cache.look_up(&request).await {
                 Ok(reply) => return reply,
-                Err(miss) if progress.may_reauthorize => Step::Reauthorize(miss),
+                Err(miss) if state.may_reauthorize => Step::Reauthorize(miss),
                 Err(miss) => Step::Collapse(miss),
             },
             Step::Reauthorize(miss) => {
-                match Box::pin(reauthorize(cache, &request, &miss, &mut progress)).await {
+                match Box::pin(reauthorize(cache, &request, &miss, &mut state)).await {
                     Some(reply) => return reply,
                     None => Step::Collapse(miss),
                 }
             }
-            Step::Collapse(miss) => match reply_without_fetch(cache, &request, &miss, &progress) {
+            Step::Collapse(miss) => match reply_without_fetch(cache, &request, &miss, &state) {
                 Some(reply) => return reply,
-                None => collapse(cache, &request, miss, &progress),
+                None => collapse(cache, &request, miss, &state),
             },
             Step::Wait { fetch, reason } => {
-                match wait(cache, &request, &fetch, reason, &mut progress).await {
+                match wait(cache, &request, &fetch, reason, &mut state).await {
                     Ok(reply) => return reply,
-                    Err(failure) => progress.after(failure),
+                    Err(failure) => state.after(failure),
                 }
             }
             Step::LookUpAsLeader(leader) => match cache.look_up(&request).await {
@@ -110,14 +110,14 @@ async fn reauthorize(
     cache: &Arc<Cache>,
     request: &Request,
     miss: &Miss,
-    progress: &mut Progress,
+    state: &mut MissState,
 ) -> Option<Reply> {
     let found = miss.candidate.as_ref()?;
     let is_fresh = miss.reason == Reason::Authorization;
     if !is_fresh && !cache.is_off_limits(request, &found.object.stored) {
         return None;
     }
-    progress.may_reauthorize = false;
+    state.may_reauthorize = false;
     (cache.reauthorize(request, &found.object).await && is_fresh).then(|| {
         let outcome = Outcome::new(Source::Revalidated, Some(miss.reason));
         cache.serve(request, found.clone(), outcome, cache.clock.time())
@@ -129,18 +129,18 @@ fn reply_without_fetch(
     cache: &Arc<Cache>,
     request: &Request,
     miss: &Miss,
-    progress: &Progress,
+    state: &MissState,
 ) -> Option<Reply> {
-    let stale = progress.origin_failure.and_then(|it| cache.serve_stale(request, miss, it));
+    let stale = state.origin_failure.and_then(|it| cache.serve_stale(request, miss, it));
     stale.or_else(|| Some(cache.fail(&check_may_forward(request).err()?, None)))
 }
 
-fn collapse(cache: &Arc<Cache>, request: &Arc<Request>, miss: Miss, progress: &Progress) -> Step {
+fn collapse(cache: &Arc<Cache>, request: &Arc<Request>, miss: Miss, state: &MissState) -> Step {
     let stored_variant = miss.candidate.as_ref().map(|found| &found.object.stored.variant);
     let willingness = Willingness {
-        may_wait: progress.waits_left > 0,
-        may_reauthorize: progress.may_reauthorize,
-        variant: progress.variant.as_ref().or(stored_variant),
+        may_wait: state.waits_left > 0,
+        may_reauthorize: state.may_reauthorize,
+        variant: state.variant.as_ref().or(stored_variant),
     };
     match cache.join_or_lead(request, &willingness) {
         Role::Waiter(fetch) => Step::Wait { fetch, reason: miss.reason },
@@ -159,13 +159,13 @@ async fn wait(
     request: &Request,
     fetch: &Arc<Fetch>,
     reason: Reason,
-    progress: &mut Progress,
+    state: &mut MissState,
 ) -> Result<Reply, WaitFailure> {
     // A reply that a request waited for is as fresh to that request as to the leader's.
     let as_of = if fetch.has_outcome() { request } else { &fetch.request }.arrived.time;
     match tokio::time::timeout(cache.timeouts.collapse, fetch.outcome()).await {
         Ok(FetchOutcome::Stored(object)) => {
-            check_usable(cache, request, object, as_of, progress).await?;
+            check_usable(cache, request, object, as_of, state).await?;
             Ok(cache.serve_collapsed(request, fetch, object, reason))
         }
         Ok(FetchOutcome::NotStored) => Err(WaitFailure::NotStored),
@@ -179,7 +179,7 @@ async fn check_usable(
     request: &Request,
     object: &Object,
     as_of: Time,
-    progress: &mut Progress,
+    state: &mut MissState,
 ) -> Result<(), WaitFailure> {
     if !cache.can_share(request, object, as_of) {
         return Err(match object.stored.fits(&request.headers, request.directives()) {
@@ -188,12 +188,12 @@ async fn check_usable(
         });
     }
     let is_allowed = cache.is_granted(request, &object.stored)
-        || (std::mem::take(&mut progress.may_reauthorize)
+        || (std::mem::take(&mut state.may_reauthorize)
             && Box::pin(cache.reauthorize(request, object)).await);
     if is_allowed { Ok(()) } else { Err(WaitFailure::Unusable) }
 }
 
-impl Progress {
+impl MissState {
     /// The request looks up again after any wait. It waits again only if that could go better.
     fn after(&mut self, failure: WaitFailure) -> Step {
         self.waits_left = match failure {

@@ -2,7 +2,8 @@
 //!
 //! The caching RFCs' decisions are in `larder-rules`, and the objects in `larder-store`. This folder puts them in
 //! order. A hit runs only `lookup`. A miss goes through `miss`, `fetch`, `store` and a fill. Replies come from a
-//! [`Backend`], so the cache knows nothing of routes, sockets or clusters.
+//! [`Backend`], so the cache knows nothing of routes or sockets. Of a cluster it knows only whether the plan's
+//! `Hop` asks it to store a reply.
 
 mod cacheability;
 mod collapse;
@@ -54,7 +55,7 @@ pub(crate) trait Backend: Send + Sync {
         upload: Option<Upload>,
     ) -> BoxFuture<'a, Result<UpstreamResponse, FetchError>>;
 
-    /// The cache has begun to store the reply to a request that came by [`Hop::Chosen`](crate::plan::Hop::Chosen).
+    /// The cache has begun to store the reply to a request that came by [`Hop::MustStore`](crate::plan::Hop::MustStore).
     fn note_chosen(&self, request: &Request);
 }
 

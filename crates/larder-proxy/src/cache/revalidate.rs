@@ -129,7 +129,8 @@ pub(super) fn confirms(
         && length.is_none_or(|length| old.body.length() == Some(length))
 }
 
-/// Whether a 304, merged into `head`, shows that this client has a page of its own under the shared one's validator.
+/// Whether a 304, merged into `head`, shows that this client's page is personal, although it has the same validator
+/// as the shared copy.
 pub(super) fn shows_personal_page(
     request: &Request,
     old: &Object,

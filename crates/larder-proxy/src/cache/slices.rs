@@ -56,7 +56,7 @@ impl Cache {
         let request = Arc::clone(&leader.fetch.request);
         let is_worth_it = request.plan().may_slice
             && request.method == Method::GET
-            && request.plan().hop != Hop::Passing
+            && request.plan().hop != Hop::Relay
             && miss.candidate.is_none()
             && self.store.disk().is_some_and(|disk| disk.is_writable());
         let gap = miss.with_gaps.as_ref().and_then(|object| {

@@ -109,7 +109,7 @@ impl Cache {
             }
         };
 
-        if request.plan().hop == Hop::Chosen {
+        if request.plan().hop == Hop::MustStore {
             self.backend.note_chosen(request);
         }
         let outcome =
@@ -129,7 +129,7 @@ impl Cache {
         Reply { storable, weight, address: response.address, ..reply }
     }
 
-    /// Tells the store that `old` was wanted and what may follow it, and lets go of it.
+    /// Counts a hit on `old`, removes the copies on disk that `new` supersedes, and releases `old`.
     fn release(
         &self,
         request: &Request,
@@ -158,11 +158,11 @@ impl Cache {
     ) -> Result<Writer, Reason> {
         let request = &leader.fetch.request;
         let hop = request.plan().hop;
-        // If the policy refused these, each waiter would go to the origin, or a page would lose the place that
-        // it had earned.
+        // The policy may not refuse a reply that has waiters, since each would go to the origin. Nor may it refuse
+        // a new version of a stored object, or a reply that the cluster chose this node for.
         let force_admission =
-            previous.is_some() || leader.fetch.has_waiters() || hop == Hop::Chosen;
-        if hop == Hop::Passing && !force_admission {
+            previous.is_some() || leader.fetch.has_waiters() || hop == Hop::MustStore;
+        if hop == Hop::Relay && !force_admission {
             return Err(Reason::NotAdmitted);
         }
         let key = request.key();

@@ -187,14 +187,15 @@ fn no_root(last_failure: Option<Failure>) -> Failure {
     Failure::bad_gateway(format!("--require-root is set, and no root answers: {cause}"))
 }
 
-/// Turns an error page that the root made into an error of this node's own, so that it can serve a stale reply in their place.
+/// Turns an error page that the root made into an error of this node's own, so that it can serve a stale reply instead.
 async fn as_if_direct(mut response: UpstreamResponse) -> Result<UpstreamResponse, FetchError> {
     let Some(PeerStatus { outcome, .. }) =
         response.peer_status.filter(|n| n.outcome.source == Source::Local)
     else {
         return Ok(response);
     };
-    let (status, reason) = (response.head.status, outcome.detail.unwrap_or(Reason::OriginFailed));
+    let status = response.head.status;
+    let reason = outcome.detail.unwrap_or(Reason::OriginFailed);
     if reason == Reason::Addressed {
         return Ok(response);
     }

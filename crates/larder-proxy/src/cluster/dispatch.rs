@@ -19,7 +19,8 @@ pub(crate) struct Dispatch<'a> {
     cluster: &'a Arc<dyn Cluster>,
     request: &'a Request,
     placement: Placement,
-    /// Invalidated if this is dropped first: the origin may act on a write although its client has left.
+    /// The URL to invalidate if the dispatch is dropped before its reply. The origin may act on a write although
+    /// the client has left.
     unanswered_write: Option<Url>,
 }
 
@@ -79,7 +80,7 @@ impl<'a> Dispatch<'a> {
             };
             return Dispatched::Replied(Box::new(reply));
         }
-        here(Hop::Passing, Some(Reason::CacheOff))
+        here(Hop::Relay, Some(Reason::CacheOff))
     }
 
     /// Removes from every member what the reply has made wrong, and tells the tables about the reply.
@@ -96,7 +97,8 @@ impl<'a> Dispatch<'a> {
     }
 
     async fn tell_tables(&self, key: u64, reply: &mut Reply) {
-        let is_in_tables = self.placement.members.first().is_some_and(|it| it.hop == Hop::Chosen);
+        let is_in_tables =
+            self.placement.members.first().is_some_and(|it| it.hop == Hop::MustStore);
         match (reply.weight, reply.content.length()) {
             (None, _) if is_in_tables && rules_out_storing(self.request, reply) => {
                 self.cluster.learn(key, None).await;

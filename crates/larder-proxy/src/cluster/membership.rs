@@ -27,10 +27,10 @@ pub trait Cluster: Send + Sync {
     /// Who is to answer a client. `url` is the request's key.
     fn place<'a>(&'a self, url: &'a str, cacheability: Cacheability) -> BoxFuture<'a, Placement>;
 
-    /// Tells the tables the size of a cacheable reply, or with `None` that the URL is not cacheable.
+    /// Tells the placement tables the size of a cacheable reply, or with `None` that the URL is not cacheable.
     fn learn(&self, key: u64, size: Option<u64>) -> BoxFuture<'_, ()>;
 
-    /// This node is storing a URL because the tables chose it to. `hash` is that of its key in the store.
+    /// This node is storing a URL because the placement tables chose it to. `hash` is that of its key in the store.
     fn note_chosen(&self, url: &str, hash: u64);
 
     /// The root, and then those that stand by.
@@ -68,7 +68,7 @@ pub enum Cacheability {
 pub struct Placement {
     /// In the order to try them.
     pub members: Vec<Candidate>,
-    /// The key in the tables, if they want to [`Cluster::learn`] of the reply.
+    /// The key in the placement tables, if they want to [`Cluster::learn`] of the reply.
     pub key: Option<u64>,
 }
 

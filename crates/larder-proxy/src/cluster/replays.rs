@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 const MOST_SENDERS: usize = 1024;
-/// Requests on different connections overtake each other. A request may fall behind by this many words of 64.
+/// Requests on different connections overtake each other. A request may fall behind by 64 times this many numbers.
 const WINDOW_WORDS: u64 = 1024;
 
 #[derive(Clone, Copy)]
@@ -117,7 +117,8 @@ impl Senders {
 
 impl Window {
     fn spend(&mut self, nonce: Nonce) -> bool {
-        let (word, bit) = (nonce.sequence / 64, 1 << (nonce.sequence % 64));
+        let word = nonce.sequence / 64;
+        let bit = 1 << (nonce.sequence % 64);
         if nonce.epoch <= self.forgotten_epoch || word + WINDOW_WORDS <= self.newest_word {
             return false;
         }

@@ -33,9 +33,9 @@ pub(super) const NO_DIGEST: &str = "-";
 pub(super) const REPLAYED: &str = "replayed";
 
 pub(super) const HOPS: [(&str, Hop); 4] = [
-    ("hashed", Hop::Hashed),
-    ("chosen", Hop::Chosen),
-    ("passing", Hop::Passing),
+    ("hashed", Hop::MayStore),
+    ("chosen", Hop::MustStore),
+    ("passing", Hop::Relay),
     ("last", Hop::Last),
 ];
 

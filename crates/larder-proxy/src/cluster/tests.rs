@@ -82,7 +82,7 @@ async fn signed_request_is_taken_once_and_only_as_it_was_signed() {
     member.note_epoch(1);
     let request = get(&planner, "http://site.test/", "");
     let signer =
-        Signer::for_request(&member, Hop::Chosen, arrival().client, &request.plan().encode());
+        Signer::for_request(&member, Hop::MustStore, arrival().client, &request.plan().encode());
     let mut head = b"GET http://site.test/ HTTP/1.1\r\nHost: site.test\r\n\r\n".to_vec();
     let expected = signer.sign(&mut head, None);
     let head = String::from_utf8(head).unwrap();
@@ -97,7 +97,7 @@ async fn signed_request_is_taken_once_and_only_as_it_was_signed() {
     assert_eq!(verified.signature.0, expected.0);
     assert!(matches!(
         verified.request,
-        PeerRequest::ForClient(FromMember { hop: Hop::Chosen, .. })
+        PeerRequest::ForClient(FromMember { hop: Hop::MustStore, .. })
     ));
     assert!(matches!(verify(&head).await, Err(Refusal::Replayed)));
 }

@@ -148,7 +148,8 @@ impl Peers {
 
 /// The head as its sender had it before signing.
 fn unsigned(head: &RequestHead) -> Vec<u8> {
-    let (method, version) = (head.method.as_str().as_bytes(), head.version.name().as_bytes());
+    let method = head.method.as_str().as_bytes();
+    let version = head.version.name().as_bytes();
     let target = raw_bytes::to_wire(&head.target);
     let mut bytes = [method, b" ", &target, b" ", version, b"\r\n"].concat();
     head.headers.write(FieldSet::of(&[Field::LarderMember]), &mut bytes);

@@ -85,7 +85,8 @@ pub(crate) struct AddressRules<'a> {
 impl AddressRules<'_> {
     /// Whether the client may have a reply from this address, be it fetched, shared or stored.
     pub(crate) fn check(self, destination: IpAddr) -> Result<(), Failure> {
-        let (client, actual) = (self.client, unwrap_ipv4(destination));
+        let client = self.client;
+        let actual = unwrap_ipv4(destination);
         let kind = match Class::of(actual) {
             Class::Public => return Ok(()),
             Class::Loopback | Class::Private if is_loopback(client) => return Ok(()),

@@ -22,7 +22,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// The options for a request that came from another member with `self`, at a member that has `own`.
+    /// Merges the options that another member has sent (`self`) with this member's `own`.
     pub(crate) fn merged_with(&self, own: &Self) -> Self {
         Self {
             force_ttl: self.force_ttl.or(own.force_ttl),

@@ -118,7 +118,7 @@ pub(super) struct RequestContext<'a> {
     pub(super) began: Instant,
 }
 
-/// An idle HTTP/1 connection has room for this future, so all that a hit does not run is boxed.
+/// Every idle HTTP/1 connection takes this future's size in memory, so what a hit does not run is boxed.
 pub(super) fn serve<C: Client>(
     mut client: C,
     input: &mut C::Input,
@@ -236,7 +236,7 @@ async fn forward<C: Client>(
     progress: &Progress,
     record: LogRecord<'_>,
 ) -> C::Ending {
-    let may_abandon = proxy.pipeline.cache.may_abandon(&request);
+    let may_abandon = proxy.pipeline.may_abandon(&request);
     // HTTP/1.0 has no 1xx replies (RFC 9110 section 15.2).
     let takes_interim = version != Version::Http10;
 

@@ -6,7 +6,7 @@ use larder_http::{Field, FieldSet, Method, StatusCode, Url};
 use larder_mirror::{Digest, LinkClaim, Login, Mirror, MirrorRequest, Target};
 use larder_rules::Reason;
 
-use super::{Subrequests, Tables, headers};
+use super::{Subrequests, Tables};
 use crate::base::{Clock, Failure};
 use crate::deliver::Reply;
 use crate::plan::{Planner, Request, Subrequest};
@@ -54,7 +54,7 @@ impl Driver<'_> {
     ) -> Result<Reply, Failure> {
         let mirror = &*mirrored.mirror;
         let is_read = request.is_read() && upload.is_none();
-        let mut reply = match &mirrored.target {
+        let reply = match &mirrored.target {
             Target::Upstream(url) if mirror.kind.passes_writes && !is_read => {
                 self.fetch(&UpstreamUrl::new(mirror, url), request, upload).await?
             }
@@ -77,7 +77,6 @@ impl Driver<'_> {
                 self.fetch(&UpstreamUrl::new(mirror, url), request, None).await?
             }
         };
-        headers::adapt_headers(&mut reply, mirrored);
         Ok(reply)
     }
 

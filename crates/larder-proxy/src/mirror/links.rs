@@ -32,7 +32,7 @@ struct RewrittenIndex {
     sought: Option<Fingerprint>,
 }
 
-/// The same for each form of a link. The query is left out, since a signature there changes with each reading of
+/// A key that every spelling of a link shares. The query is left out, since a signature there changes with each reading of
 /// the index. Clients add `.metadata` or `.asc`, and pip escapes each segment, so that `+` becomes `%2B`.
 fn link_key(index: &Url, file: &Url) -> Fingerprint {
     let file = file.without_query().trim_end_matches(".metadata").trim_end_matches(".asc");
@@ -42,7 +42,7 @@ fn link_key(index: &Url, file: &Url) -> Fingerprint {
     Fingerprint::of(&parts.collect::<Vec<_>>())
 }
 
-/// The same for each spelling of a package's name that clients use.
+/// A name for the index that every spelling of the package's name shares.
 fn index_name(index: &Url) -> String {
     let path = percent_decode_str(index.path())
         .decode_utf8_lossy()

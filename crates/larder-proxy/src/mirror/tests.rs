@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use larder_http::{ResponseHead, StatusCode};
 use parking_lot::Mutex;
 
-use super::{Mirrors, Subrequests};
+use super::{Mirrors, Subrequests, adapt_headers};
 use crate::base::{Failure, Outcome, Piece, Source};
 use crate::config::Settings;
 use crate::deliver::{Content, Head, Reply};
@@ -43,6 +43,7 @@ async fn index_is_fetched_by_a_subrequest_and_its_links_are_rewritten() {
 
     let mirrors = Mirrors::new(planner, Arc::default());
     let mut reply = mirrors.handle(&mirrored, request, None, &script).await;
+    adapt_headers(&mut reply, &mirrored);
     let mut body = Vec::new();
     while let Piece::Data(data) = reply.content.next().await.unwrap() {
         body.extend_from_slice(&data);

@@ -27,7 +27,7 @@ struct Encoded {
     digest: Option<String>,
     #[serde(rename = "is_own_upstream")]
     is_named_server: bool,
-    /// The first release sends only the name of a kind's rule, and not whether it is for files or indexes.
+    /// False if the sender is of the first release. Then `resource_type` is worked out from the rule's name.
     #[serde(rename = "states_nature")]
     has_resource_type: bool,
 }

@@ -69,18 +69,18 @@ pub(crate) enum Routing {
     OffRoute,
 }
 
-/// How far a request has come in a cluster. Each member moves it down this list, so it is forwarded
-/// twice at most.
+/// How far a request has come in a cluster. It goes from `Unplaced` to one of the three kinds of node, and then
+/// to `Last`, so it is forwarded twice at most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hop {
     /// At the member that the client asked, which has yet to choose a node.
     Unplaced,
     /// At a node, whose policy decides whether to store the reply.
-    Hashed,
-    /// At a node that is to store the reply.
-    Chosen,
-    /// At a node that is not to store the reply.
-    Passing,
+    MayStore,
+    /// At the node that the placement tables have chosen to store the reply.
+    MustStore,
+    /// At a node that stores the reply only for waiters, or in place of an older version.
+    Relay,
     /// At a root, or at a larder that is in no cluster.
     Last,
 }

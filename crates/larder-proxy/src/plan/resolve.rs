@@ -68,7 +68,8 @@ impl Planner {
 
     /// Plans a client's request, and checks what can be checked of it before DNS.
     pub(crate) fn resolve(&self, message: Message, arrival: Arrival) -> Result<Request, Failure> {
-        let (rules, url) = (&self.settings.rules, &message.url);
+        let rules = &self.settings.rules;
+        let url = &message.url;
         let route = if self.settings.is_forward() {
             &self.unrouted
         } else if let Some(mirrored) = rules.mirror_request(url) {
@@ -199,7 +200,7 @@ impl Planner {
         }
     }
 
-    /// The first of the operator's rules that matches, over those of the kind that the host is said to be.
+    /// The first rule that matches, merged over the preset of the host's `--mirror-host` kind, if it has one.
     pub(crate) fn actions_for(&self, url: &Url, origins: &[Url]) -> Option<Arc<Actions>> {
         let rules = &self.settings.rules;
         rules

@@ -15,6 +15,8 @@ const FOR_REGISTRIES: FieldSet = FieldSet::of(&[
     Field::AcceptEncoding,
     Field::CacheControl,
     Field::Forwarded,
+    // Its value is replaced on the way upstream.
+    Field::Host,
     Field::IfMatch,
     Field::IfModifiedSince,
     Field::IfNoneMatch,
@@ -59,7 +61,9 @@ impl AppliedRule {
             || (actions.verify_digest == Some(true)).then(|| Digest::in_url(&message.url))?;
         let digest = claimed_digest.or_else(digest_in_url).map(Box::new);
         // A digest is that of the plain bytes, and a key without `Accept-Encoding` must suit every client.
-        if digest.is_some() || (actions.vary.is_some() && !actions.varies_on(b"Accept-Encoding")) {
+        let needs_identity =
+            digest.is_some() || (actions.vary.is_some() && !actions.varies_on(b"Accept-Encoding"));
+        if needs_identity && message.headers.only(Field::AcceptEncoding) != Some(b"identity") {
             message.headers.set(Field::AcceptEncoding, "identity");
         }
         Self { actions, key_url, digest }
@@ -73,7 +77,11 @@ impl AppliedRule {
 
 fn remove_headers(actions: &Actions, message: &mut Message) {
     actions.strip_cookies_from(&mut message.headers);
-    if actions.resource_type.is_some() && actions.bypass != Some(true) && message.is_read() {
+    if actions.resource_type.is_some()
+        && actions.bypass != Some(true)
+        && message.is_read()
+        && !message.headers.has_only(FOR_REGISTRIES)
+    {
         message.headers.retain(|header| {
             header.is_in(FOR_REGISTRIES) || header.is_credential() || actions.varies_on(header.name)
         });

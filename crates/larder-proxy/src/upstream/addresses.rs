@@ -99,7 +99,8 @@ pub fn is_local(address: IpAddr) -> bool {
 
 /// Whether a connection to `address` would arrive at `listener`.
 pub fn reaches(address: SocketAddr, listener: SocketAddr) -> bool {
-    let (ip, own) = (address.ip().to_canonical(), listener.ip().to_canonical());
+    let ip = address.ip().to_canonical();
+    let own = listener.ip().to_canonical();
     // This check guards the listener, so if there is no descriptor to find out with, it errs toward yes.
     let may_be_local =
         || UdpSocket::bind((ip, 0)).map_or_else(|error| lacks_descriptors(&error), |_| true);

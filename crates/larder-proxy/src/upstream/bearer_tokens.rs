@@ -33,7 +33,8 @@ impl Upstream {
             let mut response = Box::pin(self.fetch_with_token(&check, conditions)).await?;
             match response.head.status.as_u16() {
                 200 if response.head.headers.get(Field::ETag) == Some(tag) => {
-                    (response.head.status, response.head.reason) = (StatusCode::NOT_MODIFIED, None);
+                    response.head.status = StatusCode::NOT_MODIFIED;
+                    response.head.reason = None;
                     return Ok(response);
                 }
                 304 => return Ok(response),

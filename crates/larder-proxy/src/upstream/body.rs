@@ -185,7 +185,8 @@ impl UpstreamBody {
                 (piece, None) => return Ok(piece),
                 (Piece::Data(_), Some(window)) if self.received <= window.start => {}
                 (Piece::Data(data), Some(Range { start: first, end })) => {
-                    let (from, to) = (first.saturating_sub(start), end.min(self.received) - start);
+                    let from = first.saturating_sub(start);
+                    let to = end.min(self.received) - start;
                     return Ok(Piece::Data(data.slice(from as usize..to as usize)));
                 }
                 (Piece::End(_), Some(_)) => {

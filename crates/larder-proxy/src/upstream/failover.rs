@@ -1,6 +1,6 @@
 //! Which server a request goes to: the one in its URL, or a route's origins in turn until one answers.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use larder_http::{StatusCode, Url};
 use larder_rules::{Fingerprint, Reason, Time};
@@ -16,28 +16,38 @@ use crate::telemetry::{Counter, UpstreamError};
 const PENALTY: Duration = Duration::from_secs(10);
 
 /// The origins that have failed lately, on each route that has another to try.
-#[derive(Default)]
-pub(super) struct Health(TtlMap<(), 4096>);
+pub(super) struct Health {
+    failed: TtlMap<(), 4096>,
+    /// Times are counted from here, and not by the wall clock, which can be set back.
+    epoch: Instant,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self { failed: TtlMap::default(), epoch: Instant::now() }
+    }
+}
 
 impl Health {
+    fn now(&self) -> Time {
+        Time(0) + self.epoch.elapsed()
+    }
+
     fn key(route: &RoutePlan, origin: &Url) -> Fingerprint {
         Fingerprint::of(&[&route.scope.to_le_bytes(), origin.as_str().as_bytes()])
     }
 
-    fn note_failure(&self, route: &RoutePlan, origin: &Url, now: Time) {
+    fn note_failure(&self, route: &RoutePlan, origin: &Url) {
         if route.origins.len() > 1 {
-            self.0.put(Self::key(route, origin), (), now, PENALTY);
+            self.failed.put(Self::key(route, origin), (), self.now(), PENALTY);
         }
     }
 
     /// The route's origins in the order to try them.
-    fn candidates<'a>(
-        &self,
-        route: &'a RoutePlan,
-        now: Time,
-    ) -> impl Iterator<Item = &'a Url> + use<'a> {
+    fn candidates<'a>(&self, route: &'a RoutePlan) -> impl Iterator<Item = &'a Url> + use<'a> {
         let has_failed = |origin: &&Url| {
-            route.origins.len() > 1 && self.0.get(Self::key(route, origin), now).is_some()
+            route.origins.len() > 1
+                && self.failed.get(Self::key(route, origin), self.now()).is_some()
         };
         let failed: Vec<_> = route.origins.iter().filter(has_failed).collect();
         let last = failed.clone();
@@ -59,13 +69,13 @@ impl Upstream {
         }
         let route = &*request.plan().route;
         let repeatable = is_repeatable(request, upload.as_ref());
-        let mut origins = self.health.candidates(route, request.arrived.time).peekable();
+        let mut origins = self.health.candidates(route).peekable();
         let mut errors_so_far = None;
         while let Some(origin) = origins.next() {
             let destination = self.destination(origin, Role::Origin);
             let error = match self.attempt(request, &destination, conditions, &mut upload).await {
                 Ok(response) if matches!(response.head.status.as_u16(), 502..=504) => {
-                    self.health.note_failure(route, origin, self.clock.time());
+                    self.health.note_failure(route, origin);
                     if !repeatable || origins.peek().is_none() {
                         return Ok(response);
                     }
@@ -74,7 +84,7 @@ impl Upstream {
                     FetchError::after_sending(Failure::bad_gateway(text))
                 }
                 Err(error) if error.failure.reason != Reason::BadRequest => {
-                    self.health.note_failure(route, origin, self.clock.time());
+                    self.health.note_failure(route, origin);
                     error
                 }
                 result => return result,

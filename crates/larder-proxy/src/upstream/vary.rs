@@ -7,8 +7,8 @@ use larder_rules::Overrides;
 
 use crate::plan::Request;
 
-/// The request without the headers that the reply varies on and the rule's `vary` leaves out, if it has any.
-/// By such a header, one client would choose what all the others get.
+/// If the reply varies on headers that the rule's `vary` leaves out of the key, returns the request without those
+/// headers, to be sent again. Otherwise one client's header would choose what all the others get.
 pub(super) fn without_unkeyed_headers(
     request: &Request,
     actions: &Actions,

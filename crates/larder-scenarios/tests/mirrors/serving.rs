@@ -64,3 +64,34 @@ fn links_have_the_address_that_a_trusted_proxy_was_asked_for() {
         .get("/pypi/a/", "X-Forwarded-Proto: https\nX-Forwarded-Host: cache.example")
         .is(200, "<a href=\"https://cache.example/pypi/a/a-1.whl\">");
 }
+
+#[test]
+fn a_mirror_behind_a_parent_takes_requests_that_name_larder_by_its_address() {
+    let origin = echo();
+    let parent = Larder::forward();
+    let larder = Larder::with(|setup| {
+        add(setup, "apt", &origin.url("/debian"));
+        setup.settings.parent = Some(parent.address.to_string().parse().unwrap());
+    });
+    for host in [larder.address.to_string(), format!("localhost:{}", larder.address.port())] {
+        for path in ["/dists/stable/InRelease", "/pool/a_1_all.deb"] {
+            for credentials in ["", ANN] {
+                let headers = format!("Host: {host}\n{credentials}");
+                larder.get(&format!("/apt{path}"), &headers).is(200, format!("/debian{path}"));
+            }
+        }
+    }
+    assert!(origin.last().header("Via").is_some_and(|via| via.matches("larder").count() == 2));
+}
+
+#[test]
+fn a_file_hides_the_upstreams_host_headers_on_a_miss_and_on_a_hit() {
+    let headers = "Strict-Transport-Security: max-age=9\nAlt-Svc: h3=\":443\"\nX-Kept: 1";
+    let origin = Origin::always(reply(200, headers, "package"));
+    let larder = mirror("apt", &origin.url("/debian"));
+    for request in ["", "", "Range: bytes=0-1", ANN] {
+        let reply = larder.get(DEB, request);
+        reply.has("X-Kept", "1").lacks("Strict-Transport-Security").lacks("Alt-Svc");
+    }
+    assert_eq!(origin.fetches(), 1);
+}

@@ -12,8 +12,7 @@ fn trusting(certificate: &Certificate) -> Larder {
 
 #[test]
 fn https_origin_is_verified_pooled_and_cached() {
-    for certificate in [Certificate::new("127.0.0.1"), Certificate::self_signed("127.0.0.1", false)]
-    {
+    for certificate in [Certificate::new("127.0.0.1"), Certificate::self_signed("127.0.0.1")] {
         let origin = Origin::with(|asked, _| reply(200, FRESH, noise(300_000 + asked.body.len())))
             .over_tls(&certificate);
         let larder = trusting(&certificate);
@@ -27,13 +26,13 @@ fn https_origin_is_verified_pooled_and_cached() {
 
 #[test]
 fn bad_certificate_is_a_502_that_says_why() {
-    let stranger = Certificate::self_signed("127.0.0.1", false);
+    let stranger = Certificate::self_signed("127.0.0.1");
     let cases = [
         (Certificate::new("other.test"), None, "not valid for name"),
-        (Certificate::self_signed("other.test", false), None, "not valid for name"),
+        (Certificate::self_signed("other.test"), None, "not valid for name"),
         (Certificate::expired("127.0.0.1"), None, "expired"),
-        (Certificate::self_signed("127.0.0.1", true), None, "expired"),
-        (Certificate::self_signed("127.0.0.1", false), Some(&stranger), "--upstream-ca"),
+        (Certificate::self_signed_and_expired("127.0.0.1"), None, "expired"),
+        (Certificate::self_signed("127.0.0.1"), Some(&stranger), "--upstream-ca"),
         (Certificate::new("127.0.0.1"), Some(&stranger), "certificate"),
     ];
     for (certificate, trusted, cause) in cases {

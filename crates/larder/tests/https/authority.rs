@@ -45,7 +45,7 @@ fn a_ca_that_cannot_serve_is_refused() {
     files.serving("ca", &Certificate::new("site.test"));
     refuses(&format!("{check}/ca.pem"), 2, &["name the directory"]);
     refuses(&check, 2, &["not an authority's"]);
-    files.serving("ca", &Certificate::self_signed("site.test", true));
+    files.serving("ca", &Certificate::self_signed_and_expired("site.test"));
     refuses(&check, 2, &["expired"]);
     files.put("ca.pem", files.new_ca());
     refuses(&check, 2, &["the key is not that of"]);

@@ -120,7 +120,7 @@ fn a_bad_origin_certificate_is_a_502_that_says_why() {
     let mut rig = Rig::new(hello(), "");
     rig.origin = hello().over_tls(&Certificate::new("site.test"));
     rig.get("site.test").fails(502, "bad signature");
-    rig.origin = hello().over_tls(&Certificate::self_signed("site.test", false));
+    rig.origin = hello().over_tls(&Certificate::self_signed("site.test"));
     rig.get("site.test").fails(502, "unknown issuer");
 }
 
