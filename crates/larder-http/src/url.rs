@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use crate::raw_bytes;
+use crate::syntax::any_window;
 use crate::syntax::number;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -126,8 +127,7 @@ fn is_odd(byte: u8) -> bool {
 }
 
 fn has_odd_byte(target: &str) -> bool {
-    // A fold has no early exit, so the compiler vectorizes it.
-    target.bytes().fold(false, |any, byte| any | is_odd(byte))
+    any_window(target.as_bytes(), |[byte]| is_odd(byte))
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -222,7 +222,10 @@ impl Url {
         if has_odd_byte(suffix) {
             return self.with_target(&[self.path_and_query(), suffix].concat());
         }
-        Ok(Self { text: [&self.text, suffix].concat(), ..*self })
+        let mut text = String::with_capacity(self.text.len() + suffix.len());
+        text.push_str(&self.text);
+        text.push_str(suffix);
+        Ok(Self { text, ..*self })
     }
 
     /// Whether some origin would read a `..` segment in the path.
@@ -293,8 +296,7 @@ pub fn loose_form(url: &str) -> Cow<'_, [u8]> {
         .unwrap_or(path_start);
     let has_dot = rest[..host_end].ends_with(b".");
     let begins_escape = |byte: u8| (byte == b'%') | (byte == raw_bytes::MARK);
-    // A fold has no early exit, so the compiler vectorizes it.
-    if !has_dot && !rest.iter().fold(false, |any, &byte| any | begins_escape(byte)) {
+    if !has_dot && !any_window(rest, |[byte]| begins_escape(byte)) {
         return rest.into();
     }
     let mut loose = rest[..host_end - usize::from(has_dot)].to_vec();

@@ -114,3 +114,23 @@ fn host_is_refused_if_its_ascii_form_is_too_long_to_be_read_again() {
     assert_eq!(short.as_str().parse(), Ok(short));
     assert_eq!(parse(200), Err(larder_http::UrlError::Host));
 }
+
+#[test]
+fn any_window_finds_a_match_at_every_place_of_every_length() {
+    use larder_http::syntax::any_window;
+    for length in 0..70 {
+        let plain = vec![b'a'; length];
+        assert!(!any_window(&plain, |[byte]| byte == b'.'));
+        for at in 0..length {
+            let mut bytes = plain.clone();
+            bytes[at] = b'.';
+            assert!(any_window(&bytes, |[byte]| byte == b'.'), "{at} of {length}");
+            assert_eq!(
+                any_window(&bytes, |pair| pair == *b".a"),
+                at + 1 < length,
+                "{at} of {length}"
+            );
+            assert!(!any_window(&bytes, |pair| pair == *b".."));
+        }
+    }
+}

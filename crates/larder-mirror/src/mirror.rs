@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use larder_http::syntax::any_window;
 use larder_http::{Url, UrlError};
 
 use crate::description::CredentialScope;
@@ -116,10 +117,8 @@ impl Mirror {
 pub(crate) fn confined(url: Url) -> Result<Url, String> {
     let target = url.path_and_query().as_bytes();
     // `has_parent_segment` decodes the path, which few paths need.
-    // A fold has no early exit, so the compiler vectorizes it.
-    let pairs = target.iter().zip(target.get(1..).unwrap_or_default());
-    let is_suspect = pairs
-        .fold(false, |any, (&one, &next)| any | (one == b'%') | ((one == b'.') & (next == b'.')));
+    let is_suspect =
+        any_window(target, |[one, next]| (one == b'%') | ((one == b'.') & (next == b'.')));
     match is_suspect && url.has_parent_segment() {
         true => Err("the path has a .. segment, which could leave its mirror".into()),
         false => Ok(url),
