@@ -341,6 +341,10 @@ impl<T> Ledger<T> {
 
     /// Takes an entry out. This does not count as an eviction.
     pub fn remove(&mut self, handle: Handle) -> Option<T> {
+        self.take(handle, |policy, slot| policy.remove(slot))
+    }
+
+    fn take(&mut self, handle: Handle, tell: impl FnOnce(&mut dyn Policy, Slot)) -> Option<T> {
         self.get(handle)?;
         let entry = &mut self.entries[handle.slot];
         entry.generation = entry.generation.wrapping_add(1);
@@ -348,7 +352,7 @@ impl<T> Ledger<T> {
         let value = entry.value.take();
         match entry.window_hits.take() {
             Some(_) => self.window.bytes -= entry.size,
-            None => self.owner(handle.slot).remove(handle.slot),
+            None => tell(self.owner(handle.slot), handle.slot),
         }
         self.vacant.push(handle.slot);
         value
@@ -360,6 +364,8 @@ impl<T> Ledger<T> {
         let slot = slot.or_else(|| self.oldest_in_window())?;
         let handle = Handle { slot, generation: self.entries[slot].generation };
         self.evictions += 1;
-        Some(Evicted { handle, value: self.remove(handle)? })
+        let bytes = self.bytes;
+        let value = self.take(handle, |policy, slot| policy.evict(slot, bytes))?;
+        Some(Evicted { handle, value })
     }
 }

@@ -42,8 +42,7 @@ impl<T> Ledger<T> {
         let hits = entry.window_hits.take().unwrap_or(0).min(MAX_REPLAYED_HITS);
         entry.epoch = self.epoch;
         self.window.bytes -= entry.size;
-        self.policy.insert(slot, Newcomer { key, size: entry.size });
-        (0..hits).for_each(|_| self.policy.hit(slot));
+        self.policy.insert_with_hits(slot, Newcomer { key, size: entry.size }, hits);
     }
 
     pub(super) fn oldest_in_window(&mut self) -> Option<Slot> {

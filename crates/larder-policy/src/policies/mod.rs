@@ -80,13 +80,25 @@ pub(crate) trait Policy: Send + Sync {
 
     fn insert(&mut self, slot: Slot, newcomer: Newcomer);
 
+    /// Inserts an entry that has had `hits` of which the policy was not told, at unknown times.
+    fn insert_with_hits(&mut self, slot: Slot, newcomer: Newcomer, hits: u8) {
+        self.insert(slot, newcomer);
+        (0..hits).for_each(|_| self.hit(slot));
+    }
+
     fn hit(&mut self, _slot: Slot) {}
 
     fn resize(&mut self, _slot: Slot, _size: u64) {}
 
+    /// Removes an entry that was purged or has expired, and so would be gone under any policy.
     fn remove(&mut self, slot: Slot);
 
-    /// The entry to evict next. The ledger follows with `remove`.
+    /// Removes the policy's own victim from a cache that holds `cache_bytes`.
+    fn evict(&mut self, slot: Slot, _cache_bytes: u64) {
+        self.remove(slot);
+    }
+
+    /// The entry to evict next. The ledger follows with `evict`.
     fn victim(&mut self) -> Option<Slot>;
 
     /// The memory that the policy uses for objects that are not in the cache.
