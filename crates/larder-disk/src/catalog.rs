@@ -3,12 +3,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Instant, UNIX_EPOCH};
 
 use bytes::Bytes;
 use hashbrown::HashTable;
 use larder_policy::Config;
-use larder_policy::internal::{Evicted, Handle, Ledger, Newcomer};
+use larder_policy::internal::{Evicted, Handle, Ledger, Newcomer, UnixSeconds};
 
 use crate::format::{Location, SLOT_BYTES};
 use crate::{Extent, Id, RecordRef};
@@ -67,10 +67,16 @@ pub(crate) struct Catalog {
     pub(crate) removed_early: Option<HashSet<u64>>,
 }
 
+fn system_time() -> UnixSeconds {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().try_into().unwrap_or(UnixSeconds::MAX)
+}
+
 impl Catalog {
     pub(crate) fn new(config: Config) -> Self {
+        let mut ledger = Ledger::new(config);
+        ledger.set_clock(Some(Arc::new(system_time)));
         Self {
-            ledger: Ledger::new(config),
+            ledger,
             table: HashTable::new(),
             packs: BTreeMap::new(),
             bodies: HashMap::new(),
@@ -120,7 +126,7 @@ impl Catalog {
     }
 
     /// Adds a record that is yet to be written, in place of any with its id.
-    pub(crate) fn put(&mut self, id: Id, body: u32, record: Bytes) {
+    pub(crate) fn put(&mut self, id: Id, body: u32, record: Bytes, dead_at: Option<UnixSeconds>) {
         let Id { key, variant } = id;
         let length = record.len() as u32;
         let mut location =
@@ -151,6 +157,7 @@ impl Catalog {
         }) else {
             return;
         };
+        self.ledger.set_dead_at(handle, dead_at);
         self.unwritten_bytes += record.len();
         self.unwritten.insert(handle, record);
         self.queue.push_back(handle);

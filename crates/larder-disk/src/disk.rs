@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use larder_policy::internal::{Ledger, Migration};
+use bytes::Bytes;
+use larder_policy::internal::{Clock, Ledger, Migration, UnixSeconds};
 use larder_policy::{Config, PolicyKind};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{Semaphore, watch};
@@ -45,6 +46,13 @@ pub struct Disk {
     pub(crate) damaged: AtomicU64,
     size: AtomicU64,
     is_on: AtomicBool,
+}
+
+/// What a record says about its body.
+pub struct Head {
+    pub bytes: Bytes,
+    /// From this time on, the record is evicted before any live one.
+    pub dead_at: Option<UnixSeconds>,
 }
 
 #[derive(Clone)]
@@ -134,6 +142,11 @@ impl Disk {
         self.files.unlock();
     }
 
+    /// Replaces the system's clock as the one by which records die. With `None`, no record is dead.
+    pub fn set_clock(&self, clock: Option<Clock>) {
+        self.catalog.lock().ledger.set_clock(clock);
+    }
+
     /// False if the disk's policy stores nothing.
     pub fn is_on(&self) -> bool {
         self.is_on.load(Relaxed)
@@ -169,10 +182,10 @@ impl Disk {
     }
 
     /// Stores a record with its body inside, in place of any with this id.
-    pub fn put(&self, id: Id, head: &[u8], body: &[&[u8]]) {
+    pub fn put(&self, id: Id, head: &Head, body: &[&[u8]]) {
         if self.is_writable() {
-            let record = format::write_record(id, 0, head, body);
-            self.catalog.lock().put(id, 0, record);
+            let record = format::write_record(id, 0, &head.bytes, body);
+            self.catalog.lock().put(id, 0, record, head.dead_at);
             self.has_work.notify_one();
         } else {
             self.remove(id);

@@ -17,7 +17,7 @@ use crate::catalog::Catalog;
 use crate::extent_writer::Progress;
 use crate::files::{NumberedFile, is_damage, wrong_checksum};
 use crate::format::{self, Location, Slice, Table, body_name};
-use crate::{Disk, File, Id, SLICE, Stamp};
+use crate::{Disk, File, Head, Id, SLICE, Stamp};
 
 /// Bytes further ahead of a writer than this are quicker to fetch separately than to wait for.
 const MAX_WAIT_DISTANCE: u64 = 1 << 20;
@@ -48,7 +48,7 @@ pub(crate) struct State {
     /// A slice that did not reach the disk, kept for the current readers.
     pub(crate) unwritten_slice: Option<(u64, Bytes)>,
     /// The head of the body's record, once the body is published.
-    head: Option<Bytes>,
+    head: Option<Head>,
     /// The file's stamp when its slices were verified.
     stamp: Stamp,
 }
@@ -140,7 +140,8 @@ impl Extent {
         file: Arc<dyn File>,
     ) -> io::Result<Arc<Self>> {
         let length = Some(length);
-        let head = Some(Bytes::copy_from_slice(head));
+        // Only a body with a validator gains slices later, and such a body never dies.
+        let head = Some(Head { bytes: Bytes::copy_from_slice(head), dead_at: None });
         let state =
             State { length, slices, head, file_length: file.stamp()?.length, ..State::default() };
         let extent = Self::new(disk, location.id(), version, state);
@@ -369,7 +370,7 @@ impl Extent {
     }
 
     /// Writes a record for the slices so far, with a new `head`, or else with the current head.
-    pub fn publish(self: &Arc<Self>, head: Option<Bytes>) {
+    pub fn publish(self: &Arc<Self>, head: Option<Head>) {
         let mut state = self.state.lock();
         state.head = head.or(state.head.take());
         let (Some(head), Some(length), Some(&NumberedFile { number, .. })) =
@@ -379,11 +380,11 @@ impl Extent {
         };
         if state.is_whole() || (self.is_versioned() && !state.slices.is_empty()) {
             let table = Table::write(length, self.version, &state.slices);
-            let record = format::write_record(self.id, number, head, &[&table]);
+            let record = format::write_record(self.id, number, &head.bytes, &[&table]);
             // Hold the state's lock, so that of two writers' tables the fuller one is stored last.
             let mut catalog = self.disk.catalog.lock();
             if !self.is_retired() {
-                catalog.put(self.id, number, record);
+                catalog.put(self.id, number, record, head.dead_at);
                 catalog.keep_open(self);
             }
             self.disk.has_work.notify_one();

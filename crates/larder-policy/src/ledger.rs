@@ -1,6 +1,7 @@
 //! Sizes, bounds and eviction, without keys. [`Cache`](crate::Cache) puts a hash table in front
 //! of it, and the proxy's store a concurrent index.
 
+mod expiry;
 mod window;
 
 use std::ops::Range;
@@ -9,6 +10,8 @@ use std::sync::Arc;
 use crate::policies::belady::Belady;
 use crate::policies::{Newcomer, PerSlot, Policy, Slot};
 use crate::{Config, PolicyKind};
+use expiry::ExpiryHeap;
+pub use expiry::{Clock, UnixSeconds};
 use window::Window;
 
 /// Names an entry. Once the entry has gone, calls with its handle do nothing.
@@ -66,6 +69,8 @@ pub struct Ledger<T> {
     entries: PerSlot<Entry<T>>,
     vacant: Vec<Slot>,
     window: Window,
+    expiry: ExpiryHeap,
+    clock: Option<Clock>,
     max_bytes: u64,
     max_entries: u64,
     config: Config,
@@ -96,6 +101,8 @@ impl<T> Ledger<T> {
             entries: PerSlot::default(),
             vacant: Vec::new(),
             window: Window::default(),
+            expiry: ExpiryHeap::default(),
+            clock: None,
             max_bytes: if enabled { config.max_bytes } else { 0 },
             max_entries: config.max_entries.min(Slot::MAX.into()),
             config,
@@ -196,7 +203,8 @@ impl<T> Ledger<T> {
         self.policy.history_bytes()
     }
 
-    /// [`Self::history_bytes`], plus the vacant slots, which are kept for reuse.
+    /// [`Self::history_bytes`], plus the vacant slots, which are kept for reuse, and the index of
+    /// expiry times. No entry's size covers these.
     pub fn idle_bytes(&self) -> u64 {
         /// The memory of one slot, in the ledger and in the policy.
         const SLOT_BYTES: usize = 72;
@@ -204,15 +212,23 @@ impl<T> Ledger<T> {
         /// own size.
         const UNCOUNTED_SLOTS: usize = 16 * 1024;
         self.history_bytes()
+            + self.expiry.bytes()
             + (self.vacant.len().saturating_sub(UNCOUNTED_SLOTS) * SLOT_BYTES) as u64
     }
 
     /// Tells the policy of a miss, and gives its decision on storing the object. `taken` is the
     /// bytes that are not free, which exceeds [`Self::bytes`] if the caller has reserved some.
+    /// The room of dead entries counts as free.
     pub fn offer(&mut self, newcomer: Newcomer, taken: u64) -> Decision {
         self.policy.miss(newcomer);
-        let shortfall = taken.saturating_add(newcomer.size).saturating_sub(self.max_bytes);
-        let fits = shortfall == 0 && (self.entries() as u64) < self.max_entries;
+        let mut shortfall = taken.saturating_add(newcomer.size).saturating_sub(self.max_bytes);
+        let mut entries = self.entries() as u64;
+        if (shortfall > 0 || entries >= self.max_entries) && newcomer.size <= self.max_bytes {
+            let dead = self.dead_room(shortfall);
+            shortfall = shortfall.saturating_sub(dead.bytes);
+            entries -= dead.entries;
+        }
+        let fits = shortfall == 0 && entries < self.max_entries;
         let is_admitted = newcomer.size <= self.max_bytes
             && ((fits && !self.filters_admission())
                 || self.config.always_admit
@@ -354,18 +370,24 @@ impl<T> Ledger<T> {
             Some(_) => self.window.bytes -= entry.size,
             None => tell(self.owner(handle.slot), handle.slot),
         }
+        self.expiry.remove(handle.slot);
         self.vacant.push(handle.slot);
         value
     }
 
-    /// Removes the entry that the policy values least.
+    /// Removes a dead entry, or else the entry that the policy values least.
     pub fn evict(&mut self) -> Option<Evicted<T>> {
-        let slot = self.policy.victim().or_else(|| self.outgoing.as_mut()?.victim());
+        let dead = self.first_dead();
+        let slot = dead.or_else(|| self.policy.victim());
+        let slot = slot.or_else(|| self.outgoing.as_mut()?.victim());
         let slot = slot.or_else(|| self.oldest_in_window())?;
         let handle = Handle { slot, generation: self.entries[slot].generation };
         self.evictions += 1;
         let bytes = self.bytes;
-        let value = self.take(handle, |policy, slot| policy.evict(slot, bytes))?;
+        let value = self.take(handle, |policy, slot| match dead {
+            Some(_) => policy.remove(slot),
+            None => policy.evict(slot, bytes),
+        })?;
         Some(Evicted { handle, value })
     }
 }

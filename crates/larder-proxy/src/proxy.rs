@@ -37,6 +37,7 @@ impl Proxy {
         let clock = Arc::default();
         let name = format!("larder-{:08x}", fastrand::u32(..)).into();
         let pipeline = Pipeline::new(&settings, &name, &store, &clock);
+        set_eviction_clock(&settings, &store, &clock);
         let is_retired = AtomicBool::new(false);
         Arc::new(Self {
             settings,
@@ -54,6 +55,7 @@ impl Proxy {
     pub fn reload(&self, settings: Settings, log: Option<Arc<AccessLog>>) {
         let latest = self.latest.read().clone();
         let settings = Arc::new(settings);
+        set_eviction_clock(&settings, &self.store, &self.clock);
         let new = Self {
             pipeline: latest.as_deref().unwrap_or(self).pipeline.after_reload(&settings),
             settings,
@@ -176,5 +178,15 @@ impl Proxy {
 
     pub fn urls_being_fetched(&self) -> Vec<String> {
         self.pipeline.cache.urls_being_fetched()
+    }
+}
+
+/// An offline cache serves objects of any age, so none of its objects is dead.
+fn set_eviction_clock(settings: &Settings, store: &Store, clock: &Arc<Clock>) {
+    if settings.options.offline {
+        store.evict_by_policy_alone();
+    } else {
+        let clock = Arc::clone(clock);
+        store.evict_dead_first(move || clock.time());
     }
 }

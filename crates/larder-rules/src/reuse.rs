@@ -93,6 +93,26 @@ impl Stored {
         }
     }
 
+    /// The time from which the reply is dead: it has expired, and can be neither revalidated nor
+    /// served stale. `None` if that time never comes.
+    ///
+    /// A client's `max-stale` or `stale-if-error` may still accept a dead reply, but obliges no
+    /// cache to keep one.
+    pub fn dead_at(&self) -> Option<Time> {
+        // A forced reply outlasts its origin's failure, or is part of a recording for `--offline`.
+        if self.has_validator || self.forced {
+            return None;
+        }
+        // Without `stale-if-error`, a reply of any age is served if the origin cannot be reached.
+        let grace = match self.never_stale {
+            true => 0,
+            false => self.stale_if_error?.max(self.stale_while_revalidate),
+        };
+        let usable_millis = self.lifetime_millis.saturating_add(millis(grace));
+        let left = usable_millis.saturating_sub(self.initial_age_millis);
+        Some(Time(self.received.0.saturating_add_signed(left)))
+    }
+
     /// Whether the reply may never be served stale, so that a failed revalidation is a 504.
     pub fn must_revalidate(&self) -> bool {
         self.never_stale

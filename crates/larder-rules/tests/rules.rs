@@ -49,6 +49,32 @@ fn store(request: &str, status: u16, lines: &str) -> Result<Stored, Reason> {
 }
 
 #[test]
+fn a_reply_is_dead_once_it_can_be_neither_revalidated_nor_served_stale() {
+    let cases = [
+        ("s-maxage=60", Some(60)),
+        ("s-maxage=60\nAge: 20", Some(40)),
+        ("max-age=60, must-revalidate, stale-if-error=600", Some(60)),
+        ("max-age=60, stale-if-error=0", Some(60)),
+        ("max-age=60, stale-if-error=30, stale-while-revalidate=10", Some(90)),
+        ("max-age=60, stale-if-error=10, stale-while-revalidate=30", Some(90)),
+        ("max-age=60", None),
+        ("max-age=60, stale-while-revalidate=30", None),
+        ("s-maxage=60\nETag: \"1\"", None),
+    ];
+    let directives = RequestDirectives::new(&headers(""), CDN);
+    for (lines, seconds) in cases {
+        let stored = store("", 200, &format!("Cache-Control: {lines}")).unwrap();
+        assert_eq!(stored.dead_at(), seconds.map(at), "{lines}");
+        for now in (0..200).map(at) {
+            let is_of_use = stored.has_validator()
+                || !matches!(stored.reuse(&directives, now), Reuse::Validate(_))
+                || stored.may_serve_on_error(None, &directives, now);
+            assert_eq!(is_of_use, stored.dead_at().is_none_or(|dead| now < dead), "{lines}");
+        }
+    }
+}
+
+#[test]
 fn lifetime_comes_from_the_most_specific_source() {
     let cases = [
         ("Cache-Control: MAX-AGE=60", 60),

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::digest::{SHA256, digest};
-use bytes::{Buf, BufMut, Bytes};
-use larder_disk::Id;
+use bytes::{Buf, BufMut};
+use larder_disk::{Head, Id};
 use larder_http::Field;
 use larder_rules::{Audience, Stored, put_text, strong_validator, take_text};
 
@@ -58,7 +58,7 @@ fn wall_clock() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
-pub(crate) fn encode_head(object: &Object) -> Bytes {
+pub(crate) fn encode_head(object: &Object) -> Head {
     let key = object.key();
     let mut out = Vec::with_capacity(object.stored.heap_bytes() + 256);
     let Provenance { address, requested_at } = object.provenance;
@@ -67,7 +67,7 @@ pub(crate) fn encode_head(object: &Object) -> Bytes {
     put_text(address.map(|it| it.to_string()).as_ref().map(String::as_bytes), &mut out);
     out.put_u64_le(wall_clock().saturating_sub(requested_at.elapsed()).as_micros() as u64);
     object.stored.encode(&mut out);
-    out.into()
+    Head { bytes: out.into(), dead_at: object.dead_at() }
 }
 
 pub(crate) fn decode_head(mut head: &[u8]) -> Option<RecordHead<'_>> {

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use larder_policy::Config;
-use larder_policy::internal::{Evicted, Ledger, Migration};
-use larder_rules::Stored;
+use larder_policy::internal::{Clock, Evicted, Ledger, Migration, UnixSeconds};
+use larder_rules::{Stored, Time};
 use parking_lot::MutexGuard;
 
 use crate::store::DiskKey;
@@ -25,6 +25,24 @@ pub struct ListedObject {
 impl Store {
     pub fn config(&self) -> Config {
         self.ledger.lock().config()
+    }
+
+    /// Has both tiers evict first the objects that are [dead](Stored::dead_at) by this clock.
+    pub fn evict_dead_first(&self, now: impl Fn() -> Time + Send + Sync + 'static) {
+        let seconds = move || now().seconds().try_into().unwrap_or(UnixSeconds::MAX);
+        self.set_clock(Some(Arc::new(seconds)));
+    }
+
+    /// Leaves every eviction to the policy, for a cache that serves objects of any age.
+    pub fn evict_by_policy_alone(&self) {
+        self.set_clock(None);
+    }
+
+    fn set_clock(&self, clock: Option<Clock>) {
+        if let Some(disk) = self.configured_disk() {
+            disk.set_clock(clock.clone());
+        }
+        self.ledger.lock().set_clock(clock);
     }
 
     /// Every variant and fragment of a URL, in memory or on disk. Blocks.

@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use larder_disk::Id;
+use larder_policy::internal::UnixSeconds;
 use larder_rules::Stored;
 
 use crate::budget::Charge;
@@ -89,6 +90,11 @@ impl Object {
 
     pub fn key(&self) -> Key<'_> {
         Key { hash: self.hash, scope: self.scope, url: &self.url }
+    }
+
+    /// [`Stored::dead_at`], rounded up.
+    pub(crate) fn dead_at(&self) -> Option<UnixSeconds> {
+        self.stored.dead_at()?.0.div_ceil(1000).try_into().ok()
     }
 
     pub fn identity(&self) -> Identity {

@@ -431,6 +431,9 @@ impl Store {
                 |handle, victim: Arc<Object>| self.index.swap(victim.key(), &[handle], None);
             ledger.insert(Arc::clone(object), self.newcomer(key, object.size()), unindex)
         });
+        if let Some(handle) = handle {
+            ledger.set_dead_at(handle, object.dead_at());
+        }
         let entry = handle.map(|handle| Entry { object: Arc::clone(object).into(), handle });
         self.index.swap(key, &outdated, entry);
     }

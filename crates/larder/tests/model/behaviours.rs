@@ -99,6 +99,12 @@ pub(crate) static BEHAVIOURS: &[Behaviour] = &[
         ..PAGE
     },
     Behaviour {
+        name: "segment that is soon dead, and then evicted first",
+        validators: &[Absent],
+        answer: |_| Answer::content("Cache-Control: max-age=1, stale-if-error=0\nAge: 1"),
+        ..PAGE
+    },
+    Behaviour {
         name: "playlist that changes within a second",
         validators: &[TrueDate],
         answer: |_| Answer::content(NO_CACHE),
