@@ -19,6 +19,10 @@ impl Estimate {
         Self { mean, margin }
     }
 
+    pub(crate) fn widened(self, factor: f64) -> Self {
+        Self { margin: self.margin.map(|margin| margin * factor), ..self }
+    }
+
     pub(crate) fn low(self) -> f64 {
         self.mean - self.margin.unwrap_or(f64::INFINITY)
     }
@@ -33,6 +37,39 @@ fn student_t(degrees_of_freedom: usize) -> f64 {
     const TABLE: [f64; 9] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262];
     let series = |n: f64| 1.96 + 2.372 / n + 2.823 / (n * n);
     TABLE.get(degrees_of_freedom - 1).copied().unwrap_or_else(|| series(degrees_of_freedom as f64))
+}
+
+/// The width of the interval at `confidence`, as a multiple of the 95% interval.
+pub(crate) fn widening(confidence: f64, repeats: usize) -> f64 {
+    let degrees_of_freedom = repeats.saturating_sub(1).clamp(1, 10_000);
+    // With t = √n tan θ, the density of Student's t is proportional to cos θ to the power n - 1.
+    const STEPS: usize = 20_000;
+    let step = std::f64::consts::FRAC_PI_2 / STEPS as f64;
+    let mut area = 0.0;
+    let areas = (0..STEPS).map(|at| {
+        area += ((at as f64 + 0.5) * step).cos().powi(degrees_of_freedom as i32 - 1);
+        area
+    });
+    let areas: Vec<_> = std::iter::once(0.0).chain(areas).collect();
+    let tangent = |share: f64| {
+        let wanted = share * area;
+        let above = areas.partition_point(|&below| below < wanted).clamp(1, STEPS);
+        let excess = (areas[above] - wanted) / (areas[above] - areas[above - 1]);
+        ((above as f64 - excess) * step).tan()
+    };
+    tangent(confidence) / tangent(0.95)
+}
+
+#[cfg(test)]
+#[test]
+fn other_confidence_levels_match_the_textbook() {
+    assert_eq!(widening(0.95, 7), 1.0);
+    for (confidence, repeats, t) in
+        [(0.999, 2, 636.6), (0.999, 5, 8.610), (0.99, 31, 2.750), (0.999, 1001, 3.300)]
+    {
+        let found = widening(confidence, repeats) * student_t(repeats - 1);
+        assert!((found / t - 1.0).abs() < 0.002, "{found}, not {t}");
+    }
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,9 +13,9 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use crate::findings::Finding;
-use crate::{LabPolicy, LatencyModel, Workload, units};
+use crate::{LabPolicy, LatencyModel, Timing, Workload, units};
 
-/// The three studies that run when no file is given.
+/// The studies that run when no file is given.
 pub const BUILT_IN: &str = include_str!("built_in.toml");
 
 const MAX_REQUESTS: usize = 100_000_000;
@@ -32,10 +33,16 @@ pub struct Study {
     pub(crate) about: String,
     pub(crate) workloads: Vec<Workload>,
     pub(crate) policies: Vec<LabPolicy>,
-    pub(crate) sizes: Vec<u64>,
+    /// For the workloads that have no sizes of their own.
+    sizes: Vec<u64>,
     /// The request counts at which results are taken, in ascending order. One run covers them all.
     pub(crate) requests: Vec<usize>,
-    pub(crate) repeats: usize,
+    repeats: usize,
+    live_repeats: usize,
+    /// If this is false, `--live` applies only when `--study` names the study.
+    pub live_by_default: bool,
+    /// The level of the intervals by which findings are judged.
+    pub(crate) confidence: f64,
     pub seed: u64,
     pub(crate) model: LatencyModel,
     /// How long the origin waits under `--live`.
@@ -63,6 +70,11 @@ struct Keys {
     sizes: Option<List<Size>>,
     requests: Option<List<usize>>,
     repeats: Option<usize>,
+    #[serde(alias = "live_repeats")]
+    live_repeats: Option<usize>,
+    #[serde(alias = "live_by_default")]
+    live_by_default: Option<bool>,
+    confidence: Option<f64>,
     seed: Option<u64>,
     #[serde(alias = "proxy_round_trip")]
     proxy_round_trip: Option<Delay>,
@@ -130,8 +142,12 @@ impl Keys {
             list(&self.workloads, &top.workloads, "workloads = [\"zipf\"]").map_err(wrong)?;
         let policies = list(&self.policies, &top.policies, "policies = [\"lru\", \"adaptive\"]")
             .map_err(wrong)?;
-        let sizes =
-            list(&self.sizes, &top.sizes, "sizes = [\"10MB\", \"100MB\"]").map_err(wrong)?;
+        let sizes = if workloads.iter().any(|entry| entry.0.sizes.0.is_empty()) {
+            list(&self.sizes, &top.sizes, "sizes = [\"10MB\", \"100MB\"]").map_err(wrong)?
+        } else {
+            Vec::new()
+        };
+        let repeats = self.repeats.or(top.repeats).unwrap_or(5);
         let defaults = LatencyModel::default();
         let origin_round_trip =
             self.origin_round_trip.or(top.origin_round_trip).map(|delay| delay.0);
@@ -144,7 +160,10 @@ impl Keys {
             requests: sorted_distinct(
                 list(&self.requests, &top.requests, "requests = 10000").map_err(wrong)?,
             ),
-            repeats: self.repeats.or(top.repeats).unwrap_or(5),
+            repeats,
+            live_repeats: self.live_repeats.or(top.live_repeats).unwrap_or(repeats),
+            live_by_default: self.live_by_default.or(top.live_by_default).unwrap_or(true),
+            confidence: self.confidence.or(top.confidence).unwrap_or(0.95),
             seed: self.seed.or(top.seed).unwrap_or(1),
             model: LatencyModel {
                 proxy_round_trip: self
@@ -192,22 +211,54 @@ impl Study {
         self.requests.last().copied().unwrap_or(0)
     }
 
+    /// The cache sizes at which `workload` runs, in ascending order.
+    pub(crate) fn sizes_of(&self, workload: &Workload) -> Vec<u64> {
+        match &workload.sizes.0[..] {
+            [] => self.sizes.clone(),
+            own => sorted_distinct(own.iter().map(|size| size.0).collect()),
+        }
+    }
+
+    pub(crate) fn repeats(&self, timing: Timing) -> usize {
+        match timing {
+            Timing::Modelled => self.repeats,
+            Timing::Measured => self.live_repeats,
+        }
+    }
+
+    /// Sets the repeats of both simulated and live runs.
+    pub fn set_repeats(&mut self, repeats: usize) -> Result<(), String> {
+        self.repeats = repeats;
+        self.live_repeats = repeats;
+        self.check()
+    }
+
+    /// Ends each run after `most` requests, if it is longer.
+    pub fn limit_requests(&mut self, most: NonZeroUsize) {
+        self.requests = sorted_distinct(self.requests.iter().map(|&n| n.min(most.get())).collect());
+    }
+
     /// How many times a cache is run from empty.
-    pub fn runs(&self) -> u64 {
-        [self.workloads.len(), self.policies.len(), self.sizes.len(), self.repeats]
+    pub fn runs(&self, timing: Timing) -> u64 {
+        let sizes = self.workloads.iter().map(|workload| self.sizes_of(workload).len()).sum();
+        [sizes, self.policies.len(), self.repeats(timing)]
             .into_iter()
             .fold(1, |all: u64, n| all.saturating_mul(n as u64))
     }
 
     fn check(&self) -> Result<(), String> {
+        let results = |timing| self.runs(timing).saturating_mul(self.requests.len() as u64);
         if !self.requests.iter().all(|count| (1..=MAX_REQUESTS).contains(count)) {
             return Err("requests must be from 1 to 100,000,000".into());
-        } else if !(1..=MAX_RESULTS as u64)
-            .contains(&self.runs().saturating_mul(self.requests.len() as u64))
+        } else if ![Timing::Modelled, Timing::Measured]
+            .into_iter()
+            .all(|timing| (1..=MAX_RESULTS as u64).contains(&results(timing)))
         {
             return Err(
                 "repeats must be at least 1, and a study can have 1,000,000 results at most".into(),
             );
+        } else if !(0.5..=0.9999).contains(&self.confidence) {
+            return Err("confidence must be from 0.5 to 0.9999, so write 99% as 0.99".into());
         }
         for (at, workload) in self.workloads.iter().enumerate() {
             workload

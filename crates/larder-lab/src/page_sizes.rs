@@ -26,12 +26,7 @@ pub struct PageSizes(Vec<u64>);
 impl PageSizes {
     pub(crate) fn draw(&self, count: usize, rng: &mut Rng) -> Vec<u64> {
         if self.0.is_empty() {
-            let normal = |rng: &mut Rng| {
-                (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos()
-            };
-            return (0..count)
-                .map(|_| (MEDIAN * (SIGMA * normal(rng)).exp()).ceil() as u64)
-                .collect();
+            return (0..count).map(|_| log_normal(MEDIAN, SIGMA, rng).ceil() as u64).collect();
         }
         let mut sizes = self.0.clone();
         rng.shuffle(&mut sizes);
@@ -67,6 +62,11 @@ impl PageSizes {
             count => format!("Page sizes are those of {count} real pages."),
         }
     }
+}
+
+pub(crate) fn log_normal(median: f64, sigma: f64, rng: &mut Rng) -> f64 {
+    let normal = (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
+    median * (sigma * normal).exp()
 }
 
 /// Reads one URL a line, or a table with a `url` column. Blank lines and `#` comments are ignored.

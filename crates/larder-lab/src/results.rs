@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use crate::estimate::Estimate;
 use crate::units::{grouped, show_cache_size, show_size};
-use crate::{LabPolicy, Metric, Metrics, Timing};
+use crate::{Judgement, LabPolicy, Metric, Metrics, Timing};
 
 /// One policy at one size on one workload, after this many requests.
 #[derive(Clone, Debug)]
@@ -100,6 +100,19 @@ impl Table {
                 row.extend(margins.map(|field| Field { name: field.name + "_ci95", ..field }));
             }
             row
+        }));
+    }
+
+    /// Adds a row for each of a study's findings.
+    pub fn add_findings(&mut self, study: &str, judgements: &[Judgement]) {
+        let text = |name, text: &str| Field::new(name, Entry::Text(text.into()));
+        self.0.extend(judgements.iter().map(|judgement| {
+            vec![
+                text("study", study),
+                text("claim", &judgement.claim),
+                text("verdict", judgement.verdict.name()),
+                text("evidence", &judgement.evidence),
+            ]
         }));
     }
 

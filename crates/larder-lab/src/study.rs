@@ -16,6 +16,13 @@ pub struct StudyResults {
     pub timing: Timing,
 }
 
+impl Timing {
+    /// The timing of a study that is run with `live`.
+    pub fn of(live: Option<&Live>) -> Self {
+        if live.is_some() { Self::Measured } else { Self::Modelled }
+    }
+}
+
 /// One cache, from empty, on one repeat's requests.
 pub(crate) struct Run<'a> {
     pub(crate) study: &'a Study,
@@ -70,16 +77,21 @@ impl Study {
         for workload in &self.workloads {
             cells.extend(threads.install(|| self.run_workload(workload, pages, live, progress))?);
         }
-        let timing = if live.is_some() { Timing::Measured } else { Timing::Modelled };
+        let timing = Timing::of(live);
         let judgements =
             self.findings.iter().map(|finding| finding.judge(&self, &cells, timing)).collect();
         let response_times =
             live.map_or_else(|| self.model.to_string(), |live| live.describe(self.origin_latency));
+        let page_sizes = match self.workloads.iter().filter(|it| it.has_own_page_sizes()).count() {
+            0 => pages.describe(),
+            own if own == self.workloads.len() => "Each workload has its own page sizes.".into(),
+            _ => pages.describe() + " A workload that states its page sizes has those instead.",
+        };
         let method = format!(
-            "{} repeats from seed {}. {} {response_times}",
-            self.repeats,
+            "{} repeats from seed {}, and findings are judged at {}% confidence. {page_sizes} {response_times}",
+            self.repeats(timing),
             self.seed,
-            pages.describe()
+            (self.confidence * 1e4).round() / 100.0
         );
         Ok(StudyResults { study: self, cells, judgements, method, timing })
     }
@@ -95,8 +107,8 @@ impl Study {
         let mut checkpoints: Vec<_> =
             self.requests.iter().map(|&count| count.min(length)).collect();
         checkpoints.dedup();
-        let caches: Vec<_> = self
-            .sizes
+        let sizes = self.sizes_of(workload);
+        let caches: Vec<_> = sizes
             .iter()
             .flat_map(|&size| {
                 self.policies.iter().map(move |&policy| CacheSpec { policy, capacity: size })
@@ -113,8 +125,8 @@ impl Study {
         };
         let mut cells: Vec<_> = caches.iter().flat_map(blank).collect();
         let mut seeds = fastrand::Rng::with_seed(self.seed);
-        for _ in 0..self.repeats {
-            let trace = &workload.draw(length, seeds.u64(..), pages, &self.sizes);
+        for _ in 0..self.repeats(Timing::of(live)) {
+            let trace = &workload.draw(length, seeds.u64(..), pages, &sizes);
             let seed = seeds.u64(..);
             let runs = caches.par_iter().with_max_len(1).map(|&cache| {
                 let run = Run { study: self, trace, cache, seed, checkpoints: &checkpoints };

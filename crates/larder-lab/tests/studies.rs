@@ -1,13 +1,40 @@
 #![cfg(test)]
 
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use larder_lab::page_sizes::PageSizes;
-use larder_lab::{BUILT_IN, Experiment, LabPolicy, Live, Metric, Metrics, StudyResults, Verdict};
+use larder_lab::{
+    BUILT_IN, Experiment, Judgement, LabPolicy, Live, Metric, Metrics, Study, StudyResults, Timing,
+    Verdict, report,
+};
 
 fn run(text: &str, live: Option<&Live>) -> Vec<StudyResults> {
     let studies = Experiment::parse(text).unwrap().studies.into_iter();
     studies.map(|study| study.run(&PageSizes::default(), live, &|| {}).unwrap()).collect()
+}
+
+/// Judges one finding, given as its keys.
+fn judge(study: &str, finding: &str) -> Judgement {
+    run(&format!("{study}\n[[finding]]\nclaim = ''\n{finding}"), None)
+        .remove(0)
+        .judgements
+        .remove(0)
+}
+
+fn built_in(name: &str, repeats: usize) -> Study {
+    let mut studies = Experiment::parse(BUILT_IN).unwrap().studies.into_iter();
+    let mut study = studies.find(|study| study.name == name).unwrap();
+    study.set_repeats(repeats).unwrap();
+    study
+}
+
+fn simulate(study: Study) -> StudyResults {
+    study.run(&PageSizes::default(), None, &|| {}).unwrap()
+}
+
+fn live() -> Live {
+    Live { protocol: "http".parse().unwrap(), origin_latency: Some(Duration::ZERO), parallel: 2 }
 }
 
 #[test]
@@ -59,6 +86,15 @@ fn findings_are_judged_by_the_figures() {
         ("policy = 'none'\nimproves-with-size = true", Verdict::Contradicted),
         ("policy = 'largest'\nnever-worst = true", Verdict::Confirmed),
         ("policy = 'none'\nnever-worst = true", Verdict::Contradicted),
+        ("policy = 'none'\nnever-worst = true\nmargin = 0.02", Verdict::Contradicted),
+        ("policy = 'none'\nnever-worst = true\nmargin = 0.6", Verdict::Confirmed),
+        ("policy = 'largest'\nagainst = 'lru'\nmisses-at-most = 1", Verdict::Confirmed),
+        ("policy = 'largest'\nagainst = 'lru'\nmisses-at-least = 1", Verdict::Contradicted),
+        ("policy = 'none'\nagainst = 'lru'\nmisses-at-most = 1.05", Verdict::Contradicted),
+        (
+            "policy = 'lru'\nagainst = 'lru'\nmisses-at-least = 1\nmisses-at-most = 1",
+            Verdict::Confirmed,
+        ),
         ("policy = 'none'\nat-most = 0\nlive-only = true", Verdict::NotTested),
         ("policy = 'none'\nat-most = 0\nneeds-origin = '5s'", Verdict::NotTested),
     ];
@@ -83,8 +119,174 @@ fn findings_are_judged_by_the_figures() {
 }
 
 #[test]
+fn a_comparison_without_hits_is_empty() {
+    let study = "workloads = [{ kind = 'loop', urls = 20, total = '1MB' }]\npolicies = ['lru', 'fifo', 'largest']\n\
+                 sizes = ['800KB', '900KB', '2MB']\nrequests = 200";
+    let small = "sizes = ['800KB', '900KB']";
+    let cases = [
+        ("hit_ratio", small, "like = 'fifo'", Verdict::Empty),
+        ("byte_hit_ratio", small, "beats = 'fifo'", Verdict::Empty),
+        ("mean_response_ms", small, "like = 'fifo'", Verdict::Empty),
+        ("hit_ratio", small, "against = 'fifo'\nmisses-at-most = 1", Verdict::Empty),
+        ("hit_ratio", small, "never-worst = true", Verdict::Empty),
+        ("hit_ratio", small, "improves-with-size = true", Verdict::Contradicted),
+        ("hit_ratio", small, "like = ['fifo', 'largest']\nwithin = 1", Verdict::Empty),
+        ("hit_ratio", small, "beats = ['fifo', 'largest']", Verdict::Contradicted),
+        ("hit_ratio", small, "at-most = 0", Verdict::Confirmed),
+        ("evictions_per_request", small, "like = 'fifo'", Verdict::Confirmed),
+        ("hit_ratio", "", "like = 'fifo'", Verdict::Confirmed),
+        ("hit_ratio", "", "never-worst = true", Verdict::Confirmed),
+        ("hit_ratio", "", "improves-with-size = true", Verdict::Confirmed),
+    ];
+    for (metric, sizes, test, verdict) in cases {
+        let judged = judge(study, &format!("metric = '{metric}'\npolicy = 'lru'\n{sizes}\n{test}"));
+        assert_eq!(judged.verdict, verdict, "{metric}, {sizes}, {test}: {}", judged.evidence);
+    }
+    let evidence =
+        |test| judge(study, &format!("metric = 'hit_ratio'\npolicy = 'lru'\n{test}")).evidence;
+    assert!(evidence("like = 'fifo'").contains("neither has a hit at 800 KB, 900 KB"));
+    assert!(evidence("never-worst = true").contains("no hit on either side: 2 of 3"));
+}
+
+#[test]
+fn a_contradicted_finding_says_what_happened_instead() {
+    let study = "workloads = [{ kind = 'loop', urls = 2 }]\npolicies = ['none', 'lru']\nsizes = ['1GB', '2GB']\nrequests = 10";
+    let evidence = |test| judge(study, &format!("metric = 'hit_ratio'\n{test}")).evidence;
+    assert_eq!(
+        evidence("policy = 'none'\nbeats = 'lru'"),
+        "Instead, on loop, hit ratio over 1 GB, 2 GB: none is worse than lru by 80.00 ± 0.00 points. \
+         From best to worst there: lru 80.0%, none 0.0%."
+    );
+    let misses = evidence("policy = 'none'\nagainst = 'lru'\nmisses-at-most = 2");
+    assert!(
+        misses.contains("none misses 5.000 ± 0.000 times as much as lru")
+            && misses.contains("fails in 2 of 2"),
+        "{misses}"
+    );
+    let level = judge(study, "metric = 'hit_ratio'\npolicy = 'lru'\nimproves-with-size = true");
+    assert_eq!(level.verdict, Verdict::Contradicted);
+    assert!(level.evidence.contains("80.0% at 1 GB, 80.0% at 2 GB"), "{}", level.evidence);
+}
+
+#[test]
+fn a_margin_or_a_higher_confidence_asks_for_more_repeats() {
+    let study = "workloads = 'uniform'\npolicies = ['lru', 'random', 'largest']\nsizes = '1MB'\nrequests = 500\nrepeats = 3";
+    let verdict = |key: &str, test: &str| {
+        judge(&format!("{study}\n{key}"), &format!("metric = 'hit_ratio'\n{test}")).verdict
+    };
+    let tie = "policy = 'lru'\nnever-worst = true";
+    assert_eq!(verdict("", tie), Verdict::Confirmed);
+    assert_eq!(verdict("", &format!("{tie}\nmargin = 0")), Verdict::WithinNoise);
+    let lead = "policy = 'largest'\nbeats = 'lru'";
+    assert_eq!(verdict("", lead), Verdict::Confirmed);
+    assert_eq!(verdict("confidence = 0.9999", lead), Verdict::WithinNoise);
+}
+
+#[test]
+fn a_workload_runs_at_its_own_sizes() {
+    let study = "workloads = ['uniform', { kind = 'live', sizes = ['2MB', '1MB'] }]\npolicies = ['lru', 'none']\nsizes = '3MB'\nrequests = 100";
+    let results = run(study, None).remove(0);
+    let sizes = |name| -> Vec<_> {
+        results.last_cells(name).iter().map(|cell| cell.cache_bytes / 1_000_000).collect()
+    };
+    assert_eq!(sizes("uniform"), [3, 3]);
+    assert_eq!(sizes("live"), [1, 1, 2, 2]);
+    assert_eq!(results.study.runs(Timing::Modelled), 30);
+    let narrowed =
+        judge(study, "metric = 'hit_ratio'\npolicy = 'lru'\nsizes = '1MB'\nat-least = 0.7");
+    assert_eq!(narrowed.verdict, Verdict::Confirmed, "{}", narrowed.evidence);
+}
+
+#[test]
+fn churn_runs_live_as_in_simulation_with_the_live_repeats() {
+    let study = "workloads = ['live', 'channels', 'news', 'builds', 'shift']\npolicies = 'lru'\nsizes = '3MB'\nrequests = 60\nrepeats = 2\nlive-repeats = 1";
+    let simulated = run(study, None).remove(0).cells;
+    let measured = run(study, Some(&live())).remove(0).cells;
+    assert_eq!(measured.len(), 5);
+    for (simulated, measured) in simulated.iter().zip(measured) {
+        assert!(simulated.runs.len() == 2 && measured.runs.len() == 1);
+        let counts = |run: &Metrics| [run.requests, run.bytes, run.hits, run.evictions.unwrap()];
+        assert_eq!(counts(&simulated.runs[0]), counts(&measured.runs[0]), "{}", measured.workload);
+    }
+}
+
+#[test]
+fn the_report_describes_each_workload_with_its_options() {
+    let study = "workloads = ['news', { kind = 'zipf', urls = 2000, skew = 1.1, total = '9MB', shift-every = 50, scan-every = 7, scan-length = 3 }]\n\
+                 policies = 'lru'\nsizes = '1MB'\nrequests = 100";
+    let html = report::of_studies(&run(study, None));
+    for phrase in [
+        "<p>Articles of about 22 KB",
+        "2,000 URLs",
+        "1/n^1.1",
+        "total 9 MB",
+        "every 50 requests",
+        "every 7 requests comes a scan of 3",
+    ] {
+        assert!(html.contains(phrase), "{phrase}");
+    }
+}
+
+#[test]
+fn classic_findings_on_adversaries_have_their_verdicts() {
+    let judgements = simulate(built_in("adversaries", 100)).judgements;
+    let cases = [
+        ("On anti-lru, LRU has no hits", Verdict::Confirmed),
+        ("On anti-lru, largest evicts least", Verdict::Confirmed),
+        ("On anti-lru, LRU evicts most", Verdict::Confirmed),
+        ("On anti-lru, LRU is slower", Verdict::NotTested),
+        ("On anti-maxs, random, LRU and largest have next to no hits", Verdict::Confirmed),
+        ("On anti-maxs, largest evicts about once", Verdict::Confirmed),
+        ("On anti-maxs, largest is slower", Verdict::NotTested),
+        ("On most-common, largest evicts least", Verdict::Confirmed),
+    ];
+    for (claim, verdict) in cases {
+        let judged = judgements.iter().find(|judged| judged.claim.starts_with(claim)).unwrap();
+        assert_eq!(judged.verdict, verdict, "{claim}: {}", judged.evidence);
+        assert_eq!(judged.evidence.contains("not measured"), verdict == Verdict::NotTested);
+    }
+}
+
+#[test]
+fn classic_findings_on_patterns_have_their_verdicts() {
+    let judgements = simulate(built_in("patterns", 10)).judgements;
+    let cases = [
+        ("LRU and LFU are alike on loop, up to 5 MB", Verdict::Empty),
+        ("LRU and LFU are alike on loop at 10 MB", Verdict::Confirmed),
+        ("Random leads on loop", Verdict::Confirmed),
+        // The lead is about 7 points.
+        ("LFU is slightly ahead of LRU on biased", Verdict::Confirmed),
+        ("LFU is slower than LRU on biased", Verdict::NotTested),
+    ];
+    for (claim, verdict) in cases {
+        let judged = judgements.iter().find(|judged| judged.claim.starts_with(claim)).unwrap();
+        assert_eq!(judged.verdict, verdict, "{claim}: {}", judged.evidence);
+    }
+}
+
+#[test]
+fn findings_on_time_are_judged_in_a_live_run() {
+    for (name, live_findings) in [("patterns", 1), ("adversaries", 3)] {
+        let mut study = built_in(name, 1);
+        study.limit_requests(NonZeroUsize::MIN);
+        let judgements =
+            study.run(&PageSizes::default(), Some(&live()), &|| {}).unwrap().judgements;
+        let on_time = judgements
+            .iter()
+            .filter(|judged| ["slower", "fastest"].iter().any(|word| judged.claim.contains(word)));
+        // One repeat has no interval, so the verdict does not depend on the times.
+        let verdicts: Vec<_> = on_time.map(|judged| judged.verdict).collect();
+        assert_eq!(verdicts, vec![Verdict::WithinNoise; live_findings]);
+    }
+}
+
+/// The built-in margin takes hundreds of repeats to confirm, so this test allows noise instead.
+#[test]
 fn adaptive_is_the_worst_on_no_built_in_workload() {
-    for results in run(BUILT_IN, None) {
+    let studies = Experiment::parse(&BUILT_IN.replace("margin = 0.02\n", "")).unwrap().studies;
+    for mut study in studies.into_iter().filter(|study| study.name != "churn") {
+        study.set_repeats(15).unwrap();
+        let results = simulate(study);
         let judgement = results
             .judgements
             .iter()

@@ -10,7 +10,7 @@ pub use plot::{Plot, PlotFile};
 
 use crate::trace::Trace;
 use crate::units::{grouped, show_cache_size};
-use crate::{Cell, LatencyModel, Metric, StudyResults, Table, Timing, replay};
+use crate::{Cell, LatencyModel, Metric, StudyResults, Table, Timing, Verdict, Workload, replay};
 
 /// Makes any text safe in HTML or SVG, in an element or in a quoted attribute.
 pub(crate) fn escape(text: &str) -> String {
@@ -86,7 +86,8 @@ pub fn of_studies(studies: &[StudyResults]) -> String {
     let mut body = format!(
         "<nav>{}</nav>\n<p class=\"note\">Points are means over the repeats, and bars their 95% confidence intervals. \
          In each repeat every policy sees the same requests, so findings compare them repeat by repeat: a lead can be \
-         certain although the bars overlap. A finding shows its least favourable figure.</p>\n",
+         certain although the bars overlap. A finding shows its least favourable figure. It is <em>within noise</em> if its \
+         interval allows both answers, and <em>empty</em> if neither side of a comparison had a hit.</p>\n",
         studies.iter().enumerate().map(link).collect::<Vec<_>>().join(" ")
     );
     for (at, results) in studies.iter().enumerate() {
@@ -100,7 +101,7 @@ pub fn of_studies(studies: &[StudyResults]) -> String {
         );
         body += &findings(results);
         for workload in &study.workloads {
-            body += &workload_section(results, &workload.name());
+            body += &workload_section(results, workload);
         }
     }
     page("larder lab", &body)
@@ -109,7 +110,13 @@ pub fn of_studies(studies: &[StudyResults]) -> String {
 fn findings(results: &StudyResults) -> String {
     let rows = results.judgements.iter().map(|judgement| {
         let verdict = judgement.verdict.name();
-        let mark = ["✓", "≈", "✗", "–"][judgement.verdict as usize];
+        let mark = match judgement.verdict {
+            Verdict::Confirmed => "✓",
+            Verdict::Empty => "∅",
+            Verdict::WithinNoise => "≈",
+            Verdict::Contradicted => "✗",
+            Verdict::NotTested => "–",
+        };
         let class = verdict.replace(' ', "-");
         let claim = escape(&judgement.claim);
         let evidence = escape(&judgement.evidence);
@@ -118,21 +125,23 @@ fn findings(results: &StudyResults) -> String {
     format!("<table class=\"findings\">\n{}</table>\n", rows.collect::<String>())
 }
 
-fn workload_section(results: &StudyResults, name: &str) -> String {
+fn workload_section(results: &StudyResults, workload: &Workload) -> String {
+    let name = &workload.name();
     let last = results.last_cells(name);
     let timing = results.timing;
     let requests = last.first().map_or(0, |cell| cell.requests);
     let mut html = format!(
-        "<h3>{} <span class=\"note\">after {} requests</span></h3>\n",
+        "<h3>{} <span class=\"note\">after {} requests</span></h3>\n<p>{}</p>\n",
         escape(name),
-        grouped(requests)
+        grouped(requests),
+        escape(&workload.describe(results.study.most_requests()))
     );
     html += &grid(Metric::ALL.into_iter().map(|metric| Plot::against_size(&last, metric, timing)));
-    for &size in &results.study.sizes {
+    for size in results.study.sizes_of(workload) {
         let cells: Vec<_> = results
             .cells
             .iter()
-            .filter(|cell| cell.workload == name && cell.cache_bytes == size)
+            .filter(|cell| cell.workload == *name && cell.cache_bytes == size)
             .cloned()
             .collect();
         if cells.iter().any(|cell| cell.requests != requests) {

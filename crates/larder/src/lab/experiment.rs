@@ -1,6 +1,7 @@
 //! `larder lab`.
 
 use std::collections::HashSet;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,7 +9,8 @@ use clap::Args;
 use clap::builder::RangedU64ValueParser;
 use larder_lab::page_sizes::{self, PageSizes};
 use larder_lab::{
-    BUILT_IN, Experiment, Format, Live, ParseError, Study, StudyResults, Table, report, units,
+    BUILT_IN, Experiment, Format, Judgement, Live, ParseError, Study, StudyResults, Table, Timing,
+    Verdict, report, units,
 };
 use larder_rpc::Protocol;
 
@@ -19,10 +21,10 @@ use crate::values::suggestion;
 
 #[derive(Args)]
 pub(crate) struct Flags {
-    /// A TOML file of workloads, policies and sizes [default: the three built-in studies]
+    /// A TOML file of workloads, policies and sizes [default: the built-in studies]
     #[arg(value_name = "EXPERIMENT.toml")]
     experiment: Option<PathBuf>,
-    /// Write report.html, results.csv and plots/ here
+    /// Write report.html, results.csv, findings.csv and plots/ here
     #[arg(long, value_name = "DIR", required_unless_present = "show_built_in")]
     out: Option<PathBuf>,
     /// Run only these studies
@@ -31,6 +33,12 @@ pub(crate) struct Flags {
     /// In place of the experiment's seed
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
+    /// In place of each study's repeats. Fewer are quicker, and leave more findings within noise
+    #[arg(long, value_name = "N")]
+    repeats: Option<NonZeroUsize>,
+    /// End each run after this many requests, if it is longer
+    #[arg(long, value_name = "N")]
+    requests: Option<NonZeroUsize>,
     /// Take page sizes from these URLs. They are fetched once, and saved as the size file
     #[arg(long, value_name = "FILE")]
     url_list: Option<PathBuf>,
@@ -54,6 +62,12 @@ pub(crate) struct Flags {
     show_built_in: bool,
 }
 
+impl Flags {
+    fn runs_live(&self, study: &Study) -> bool {
+        self.live && (study.live_by_default || self.study.contains(&study.name))
+    }
+}
+
 pub(crate) fn run(flags: &Flags) -> Result<(), Problem> {
     let Some(out) = flags.out.as_ref().filter(|_| !flags.show_built_in) else {
         return print(BUILT_IN);
@@ -73,16 +87,24 @@ pub(crate) fn run(flags: &Flags) -> Result<(), Problem> {
         out,
     )?;
 
-    let live = flags.live.then_some(Live {
+    let live = Live {
         protocol: flags.via,
         origin_latency: flags.origin_latency,
         parallel: flags.parallel,
-    });
-    let bar = progress("running", Some(studies.iter().map(Study::runs).sum()));
+    };
+    let live_for = |study: &Study| flags.runs_live(study).then_some(&live);
+    let runs = |study: &Study| study.runs(Timing::of(live_for(study)));
+    let bar = progress("running", Some(studies.iter().map(runs).sum()));
     let mut finished = Vec::new();
     for study in studies {
-        bar.suspend(|| tell(&format!("{}: {} runs", study.name, units::grouped(study.runs()))));
-        finished.push(study.run(&pages, live.as_ref(), &|| bar.inc(1)).map_err(Problem::Failure)?);
+        let name = &study.name;
+        let live = live_for(&study);
+        let mut note = format!("{name}: {} runs", units::grouped(runs(&study)));
+        if flags.live && live.is_none() {
+            note += &format!(", simulated; it runs live only with --study {name}");
+        }
+        bar.suspend(|| tell(&note));
+        finished.push(study.run(&pages, live, &|| bar.inc(1)).map_err(Problem::Failure)?);
     }
     bar.finish_and_clear();
     save(&finished, out)
@@ -114,12 +136,18 @@ fn choose(mut studies: Vec<Study>, flags: &Flags) -> Result<Vec<Study>, Problem>
         )));
     }
     studies.retain(|study| flags.study.is_empty() || flags.study.contains(&study.name));
-    studies.iter_mut().for_each(|study| study.seed = flags.seed.unwrap_or(study.seed));
-    studies
-        .iter()
-        .filter(|_| flags.live)
-        .try_for_each(Study::check_live)
-        .map_err(Problem::Usage)?;
+    for study in &mut studies {
+        study.seed = flags.seed.unwrap_or(study.seed);
+        if let Some(most) = flags.requests {
+            study.limit_requests(most);
+        }
+        if let Some(repeats) = flags.repeats {
+            study.set_repeats(repeats.get()).map_err(Problem::Usage)?;
+        }
+        if flags.runs_live(study) {
+            study.check_live().map_err(Problem::Usage)?;
+        }
+    }
     Ok(studies)
 }
 
@@ -177,24 +205,32 @@ fn pages(
 
 fn save(finished: &[StudyResults], out: &Path) -> Result<(), Problem> {
     let mut table = Table::default();
+    let mut findings = Table::default();
     let mut verdicts = String::new();
     for results in finished {
         table.add(Some(&results.study.name), &results.cells, results.timing);
         results.plots().into_iter().try_for_each(|file| {
             write(&out.join("plots").join(file.name), file.plot.standalone())
         })?;
-        verdicts.extend(results.judgements.iter().map(|judged| {
-            format!("{:<14}{}: {}\n", judged.verdict.name(), results.study.name, judged.claim)
-        }));
+        findings.add_findings(&results.study.name, &results.judgements);
+        for Judgement { claim, verdict, evidence } in &results.judgements {
+            verdicts += &format!("{:<14}{}: {claim}\n", verdict.name(), results.study.name);
+            if *verdict != Verdict::Confirmed {
+                verdicts += &format!("{:<16}{evidence}\n", "");
+            }
+        }
     }
     let csv = out.join("results.csv");
     let html = out.join("report.html");
     write(&csv, table.render(Format::Csv))?;
+    write(&out.join("findings.csv"), findings.render(Format::Csv))?;
     write(&html, report::of_studies(finished))?;
     if !verdicts.is_empty() {
-        tell("each line is a claim that a study put to the test, with what this run made of it");
+        tell(
+            "these are the claims that the studies put to the test, with what this run made of each",
+        );
     }
     print(&verdicts)?;
-    tell(&format!("wrote {} and {}", html.display(), csv.display()));
+    tell(&format!("wrote {} and {}, with findings.csv and plots/", html.display(), csv.display()));
     Ok(())
 }

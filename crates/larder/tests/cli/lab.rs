@@ -85,10 +85,26 @@ fn wrong_calls_and_files_are_named() {
     refuses("replay x --size ten%", 2, &["10%"]);
     refuses("serve --policy belady", 2, &["larder replay"]);
     refuses("lab --out x --study none", 2, &["patterns"]);
+    refuses("lab --out x --repeats 99999999", 2, &["1,000,000 results"]);
     refuses("load --workload zip", 2, &["zipf"]);
     let folder = tempfile::tempdir().unwrap();
     let valid = "workloads = 'zipf'\npolicies = 'lru'\nsizes = 1\nrequests = 1\n";
-    let cases: [(String, &[&str]); 9] = [
+    let finding = format!("{valid}[[finding]]\nclaim = ''\npolicy = 'lru'\nmetric = 'hit_ratio'\n");
+    let cases: [(String, &[&str]); 16] = [
+        (format!("{finding}misses-at-most = 1"), &["against goes together"]),
+        (format!("{finding}against = 'lru'\nmisses-at-most = nan"), &["0 or more"]),
+        (
+            finding.replace("hit_ratio", "mean_response_ms")
+                + "against = 'lru'\nmisses-at-most = 1",
+            &["byte_hit_ratio"],
+        ),
+        (format!("{finding}beats = 'lru'\nmargin = 0.1"), &["never-worst"]),
+        (
+            finding.replace("'zipf'", "[{ kind = 'zipf', sizes = 2 }]") + "sizes = 1\nat-most = 1",
+            &["no cache of 1 B"],
+        ),
+        (format!("{valid}confidence = 99"), &["0.99"]),
+        (format!("{valid}live-repeats = 0"), &["repeats"]),
         (
             format!(
                 "{valid}[[finding]]\nclaim = ''\nmetric = 'hit_ratio'\npolicy = 'lru'\nat-most = 5"
@@ -116,9 +132,9 @@ fn wrong_calls_and_files_are_named() {
 #[test]
 fn built_in_studies_run_and_repeat_with_their_seed() {
     let folder = tempfile::tempdir().unwrap();
-    let verdicts = text(larder("lab --out").arg(folder.path()));
+    let verdicts = text(larder("lab --repeats 5 --requests 1000 --out").arg(folder.path()));
     assert!(
-        ["confirmed", "contradicted", "within noise"]
+        ["confirmed", "contradicted", "within noise", "\nempty ", "not measured", "Instead, on"]
             .iter()
             .all(|verdict| verdicts.contains(verdict))
     );
@@ -126,11 +142,15 @@ fn built_in_studies_run_and_repeat_with_their_seed() {
     assert!(all.starts_with(&format!("study,workload,{COLUMNS},mean_response_ms,")));
     let count = |study| rows(&all).iter().filter(|row| row["study"] == study).count();
     assert_eq!(
-        ["patterns", "adversaries", "distributions"].map(count),
-        [5 * 5 * 3 * 10, 4 * 5 * 4, 2 * 5 * 7]
+        ["patterns", "adversaries", "distributions", "churn"].map(count),
+        [5 * (3 * 3 + 5 + 4) * 10, 4 * 5 * 4, 2 * 5 * 7, 5 * 8 * 2]
     );
     let html = fs::read_to_string(folder.path().join("report.html")).unwrap();
-    assert_eq!(html.matches("<svg").count(), 6 * (11 + 5 * 3));
+    assert_eq!(html.matches("<svg").count(), 6 * (16 + 3 * 3 + 5 + 4));
+    assert_eq!(html.matches("</h3>\n<p>").count(), 16);
+    assert!(html.contains("∅ empty") && html.contains("Instead, on"));
+    let findings = fs::read_to_string(folder.path().join("findings.csv")).unwrap();
+    assert!(findings.starts_with("study,claim,verdict,evidence\n") && findings.contains(",empty,"));
     assert!(
         !html.contains("NaN") && folder.path().join("plots/patterns_loop_hit_ratio.svg").exists()
     );
@@ -139,7 +159,7 @@ fn built_in_studies_run_and_repeat_with_their_seed() {
     fs::write(&copy, output(&mut larder("lab --show-built-in"))).unwrap();
     for (seed, is_same) in [("", true), ("--seed 2", false)] {
         output(
-            larder(&format!("lab {} --study adversaries {seed} --out", copy.display()))
+            larder(&format!("lab {} --study adversaries --repeats 5 {seed} --out", copy.display()))
                 .arg(folder.path()),
         );
         assert_eq!(results(folder.path()).lines().all(|line| all.contains(line)), is_same);
@@ -177,12 +197,46 @@ fn own_experiment_takes_sizes_from_a_url_list_once_and_runs_live() {
     fs::write(folder.path().join("urls.txt"), origin.url("/other")).unwrap();
     refuses(&format!("lab {0}/e.toml --out {0}", folder.path().display()), 2, &["other URLs"]);
     output(&mut larder(&format!(
-        "lab --study adversaries --size-file {0}/sizes.csv --out {0}",
+        "lab --study adversaries --repeats 5 --size-file {0}/sizes.csv --out {0}",
         folder.path().display()
     )));
     assert!(
         fs::read_to_string(folder.path().join("report.html")).unwrap().contains("2 real pages")
     );
+}
+
+#[test]
+fn a_study_that_is_not_live_by_default_runs_live_when_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let experiment = "name = 'big'\nlive-by-default = false\nworkloads = [{ kind = 'live', sizes = '1MB' }]\n\
+                      policies = 'lru'\nrequests = 100000\n";
+    fs::write(folder.path().join("e.toml"), experiment).unwrap();
+    for (flags, timing) in [("", "modelled"), ("--study big", "measured")] {
+        output(&mut larder(&format!(
+            "lab {0}/e.toml --out {0} --live --repeats 1 --requests 12 {flags}",
+            folder.path().display()
+        )));
+        let row = rows(&results(folder.path())).remove(0);
+        assert_eq!([&row["requests"], &row["hits"], &row["response_times"]], ["12", "11", timing]);
+    }
+}
+
+#[test]
+fn load_takes_churn_from_the_built_in_origin_or_a_list() {
+    let origin = Origin::with(|_, _| reply(200, FRESH, "page"));
+    let proxy = Serving::with("");
+    let folder = tempfile::tempdir().unwrap();
+    let list = folder.path().join("urls.txt");
+    fs::write(&list, ["/a", "/b", "/c"].map(|path| origin.url(path)).join("\n")).unwrap();
+    let load = |flags: &str| {
+        let command = format!("load --via {} --output csv {flags}", proxy.url());
+        rows(&text(&mut larder(&command))).remove(0)
+    };
+    assert_eq!(load("--workload live -n 12")["hit_ratio"], "0.916666667");
+    for kind in ["live", "channels", "news", "builds", "shift"] {
+        assert_eq!(load(&format!("{} --workload {kind} -n 30", list.display()))["requests"], "30");
+    }
+    assert_eq!(origin.fetches(), 3);
 }
 
 #[test]

@@ -1,12 +1,21 @@
 //! Synthetic workloads. `docs/lab.md` describes each kind.
 
+mod churn;
+mod description;
+
+use std::collections::HashMap;
+
 use fastrand::Rng;
 use serde::Deserialize;
 
-use crate::experiment::{Size, text_value};
+use crate::experiment::{List, Size, text_value};
 use crate::page_sizes::PageSizes;
 
 const MAX_URLS: u32 = 50_000_000;
+const DEFAULT_SKEW: f64 = 0.9;
+const DEFAULT_MEAN: f64 = 10.0;
+/// How often an adversary's pages are drawn in search of sizes that meet its definition.
+const MAX_DRAWS: usize = 100;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -24,6 +33,11 @@ pub enum Kind {
     #[default]
     Zipf,
     Scan,
+    Live,
+    Channels,
+    News,
+    Builds,
+    Shift,
 }
 
 impl std::str::FromStr for Kind {
@@ -39,6 +53,18 @@ impl Kind {
         let dashed = |c: char| c.is_uppercase().then_some('-').into_iter().chain(c.to_lowercase());
         format!("{self:?}").chars().flat_map(dashed).skip(1).collect()
     }
+
+    /// The generator of a kind that keeps making new pages.
+    fn churn(self) -> Option<churn::Generator> {
+        match self {
+            Self::Live => Some(churn::live),
+            Self::Channels => Some(churn::channels),
+            Self::News => Some(churn::news),
+            Self::Builds => Some(churn::builds),
+            Self::Shift => Some(churn::shift),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -47,6 +73,9 @@ pub struct Workload {
     kind: Kind,
     name: Option<String>,
     urls: Option<u32>,
+    /// Cache sizes, in place of the study's.
+    #[serde(default, alias = "size")]
+    pub(crate) sizes: List<Size>,
     /// Page sizes are scaled to add up to this.
     total: Option<Size>,
     skew: Option<f64>,
@@ -60,10 +89,56 @@ pub struct Workload {
 }
 
 /// The requests of one repeat.
+#[derive(Default)]
 pub(crate) struct SyntheticTrace {
     /// Each page's size, indexed by the page's number.
     pub(crate) sizes: Vec<u64>,
     pub(crate) requests: Vec<u32>,
+}
+
+impl SyntheticTrace {
+    /// Returns the new page's number.
+    fn add_page(&mut self, size: u64) -> u32 {
+        self.sizes.push(size);
+        self.sizes.len() as u32 - 1
+    }
+
+    /// The same pattern, on new pages of the same sizes after each `every` requests.
+    fn shifted(&self, every: usize) -> Self {
+        let mut shifted = Self::default();
+        for phase in self.requests.chunks(every) {
+            let mut renamed = HashMap::new();
+            for &page in phase {
+                let size = self.sizes[page as usize];
+                let page = *renamed.entry(page).or_insert_with(|| shifted.add_page(size));
+                shifted.requests.push(page);
+            }
+        }
+        shifted
+    }
+}
+
+/// Draws the page numbered n - 1 with a weight of 1/n^skew.
+struct Zipf {
+    cumulative: Vec<f64>,
+    sum: f64,
+}
+
+impl Zipf {
+    fn new(pages: u32, skew: f64) -> Self {
+        let mut sum = 0.0;
+        let weights = (1..=pages).map(|rank| {
+            sum += f64::from(rank).powf(-skew);
+            sum
+        });
+        Self { cumulative: weights.collect(), sum }
+    }
+
+    fn draw(&self, rng: &mut Rng) -> u32 {
+        let point = rng.f64() * self.sum;
+        self.cumulative.partition_point(|&below| below < point).min(self.cumulative.len() - 1)
+            as u32
+    }
 }
 
 impl Workload {
@@ -73,6 +148,11 @@ impl Workload {
 
     pub fn name(&self) -> String {
         self.name.clone().unwrap_or_else(|| self.kind.name())
+    }
+
+    /// Whether page sizes are part of the workload's definition, and not the experiment's.
+    pub(crate) fn has_own_page_sizes(&self) -> bool {
+        self.kind.churn().is_some()
     }
 
     fn urls(&self, requests: usize) -> u32 {
@@ -133,18 +213,11 @@ impl Workload {
         caches: &[u64],
     ) -> SyntheticTrace {
         let count = self.length(wanted);
-        let urls = self.urls(wanted);
         let rng = &mut Rng::with_seed(seed);
-        let mut sizes = self.pages(urls, rng, pages, caches);
-        let mut requests = self.pattern(count, &sizes, rng);
-        if let Some(every) = self.shift_every {
-            for (phase, requests) in requests.chunks_mut(every).enumerate().skip(1) {
-                for request in requests {
-                    *request += phase as u32 * urls;
-                }
-                sizes.extend(self.pages(urls, rng, pages, caches));
-            }
-        }
+        let SyntheticTrace { mut sizes, mut requests } = match self.kind.churn() {
+            Some(generator) => self.draw_churn(generator, count, rng),
+            None => self.draw_from_pages(wanted, rng, pages, caches),
+        };
         if let Some((every, length)) = self.scan_every.zip(self.scan_length) {
             let scan = |sizes: &mut Vec<u64>, rng: &mut Rng| {
                 sizes.extend(pages.draw(length.min(count), rng));
@@ -155,6 +228,50 @@ impl Workload {
                 .flat_map(|usual| usual.iter().copied().chain(scan(&mut sizes, rng)))
                 .take(count)
                 .collect();
+        }
+        SyntheticTrace { sizes, requests }
+    }
+
+    fn draw_churn(
+        &self,
+        generator: churn::Generator,
+        count: usize,
+        rng: &mut Rng,
+    ) -> SyntheticTrace {
+        let mut trace = generator(count, rng);
+        trace.requests.truncate(count);
+        if let Some(urls) = self.urls {
+            trace.sizes.truncate(urls as usize);
+            for request in &mut trace.requests {
+                *request %= urls;
+            }
+        }
+        if let Some(Size(total)) = self.total {
+            scale(&mut trace.sizes, total as f64);
+        }
+        match self.shift_every {
+            Some(every) => trace.shifted(every),
+            None => trace,
+        }
+    }
+
+    fn draw_from_pages(
+        &self,
+        wanted: usize,
+        rng: &mut Rng,
+        pages: &PageSizes,
+        caches: &[u64],
+    ) -> SyntheticTrace {
+        let urls = self.urls(wanted);
+        let mut sizes = self.pages(urls, rng, pages, caches);
+        let mut requests = self.pattern(self.length(wanted), &sizes, rng);
+        if let Some(every) = self.shift_every {
+            for (phase, requests) in requests.chunks_mut(every).enumerate().skip(1) {
+                for request in requests {
+                    *request += phase as u32 * urls;
+                }
+                sizes.extend(self.pages(urls, rng, pages, caches));
+            }
         }
         SyntheticTrace { sizes, requests }
     }
@@ -170,22 +287,30 @@ impl Workload {
             Kind::AntiLru | Kind::AntiMaxs => Some(1.01 * second_largest as f64),
             _ => None,
         });
-        let mut draws = std::iter::repeat_with(|| {
-            let sizes = pages.draw(urls as usize, rng);
-            let scale = total.map_or(1.0, |total| total / sizes.iter().sum::<u64>() as f64);
+        let mut draw = || {
+            let mut sizes = pages.draw(urls as usize, rng);
+            if let Some(total) = total {
+                scale(&mut sizes, total);
+            }
             sizes
-                .into_iter()
-                .map(|size| ((size as f64 * scale).round() as u64).max(1))
-                .collect::<Vec<_>>()
-        });
-        // By definition, the two largest pages of these workloads do not both fit in the smallest
-        // cache.
-        let is_adversary = matches!(self.kind, Kind::AntiLru | Kind::AntiMaxs) && urls < 1000;
-        let is_fit = |sizes: &Vec<u64>| {
-            !is_adversary
-                || two_largest(sizes).map(|url| sizes[url as usize]).iter().sum::<u64>() > smallest
         };
-        draws.by_ref().take(100).find(is_fit).or_else(|| draws.next()).unwrap_or_default()
+        if !matches!(self.kind, Kind::AntiLru | Kind::AntiMaxs) || urls >= 1000 {
+            return draw();
+        }
+        // By definition, each of the two largest pages fits in the smallest cache, and both do not.
+        // Some caches and lists of page sizes allow only the second condition, or neither.
+        let mut fallback = None;
+        for _ in 0..MAX_DRAWS {
+            let sizes = draw();
+            let [first, second] = two_largest(&sizes).map(|url| sizes[url as usize]);
+            if first.saturating_add(second) <= smallest {
+                continue;
+            } else if first <= smallest {
+                return sizes;
+            }
+            fallback.get_or_insert(sizes);
+        }
+        fallback.unwrap_or_else(draw)
     }
 
     fn pattern(&self, count: usize, sizes: &[u64], rng: &mut Rng) -> Vec<u32> {
@@ -227,24 +352,24 @@ impl Workload {
                 std::iter::repeat_with(stretch).flatten().take(count).collect()
             }
             Kind::Exponential => {
-                let mean = self.mean.unwrap_or(10.0);
+                let mean = self.mean.unwrap_or(DEFAULT_MEAN);
                 let within = -(-f64::from(urls) / mean).exp_m1();
                 draw(&mut |rng| ((-mean * (-rng.f64() * within).ln_1p()) as u32).min(urls - 1))
             }
             Kind::Zipf => {
-                let skew = self.skew.unwrap_or(0.9);
-                let mut sum = 0.0;
-                let weights = (1..=urls).map(|rank| {
-                    sum += f64::from(rank).powf(-skew);
-                    sum
-                });
-                let cumulative: Vec<_> = weights.collect();
-                draw(&mut |rng| {
-                    let point = rng.f64() * sum;
-                    (cumulative.partition_point(|&below| below < point) as u32).min(urls - 1)
-                })
+                let popularity = Zipf::new(urls, self.skew.unwrap_or(DEFAULT_SKEW));
+                draw(&mut |rng| popularity.draw(rng))
             }
+            // These kinds make their pages and their requests together, in `draw_churn`.
+            Kind::Live | Kind::Channels | Kind::News | Kind::Builds | Kind::Shift => Vec::new(),
         }
+    }
+}
+
+fn scale(sizes: &mut [u64], total: f64) {
+    let factor = total / sizes.iter().sum::<u64>() as f64;
+    for size in sizes {
+        *size = ((*size as f64 * factor).round() as u64).max(1);
     }
 }
 
@@ -298,7 +423,33 @@ mod tests {
                         .count()
                         == 2
             );
+            assert!(pair.iter().all(|&size| size <= 410_000), "{pair:?}");
             assert_eq!(paired.requests[15..88], paired.requests[17..]);
+        }
+    }
+
+    #[test]
+    fn adversaries_whose_pages_cannot_fit_are_still_drawn() {
+        let trace = draw("kind = 'anti-maxs'\nurls = 2", 90, 1);
+        assert!(trace.sizes.len() == 2 && trace.requests.len() == 90);
+    }
+
+    #[test]
+    fn churn_is_seeded_and_takes_the_options_of_any_workload() {
+        for kind in ["live", "channels", "news", "builds", "shift"] {
+            let with =
+                |options: &str, seed| draw(&format!("kind = '{kind}'\n{options}"), 3000, seed);
+            assert_eq!(with("", 1).requests, with("", 1).requests);
+            assert_ne!(with("", 1).requests, with("", 2).requests);
+            for options in ["", "urls = 7", "shift-every = 9", "scan-every = 9\nscan-length = 2"] {
+                let SyntheticTrace { sizes, requests } = with(options, 1);
+                assert_eq!(requests.len(), 3000);
+                assert!(requests.iter().all(|&url| (url as usize) < sizes.len()), "{kind}");
+            }
+            let few = with("urls = 7\ntotal = 7000", 1).sizes;
+            assert!(few.len() == 7 && few.iter().sum::<u64>().abs_diff(7000) < 7);
+            let shifted = with("shift-every = 1500", 1).requests;
+            assert!(shifted[..1500].iter().max() < shifted[1500..].iter().min());
         }
     }
 
