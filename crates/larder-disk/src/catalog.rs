@@ -8,7 +8,7 @@ use std::time::{Instant, UNIX_EPOCH};
 use bytes::Bytes;
 use hashbrown::HashTable;
 use larder_policy::Config;
-use larder_policy::internal::{Evicted, Handle, Ledger, Newcomer, UnixSeconds};
+use larder_policy::internal::{Evicted, Handle, Ledger, Newcomer, UnixSeconds, Use, Uses};
 
 use crate::format::{Location, SLOT_BYTES};
 use crate::{Extent, Id, RecordRef};
@@ -35,8 +35,21 @@ pub(crate) struct BodyFile {
     pub(crate) extent: Weak<Extent>,
 }
 
+/// How an entry comes into the catalog.
+#[derive(Clone, Copy)]
+pub(crate) enum Arrival {
+    Fetched,
+    /// From the index, with its use if the saved order has that.
+    Loaded(Option<Use>),
+}
+
 pub(crate) struct Catalog {
     pub(crate) ledger: Ledger<Location>,
+    pub(crate) uses: Uses,
+    /// Whether the order has changed since it was last saved.
+    pub(crate) has_order_changed: bool,
+    /// The length of the order's file, with a write under way.
+    pub(crate) order_bytes: u64,
     table: HashTable<Handle>,
     pub(crate) packs: BTreeMap<u32, Pack>,
     pub(crate) bodies: HashMap<u32, BodyFile>,
@@ -77,6 +90,9 @@ impl Catalog {
         ledger.set_clock(Some(Arc::new(system_time)));
         Self {
             ledger,
+            uses: Uses::default(),
+            has_order_changed: false,
+            order_bytes: 0,
             table: HashTable::new(),
             packs: BTreeMap::new(),
             bodies: HashMap::new(),
@@ -153,7 +169,7 @@ impl Catalog {
             if let Some(handle) = old.map(|old| old.handle).or_else(|| self.surplus_variant(key)) {
                 self.remove(handle);
             }
-            self.insert(Location { slot: Location::NO_SLOT, ..location })
+            self.insert(Location { slot: Location::NO_SLOT, ..location }, Arrival::Fetched)
         }) else {
             return;
         };
@@ -183,14 +199,25 @@ impl Catalog {
         self.ledger.least_used(&handles)
     }
 
-    pub(crate) fn insert(&mut self, location: Location) -> Option<Handle> {
+    pub(crate) fn insert(&mut self, location: Location, arrival: Arrival) -> Option<Handle> {
         let newcomer = Newcomer { key: location.key, size: self.size_of(&location) };
         let mut victims = Vec::new();
-        self.ledger.offer(newcomer, 0);
-        let handle =
-            self.ledger.insert(location, newcomer, |handle, it| victims.push((handle, it)));
+        let evicted = |handle, victim| victims.push((handle, victim));
+        let handle = match arrival {
+            Arrival::Fetched => {
+                self.ledger.offer(newcomer, 0);
+                self.ledger.insert(location, newcomer, evicted)
+            }
+            Arrival::Loaded(used) => {
+                self.ledger.restore(location, newcomer, used.map_or(0, |it| it.hits), evicted)
+            }
+        };
         victims.into_iter().for_each(|(handle, victim)| self.clean_up(handle, &victim));
         let handle = handle?;
+        match arrival {
+            Arrival::Loaded(Some(used)) => self.uses.restore(handle, used),
+            Arrival::Loaded(None) | Arrival::Fetched => self.uses.insert(handle),
+        }
         let ledger = &self.ledger;
         let key_of = |&handle: &Handle| ledger.get(handle).map_or(0, |location| location.key);
         self.table.insert_unique(location.key, handle, key_of);
@@ -222,6 +249,7 @@ impl Catalog {
         self.ledger.change(handle, |location| *location = Location { pack, offset, slot, ..old });
         self.packs.entry(pack).or_default().live += u64::from(old.length);
         self.dirty_slots.insert(slot, Some(handle));
+        self.has_order_changed = true;
     }
 
     pub(crate) fn remove(&mut self, handle: Handle) -> Option<Id> {
@@ -263,6 +291,7 @@ impl Catalog {
         self.release_record(handle, location);
         self.release_body(location.body);
         self.free_slot(location.slot);
+        self.has_order_changed = true;
     }
 
     pub(crate) fn free_slot(&mut self, slot: u32) {

@@ -1,9 +1,9 @@
 //! Opening and closing the tier, and the changes that callers make to it.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use larder_policy::internal::{Clock, Ledger, Migration, UnixSeconds};
@@ -33,6 +33,10 @@ pub struct Disk {
     /// Files for the writer thread to close, since closing can block.
     pub(crate) to_close: Mutex<Vec<Arc<dyn File>>>,
     pub(crate) bookmark: Mutex<Bookmark>,
+    /// When the order was last saved, or found unchanged. Held while saving, and taken before the
+    /// writer's lock.
+    pub(crate) order_saved: Mutex<Instant>,
+    pub(crate) drain_hits: OnceLock<Box<dyn Fn() + Send + Sync>>,
     pub(crate) health: Mutex<Health>,
     pub(crate) is_loaded: watch::Sender<bool>,
     pub(crate) is_closed: AtomicBool,
@@ -99,6 +103,8 @@ impl Disk {
             writer: Mutex::new(Writer::new(marker)),
             to_close: Mutex::default(),
             bookmark: Mutex::new(Bookmark { text: bookmark, is_dirty: false }),
+            order_saved: Mutex::new(Instant::now()),
+            drain_hits: OnceLock::new(),
             health: Mutex::default(),
             is_loaded: watch::Sender::new(false),
             is_closed: AtomicBool::new(false),
@@ -125,10 +131,11 @@ impl Disk {
         Ok(disk)
     }
 
-    /// Writes out pending records and unlocks the directory. Blocks.
+    /// Writes out pending records and the order, and unlocks the directory. Blocks.
     pub fn close(self: &Arc<Self>) {
-        if let Err(error) = self.flush().and_then(|()| self.sync()) {
-            self.report_failure(&error);
+        match self.flush().and_then(|()| self.sync()) {
+            Ok(()) => self.save_order(),
+            Err(error) => self.report_failure(&error),
         }
         self.abandon();
     }
@@ -198,6 +205,8 @@ impl Disk {
         for id in ids {
             if let Some(found) = catalog.find(id) {
                 catalog.ledger.hit(found.handle);
+                catalog.uses.hit(found.handle);
+                catalog.has_order_changed = true;
             }
         }
     }

@@ -13,6 +13,8 @@ mod files;
 mod format;
 mod health;
 mod load;
+mod order;
+mod order_format;
 mod read;
 mod sendfile;
 mod space;

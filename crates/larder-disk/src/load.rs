@@ -1,60 +1,85 @@
 //! Loads the index at start-up, while requests are being served. The only other files read are the
-//! bodies that a power cut could have left incomplete.
+//! saved order, and the bodies that a power cut could have left incomplete.
 
+use std::cmp::Reverse;
 use std::io;
 use std::sync::Arc;
 
-use crate::FileEntry;
-use crate::catalog::{BodyFile, Catalog, Pack};
-use crate::format::{INDEX, IndexEntry, Location, SLOT_BYTES, body_name, number_in, pack_name};
+use larder_policy::internal::{UnixSeconds, Use};
+use parking_lot::MutexGuard;
+
+use crate::catalog::{Arrival, BodyFile, Catalog, Pack};
+use crate::files::wrong_checksum;
+use crate::format::{
+    INDEX, IndexEntry, Location, ORDER, SLOT_BYTES, body_name, number_in, pack_name,
+};
+use crate::order_format::{LATEST_BYTES, PAGE, order_length, read_page};
 use crate::space::in_blocks;
 use crate::writer::Writer;
-use crate::{Disk, RecordRef};
+use crate::{Disk, File, FileEntry, RecordRef};
 
 const SLOTS_PER_BATCH: u32 = 1024;
+const PAGES_PER_BATCH: u64 = 16;
+/// Above every saved [`Use::latest`].
+const UNSAVED: u64 = 1 << (8 * LATEST_BYTES);
+
+/// An entry of the index, with what the saved order says of it.
+struct Loaded {
+    location: Location,
+    is_body_synced: bool,
+    /// [`Use::latest`]. An entry that the order lacks is likely to be newer than the order, so it has
+    /// [`UNSAVED`] plus a number that rises with the time at which its record was written.
+    recency: u64,
+    hits: u8,
+    dead_at: Option<UnixSeconds>,
+}
+
+impl Loaded {
+    fn new(IndexEntry { location, is_body_synced }: IndexEntry) -> Self {
+        // A pack has at most 16 MiB.
+        let written = (u64::from(location.pack) << 24) + u64::from(location.offset);
+        Self { location, is_body_synced, recency: UNSAVED + written, hits: 0, dead_at: None }
+    }
+
+    /// Lowest for the coldest entry. Dead entries are lowest of all, so that a disk that has become
+    /// too small evicts no live entry before it has met them.
+    fn rank(&self, now: Option<UnixSeconds>) -> u64 {
+        let is_live = self.dead_at.zip(now).is_none_or(|(dead_at, now)| now < dead_at);
+        u64::from(is_live) << 63 | self.recency
+    }
+
+    fn saved_use(&self) -> Option<Use> {
+        (self.recency < UNSAVED).then_some(Use { latest: self.recency, hits: self.hits })
+    }
+}
 
 impl Disk {
     pub(crate) fn load(self: &Arc<Self>, writer: &mut Writer) -> io::Result<()> {
         let names = self.files.list()?;
-        let length = names.iter().find(|file| file.name == INDEX).map(|file| file.length);
-        let index = length.map(|_| self.files.open(INDEX)).transpose()?;
-        let slots = (length.unwrap_or(0) / SLOT_BYTES).min(1 << 31) as u32;
-        writer.last_number = self.catalog.lock().add_files(&names, slots);
+        let length_of = |name| names.iter().find(|file| file.name == name).map(|file| file.length);
+        let index = length_of(INDEX).map(|_| self.files.open(INDEX)).transpose()?;
+        let slots = (length_of(INDEX).unwrap_or(0) / SLOT_BYTES).min(1 << 31) as u32;
+        let highest_file = self.catalog.lock().add_files(&names, slots);
 
-        let mut unsynced = Vec::new();
-        for first in (0..slots).step_by(SLOTS_PER_BATCH as usize) {
-            let mut bytes =
-                vec![0; ((slots - first).min(SLOTS_PER_BATCH) * SLOT_BYTES as u32) as usize];
-            if let Some(Err(error)) =
-                index.as_ref().map(|it| it.read_at(&mut bytes, u64::from(first) * SLOT_BYTES))
-            {
-                self.report_damage(INDEX, &error);
-                // Mark the slots as damaged, so that they are overwritten and their entries cannot
-                // come back after a purge.
-                bytes.fill(0xff);
-            }
-            let mut catalog = self.catalog.lock();
-            for (entry, slot) in bytes.as_chunks().0.iter().zip(first..) {
-                match IndexEntry::read(entry, slot) {
-                    Some(IndexEntry { location, is_body_synced }) => {
-                        writer.last_number =
-                            writer.last_number.max(location.pack).max(location.body);
-                        if is_body_synced {
-                            catalog.load_entry(location)
-                        } else {
-                            unsynced.push(location)
-                        }
-                    }
-                    None if *entry == [0; SLOT_BYTES as usize] => catalog.free_slots.push(slot),
-                    None => catalog.free_slot(slot),
-                }
+        let mut entries = index.map(|index| self.read_index(&*index, slots)).unwrap_or_default();
+        let numbers = entries.iter().map(|it| it.location.pack.max(it.location.body));
+        writer.last_number = numbers.fold(highest_file, u32::max);
+        if let Some(length) = length_of(ORDER) {
+            self.catalog.lock().order_bytes = in_blocks(length);
+            let length = length.min(order_length(slots.into()));
+            let read = self.read_order(length, slots, &mut entries);
+            if let Err(error) = read.and(self.shorten_order(slots)) {
+                let path = self.files.path().join(ORDER);
+                tracing::info!("a part of the order in {} is lost: {error}", path.display());
             }
         }
-        for location in unsynced {
+
+        for entry in self.load_synced(entries) {
+            let location = entry.location;
             let is_intact = self.check_body(&location).is_ok();
             let mut catalog = self.catalog.lock();
             if is_intact {
-                catalog.load_entry(location);
+                catalog.load_entry(&entry);
                 catalog.unsynced_bodies.insert(location.body, 0);
             } else {
                 catalog.free_slot(location.slot);
@@ -65,6 +90,83 @@ impl Disk {
         catalog.removed_early = None;
         self.is_loaded.send_replace(true);
         Ok(())
+    }
+
+    /// Gives the intact entries, and frees the other slots.
+    fn read_index(&self, index: &dyn File, slots: u32) -> Vec<Loaded> {
+        let mut entries = Vec::with_capacity((slots as usize).min(1 << 24));
+        for first in (0..slots).step_by(SLOTS_PER_BATCH as usize) {
+            let mut bytes =
+                vec![0; ((slots - first).min(SLOTS_PER_BATCH) * SLOT_BYTES as u32) as usize];
+            if let Err(error) = index.read_at(&mut bytes, u64::from(first) * SLOT_BYTES) {
+                self.report_damage(INDEX, &error);
+                // Mark the slots as damaged, so that they are overwritten and their entries cannot
+                // come back after a purge.
+                bytes.fill(0xff);
+            }
+            let mut catalog = self.catalog.lock();
+            for (entry, slot) in bytes.as_chunks().0.iter().zip(first..) {
+                match IndexEntry::read(entry, slot) {
+                    Some(entry) => entries.push(Loaded::new(entry)),
+                    None if *entry == [0; SLOT_BYTES as usize] => catalog.free_slots.push(slot),
+                    None => catalog.free_slot(slot),
+                }
+            }
+        }
+        entries
+    }
+
+    /// Applies the first `length` bytes of the saved order. A damaged page is skipped, and gives an
+    /// error at the end.
+    fn read_order(&self, length: u64, slots: u32, entries: &mut [Loaded]) -> io::Result<()> {
+        let file = self.files.open(ORDER)?;
+        let mut position_of_slot = vec![u32::MAX; slots as usize];
+        for (entry, position) in entries.iter().zip(0..) {
+            position_of_slot[entry.location.slot as usize] = position;
+        }
+        let mut result = Ok(());
+        let mut bytes = Vec::new();
+        for offset in (0..length).step_by((PAGES_PER_BATCH * PAGE) as usize) {
+            bytes.resize((length - offset).min(PAGES_PER_BATCH * PAGE) as usize, 0);
+            file.read_at(&mut bytes, offset)?;
+            for page in bytes.as_chunks().0 {
+                let Some(rows) = read_page(page) else {
+                    result = Err(wrong_checksum());
+                    continue;
+                };
+                for row in rows {
+                    if let Some(&position) = position_of_slot.get(row.slot as usize)
+                        && let Some(entry) = entries.get_mut(position as usize)
+                        && let Some(Use { latest, hits }) = row.use_of(&entry.location)
+                    {
+                        entry.recency = latest;
+                        entry.hits = hits;
+                        entry.dead_at = row.dead_at_of(&entry.location);
+                    }
+                }
+            }
+        }
+        result
+    }
+
+    /// Adds entries to the catalog, coldest first. Gives those whose bodies must be checked first.
+    fn load_synced(&self, mut entries: Vec<Loaded>) -> Vec<Loaded> {
+        let now = self.catalog.lock().ledger.now();
+        entries.sort_unstable_by_key(|entry| Reverse(entry.rank(now)));
+        let mut unsynced = Vec::new();
+        while !entries.is_empty() {
+            let mut catalog = self.catalog.lock();
+            let batch = entries.len().saturating_sub(SLOTS_PER_BATCH as usize)..;
+            for entry in entries.drain(batch).rev() {
+                if entry.is_body_synced { catalog.load_entry(&entry) } else { unsynced.push(entry) }
+            }
+            MutexGuard::unlock_fair(catalog);
+            // The list shrinks as the catalog grows, so that a start needs no extra memory.
+            if entries.len() < entries.capacity() / 8 * 7 {
+                entries.shrink_to_fit();
+            }
+        }
+        unsynced
     }
 }
 
@@ -94,7 +196,8 @@ impl Catalog {
         highest
     }
 
-    fn load_entry(&mut self, location: Location) {
+    fn load_entry(&mut self, entry: &Loaded) {
+        let location = entry.location;
         let end = u64::from(location.offset) + u64::from(location.length);
         let duplicate = self.find(location.id());
         // A power cut can leave two entries for one id. The later record is the newer.
@@ -109,8 +212,10 @@ impl Catalog {
             self.remove(handle);
         }
         let has_body = location.body == 0 || self.orphans.contains(&location.body);
-        if !is_sound || !has_body || self.insert(location).is_none() {
-            self.free_slot(location.slot);
+        let arrival = Arrival::Loaded(entry.saved_use());
+        match (is_sound && has_body).then(|| self.insert(location, arrival)).flatten() {
+            Some(handle) => self.ledger.set_dead_at(handle, entry.dead_at),
+            None => self.free_slot(location.slot),
         }
     }
 }

@@ -41,7 +41,16 @@ pub(crate) enum Reservation {
 
 impl Catalog {
     pub(crate) fn used(&self) -> u64 {
-        self.reserved + u64::from(self.slots) * SLOT_BYTES
+        self.reserved + u64::from(self.slots) * SLOT_BYTES + self.order_bytes
+    }
+
+    pub(crate) fn free_bytes(&self) -> u64 {
+        self.limit().saturating_sub(self.used())
+    }
+
+    /// The bytes that must be freed before `more` can be reserved.
+    fn excess(&self, more: u64) -> u64 {
+        (self.used() + self.order_shortfall() + more).saturating_sub(self.limit())
     }
 
     fn limit(&self) -> u64 {
@@ -55,7 +64,7 @@ impl Catalog {
 
     /// Reserves `more` bytes if they are free.
     pub(crate) fn try_reserve(&mut self, more: u64) -> Reservation {
-        if self.used() + more > self.limit() || self.removed_early.is_some() {
+        if self.excess(more) > 0 || self.removed_early.is_some() {
             return Reservation::Refused;
         }
         self.reserved += more;
@@ -84,7 +93,7 @@ impl Disk {
             let mut catalog = self.catalog.lock();
             let limit = catalog.limit();
             let index = u64::from(catalog.slots) * SLOT_BYTES;
-            let excess = (catalog.used() + more).saturating_sub(limit);
+            let excess = catalog.excess(more);
             if excess == 0 {
                 continue;
             } else if index > limit / 16 && catalog.free_slots.len() > catalog.slots as usize / 2 {
@@ -233,8 +242,10 @@ impl Disk {
         }
         catalog.dirty_slots.split_off(&kept);
         catalog.slots = kept;
+        catalog.has_order_changed = true;
         drop(catalog);
         self.write_index(writer)?;
-        self.index(writer)?.truncate(u64::from(kept) * SLOT_BYTES)
+        self.index(writer)?.truncate(u64::from(kept) * SLOT_BYTES)?;
+        self.shorten_order(kept)
     }
 }

@@ -19,6 +19,8 @@ impl Disk {
                 return;
             } else if let Err(error) = self.sync() {
                 self.report_failure(&error);
+            } else {
+                self.save_order_if_due();
             }
         }
     }

@@ -2,6 +2,7 @@
 //! of it, and the proxy's store a concurrent index.
 
 mod expiry;
+mod uses;
 mod window;
 
 use std::ops::Range;
@@ -12,7 +13,11 @@ use crate::policies::{Newcomer, PerSlot, Policy, Slot};
 use crate::{Config, PolicyKind};
 use expiry::ExpiryHeap;
 pub use expiry::{Clock, UnixSeconds};
+pub use uses::{Use, Uses};
 use window::Window;
+
+/// Hits beyond this number tell a policy nothing more.
+const MAX_REPLAYED_HITS: u8 = 16;
 
 /// Names an entry. Once the entry has gone, calls with its handle do nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -259,9 +264,39 @@ impl<T> Ledger<T> {
         &mut self,
         value: T,
         newcomer: Newcomer,
+        evicted: impl FnMut(Handle, T),
+    ) -> Option<Handle> {
+        let handle = self.occupy_slot(value, newcomer.size, evicted)?;
+        match self.config.protects_newcomers {
+            true => self.add_to_window(handle, newcomer),
+            false => self.policy.insert(handle.slot, newcomer),
+        }
+        Some(handle)
+    }
+
+    /// As [`Self::insert`], for an entry that was stored before a restart and had `hits`. Restore
+    /// the coldest entry first, and offer none. The entry is not new, so it skips the window.
+    pub fn restore(
+        &mut self,
+        value: T,
+        newcomer: Newcomer,
+        hits: u8,
+        evicted: impl FnMut(Handle, T),
+    ) -> Option<Handle> {
+        let handle = self.occupy_slot(value, newcomer.size, evicted)?;
+        self.entries[handle.slot].uses = hits;
+        self.policy.insert_with_hits(handle.slot, newcomer, hits.min(MAX_REPLAYED_HITS));
+        Some(handle)
+    }
+
+    /// Makes room for an entry and stores it, but does not tell the policy of it.
+    #[inline]
+    fn occupy_slot(
+        &mut self,
+        value: T,
+        size: u64,
         mut evicted: impl FnMut(Handle, T),
     ) -> Option<Handle> {
-        let size = newcomer.size;
         if self.max_bytes == 0 {
             return None;
         }
@@ -287,12 +322,7 @@ impl<T> Ledger<T> {
         entry.epoch = self.epoch;
         entry.uses = 0;
         self.bytes += size;
-        let handle = Handle { slot, generation: entry.generation };
-        match self.config.protects_newcomers {
-            true => self.add_to_window(handle, newcomer),
-            false => self.policy.insert(slot, newcomer),
-        }
-        Some(handle)
+        Some(Handle { slot, generation: entry.generation })
     }
 
     /// The entry's value. This does not count as a use.

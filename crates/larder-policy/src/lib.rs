@@ -29,7 +29,9 @@ pub use policies::{PolicyKind, UnknownPolicy};
 /// What larder's own store builds on. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::ledger::{Clock, Decision, Evicted, Handle, Ledger, Migration, UnixSeconds};
+    pub use crate::ledger::{
+        Clock, Decision, Evicted, Handle, Ledger, Migration, UnixSeconds, Use, Uses,
+    };
     pub use crate::placement::{
         Call, Heat, MAX_COPIES, Node, SHARDS, ShardLimits, Tables, Verdict, rank, shard_of,
         stable_hash,

@@ -91,7 +91,16 @@ impl Store {
     }
 
     pub fn with_disk(config: Config, disk: Option<Arc<Disk>>) -> Arc<Self> {
-        Self::build(config.history_within_size(), None, disk)
+        let store = Self::build(config.history_within_size(), None, disk);
+        if let Some(disk) = &store.disk {
+            let store = Arc::downgrade(&store);
+            disk.set_drain_hits_hook(move || {
+                if let Some(store) = store.upgrade() {
+                    drop(store.current_ledger());
+                }
+            });
+        }
+        store
     }
 
     /// A store that matches the simulator: it charges bodies alone, and its policy knows each

@@ -3,12 +3,10 @@
 
 use std::collections::VecDeque;
 
-use super::{Handle, Ledger};
+use super::{Handle, Ledger, MAX_REPLAYED_HITS};
 use crate::policies::{Newcomer, Slot};
 
 const MAX_ENTRIES: u64 = 1 << 16;
-/// Hits beyond this number tell a policy nothing more.
-const MAX_REPLAYED_HITS: u8 = 16;
 
 #[derive(Default)]
 pub(super) struct Window {

@@ -157,3 +157,33 @@ fn no_object_is_dead_while_larder_is_offline() {
         assert_eq!(stored(&larder, &origin, "brief"), if offline { 10 } else { 0 });
     }
 }
+
+#[test]
+fn the_disk_knows_its_dead_objects_after_a_restart() {
+    let origin = origin();
+    let drive = Drive::new();
+    let rig = Rig::on(&drive, 0, SIZE + 100_000);
+    fill(&rig, &origin, "brief");
+    rig.disk().close();
+    let rig = Rig::on(&drive, 0, SIZE + 100_000);
+    assert!(!evicts_by_policy(&rig, &origin));
+    assert!(stored(&rig, &origin, "brief") < 4);
+}
+
+#[test]
+fn an_object_that_was_replaced_after_the_order_was_saved_does_not_die_at_its_old_time() {
+    let origin = origin();
+    let drive = Drive::new();
+    let rig = Rig::on(&drive, 0, SIZE + 400_000);
+    fill(&rig, &origin, "brief");
+    rig.disk().flush().unwrap();
+    rig.disk().save_order();
+    for number in 0..10 {
+        rig.get(&origin.url(&format!("/brief/{number}")), "Cache-Control: no-cache\nX-Lasting: 1");
+    }
+    rig.disk().flush().unwrap();
+    drop(rig);
+    let rig = Rig::on(&drive, 0, SIZE + 400_000);
+    assert!(evicts_by_policy(&rig, &origin));
+    assert_eq!(stored(&rig, &origin, "brief"), 10);
+}

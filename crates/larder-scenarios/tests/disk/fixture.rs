@@ -75,4 +75,7 @@ fn a_directory_of_format_1_opens_whole() {
         std::fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
     }
     ask_for_everything(copy.path(), &|setup| setup.settings.options.offline = true);
+    // The directory has gained an order, and is still whole.
+    assert!(copy.path().join("order").exists());
+    ask_for_everything(copy.path(), &|setup| setup.settings.options.offline = true);
 }

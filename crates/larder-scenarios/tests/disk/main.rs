@@ -4,6 +4,7 @@
 mod dead_objects;
 mod failing;
 mod fixture;
+mod order;
 mod power_cut;
 mod ranges;
 mod rig;

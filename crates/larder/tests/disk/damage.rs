@@ -38,7 +38,7 @@ impl Trial {
     fn damage(&mut self) {
         // Each kind has its own chance, as bodies outnumber the rest. `format` is left alone: it is
         // what shows that the directory is larder's to repair.
-        for (kind, most) in [("index", 1), ("pack-", 2), ("body-", 4)] {
+        for (kind, most) in [("index", 1), ("order", 1), ("pack-", 2), ("body-", 4)] {
             let mut files = self.disk.files();
             files.retain(|file| file.file_name().unwrap().to_string_lossy().starts_with(kind));
             self.random.shuffle(&mut files);

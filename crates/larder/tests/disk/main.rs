@@ -7,6 +7,7 @@ mod damage;
 mod directory;
 mod full;
 mod memory;
+mod order;
 mod rig;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cli/running.rs"]
