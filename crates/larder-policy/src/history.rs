@@ -1,5 +1,5 @@
 //! A bounded table of keys that are not in the cache, at eight bytes each: a fingerprint and a
-//! stamp. A key maps to one bucket of eight cells, and in a full bucket the lowest stamp is
+//! [`Ghost`]. A key maps to one bucket of eight cells, and in a full bucket the lowest stamp is
 //! replaced.
 
 const WAYS: usize = 8;
@@ -7,11 +7,25 @@ const MIN_BUCKETS: usize = 64;
 /// At least this many cells for each entry of the cache, memory allowing.
 const PER_ENTRY: usize = 4;
 
+/// What a policy remembers of an absent key.
+#[derive(Clone, Copy)]
+pub(crate) struct Ghost {
+    /// A time on the policy's own clock. It may wrap round.
+    pub(crate) stamp: u32,
+    pub(crate) note: u8,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Cell {
-    /// 0 if the cell is free.
-    fingerprint: u32,
+    /// The fingerprint in the top 24 bits, and the ghost's note in the rest. 0 if the cell is free.
+    tag: u32,
     stamp: u32,
+}
+
+impl Cell {
+    fn fingerprint(self) -> u32 {
+        self.tag >> 8
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -50,8 +64,17 @@ impl std::hash::Hasher for Mixer {
     }
 }
 
-fn fingerprint(key: u64) -> u32 {
-    ((mix(mix(key)) >> 32) as u32).max(1)
+/// Where a key's cell is, and how it is known there.
+struct Address {
+    bucket: usize,
+    fingerprint: u32,
+}
+
+impl Address {
+    fn of(key: u64) -> Self {
+        let hash = mix(mix(key));
+        Self { bucket: hash as usize, fingerprint: ((hash >> 40) as u32).max(1) }
+    }
 }
 
 impl History {
@@ -76,40 +99,39 @@ impl History {
         while self.buckets.len() < wanted
             && (2 * self.bytes()).max(size_of::<Bucket>() as u64) <= self.max_bytes
         {
-            let doubled = vec![Bucket::default(); (2 * self.buckets.len()).max(1)];
-            for cell in
-                std::mem::replace(&mut self.buckets, doubled).iter().flat_map(|bucket| bucket.0)
-            {
-                self.write(cell, 0);
-            }
+            // A cell does not say which of two buckets its key now maps to, so both get a copy. No key
+            // finds the wrong copy, and it is replaced in its turn.
+            let mut doubled = self.buckets.repeat(2);
+            doubled.resize(doubled.len().max(1), Bucket::default());
+            doubled.shrink_to_fit();
+            self.buckets = doubled;
         }
     }
 
-    fn cells(&mut self, fingerprint: u32) -> &mut [Cell] {
-        let index = fingerprint as usize & self.buckets.len().wrapping_sub(1);
+    fn cells(&mut self, address: &Address) -> &mut [Cell] {
+        let index = address.bucket & self.buckets.len().wrapping_sub(1);
         self.buckets.get_mut(index).map_or(&mut [], |bucket| &mut bucket.0)
     }
 
-    /// Removes the key, and gives its stamp.
-    pub(crate) fn take(&mut self, key: u64) -> Option<u32> {
-        let wanted = fingerprint(key);
-        let cell = self.cells(wanted).iter_mut().find(|cell| cell.fingerprint == wanted)?;
-        Some(std::mem::take(cell).stamp)
+    /// Removes the key, and gives its ghost.
+    pub(crate) fn take(&mut self, key: u64) -> Option<Ghost> {
+        let address = Address::of(key);
+        let mut cells = self.cells(&address).iter_mut();
+        let Cell { tag, stamp } =
+            std::mem::take(cells.find(|it| it.fingerprint() == address.fingerprint)?);
+        Some(Ghost { stamp, note: tag as u8 })
     }
 
     /// Stamps wrap round, so they are compared by their distance from `now`.
-    pub(crate) fn put(&mut self, key: u64, stamp: u32, now: u32) {
-        self.write(Cell { fingerprint: fingerprint(key), stamp }, now);
-    }
-
-    fn write(&mut self, new: Cell, now: u32) {
-        let worth = |cell: &&mut Cell| match cell.fingerprint {
-            same if same == new.fingerprint => i64::MIN,
+    pub(crate) fn put(&mut self, key: u64, Ghost { stamp, note }: Ghost, now: u32) {
+        let address = Address::of(key);
+        let worth = |cell: &&mut Cell| match cell.fingerprint() {
+            same if same == address.fingerprint => i64::MIN,
             0 => i64::MIN + 1,
             _ => (cell.stamp.wrapping_sub(now) as i32).into(),
         };
-        if let Some(cell) = self.cells(new.fingerprint).iter_mut().min_by_key(worth) {
-            *cell = new;
+        if let Some(cell) = self.cells(&address).iter_mut().min_by_key(worth) {
+            *cell = Cell { tag: address.fingerprint << 8 | u32::from(note), stamp };
         }
     }
 }

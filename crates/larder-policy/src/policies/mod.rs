@@ -22,7 +22,7 @@ pub(crate) use crate::per_slot::PerSlot;
 
 /// A new policy is a file in this folder and a line here. The first is the default.
 const POLICIES: &[Registration] = &[
-    register::<adaptive::Adaptive<40>>(&["adaptive"], "save both requests and bytes"),
+    register::<adaptive::Adaptive<80>>(&["adaptive"], "save both requests and bytes"),
     register::<adaptive::Adaptive<100_000>>(&["adaptive-requests"], "save the most requests"),
     register::<adaptive::Adaptive<0>>(&["adaptive-bytes"], "save the most bytes"),
     register::<lru::Lru>(&["lru"], "evict the least recently used"),

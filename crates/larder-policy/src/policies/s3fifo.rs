@@ -4,7 +4,7 @@
 
 use super::{Newcomer, Policy, Slot};
 use crate::Config;
-use crate::history::History;
+use crate::history::{Ghost, History};
 use crate::queues::{Member, Queues};
 
 const SMALL: u8 = 0;
@@ -38,12 +38,15 @@ impl S3Fifo {
     /// Removes the key's ghost, and gives its stamp unless it has expired.
     fn take_ghost(&mut self, key: u64) -> Option<u32> {
         let now = self.now();
-        self.ghosts.take(key).filter(|&stamp| now.wrapping_sub(stamp) <= GHOST_TICKS)
+        self.ghosts
+            .take(key)
+            .map(|ghost| ghost.stamp)
+            .filter(|&stamp| now.wrapping_sub(stamp) <= GHOST_TICKS)
     }
 
     fn make_ghost(&mut self, key: u64) {
         self.ghosts.fit(self.queues.count);
-        self.ghosts.put(key, self.now(), self.now());
+        self.ghosts.put(key, Ghost { stamp: self.now(), note: 0 }, self.now());
     }
 }
 

@@ -1,188 +1,295 @@
 //! larder's own policy. It keeps what is expected to save the most for each byte that it takes.
 //!
-//! An object's *heat* is its requests, each fading by half over several cachefuls of later ones, and
-//! is remembered for a while after eviction. A hit saves one request and the object's bytes, and a
-//! request is priced in bytes of a typical miss. So an object's rank is
+//! A hit saves one request and the object's bytes, and a request is priced in bytes of a typical miss. So an
+//! object's value is
 //!
 //! ```text
-//! heat * (size + price of a request) / size
+//! hit density * (size + price of a request) / size
 //! ```
 //!
-//! The lowest rank is evicted, and a newcomer is stored only if it outranks what it would evict.
-//! `signals.rs` has the two cases in which that rule would be too slow.
+//! `model.rs` learns the hit density from the traffic, by an object's heat and age. The lowest value is evicted,
+//! and a newcomer is stored only if it is worth more than all that it would evict. `guard.rs` compares the result
+//! with LRU's, and has the policy act as LRU while it is behind.
 //!
-//! Heat and rank are logarithms, and new requests weigh more instead of old ones less. Nothing is
-//! ever rescaled, and an entry moves only when it is hit.
+//! Time is counted in requests and not by a clock, so the same requests always give the same evictions.
 
-mod rank_queue;
-mod signals;
+mod guard;
+mod model;
+mod queues;
+mod usage;
 
 use super::{Newcomer, PerSlot, Policy, Slot};
 use crate::Config;
 use crate::history::History;
-use rank_queue::{RankQueue, bucket};
-use signals::{Bursts, Outcome, Shift};
+use guard::{Event, Guard, Measures};
+use model::{Model, Scale};
+use queues::{QueueKey, Queues};
+use usage::{Remembered, TICKS_PER_REPEAT, Usage};
 
-/// The half-life of heat, in cachefuls of requests.
-const HALF_LIFE: f64 = 7.0;
-/// A first request counts half, since most objects are never asked for again.
-const FIRST_REQUEST: f64 = -1.0;
-/// A miss is a repeat if its object has this much heat left: a quarter of a request.
-const STILL_WARM: f64 = -2.0;
+/// The half-life of heat, in cachefuls of requests. Heat only sorts objects into classes, so this matters little:
+/// how fast popularity fades is for the model to learn.
+const HEAT_HALF_LIFE: f32 = 20.0;
+/// A cacheful is at least this many entries, so that the figures of a tiny cache are not all noise.
+const SMALLEST_CACHEFUL: usize = 64;
 /// The typical miss is the mean size of about this many misses.
-const MISSES_AVERAGED: f64 = 4096.0;
-const STAMPS_PER_DOUBLING: f64 = 256.0;
+const MISSES_AVERAGED: f32 = 4096.0;
+/// The room that a newcomer leaves is refilled at half the rate of misses, since some of those are refused.
+const REFILL_TURNOVERS: f32 = 2.0;
+/// Values change with age, so all queues are ranked again this many times in a turnover of the cache.
+const RANKINGS_PER_TURNOVER: f32 = 64.0;
+/// Above this price, in percent, bytes count for nothing.
+const ONLY_REQUESTS: u32 = 1000;
 
 #[derive(Clone, Copy, Default)]
 struct Entry {
     key: u64,
-    size: u64,
-    heat: f64,
+    usage: Usage,
+    size: f32,
 }
 
 /// `PRICE` is the price of a request, as a percentage of the bytes in a typical miss.
 pub(super) struct Adaptive<const PRICE: u32> {
     entries: PerSlot<Entry>,
-    queue: RankQueue,
+    queues: Queues,
     history: History,
-    /// The heat of one request made now.
-    clock: f64,
-    typical_miss: f64,
-    misses: f64,
-    /// The heat of the object that missed last.
-    latest: f64,
-    shift: Shift,
-    bursts: Bursts,
+    model: Model,
+    guard: Guard,
+    /// In ticks.
+    now: u64,
+    typical_miss: f32,
+    misses: f32,
+    latest_miss: Entry,
+    /// How all the queues were last ranked.
+    ranking: Ranking,
+}
+
+#[derive(Clone, Copy)]
+struct Ranking {
+    order: Order,
+    valid_until: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Order {
+    ByValue,
+    Lru,
+}
+
+/// Gives entries the values by which they are evicted.
+struct Valuer<'a> {
+    entries: &'a PerSlot<Entry>,
+    model: &'a Model,
+    ranking: Ranking,
+    now: u64,
+    price: f32,
+}
+
+impl Valuer<'_> {
+    /// What a hit saves for each byte of its object.
+    fn saving(&self, size: f32) -> f32 {
+        1.0 + self.price / size.max(1.0)
+    }
+
+    fn value(&self, slot: Slot) -> f32 {
+        let Entry { usage, size, .. } = self.entries[slot];
+        match self.ranking.order {
+            Order::ByValue => self.model.density(usage, self.now) * self.saving(size),
+            // From one fixed time, so that ranks that were worked out at different times can be compared.
+            Order::Lru => 1.0 / (1 + usage.age(self.ranking.valid_until)) as f32,
+        }
+    }
 }
 
 impl<const PRICE: u32> Adaptive<PRICE> {
-    /// What a request saves for each byte of its object.
-    fn saving(&self, size: u64) -> f64 {
-        1.0 + self.typical_miss * f64::from(PRICE) / 100.0 / size.max(1) as f64
+    fn cacheful(&self) -> f32 {
+        self.queues.len().max(SMALLEST_CACHEFUL) as f32
     }
 
-    fn rank(&self, heat: f64, size: u64) -> f64 {
-        heat + self.saving(size).log2()
+    fn half_life(&self) -> f32 {
+        HEAT_HALF_LIFE * self.cacheful() * TICKS_PER_REPEAT as f32
     }
 
-    /// How many requests made now would give this heat.
-    fn requests(&self, heat: f64) -> f64 {
-        (heat - self.clock).exp2()
+    /// Fewer than the entries if the cache favours small objects, as it usually does.
+    fn misses_in_a_cacheful(&self) -> f32 {
+        (self.guard.capacity() / self.typical_miss)
+            .min(self.cacheful())
+            .max(SMALLEST_CACHEFUL as f32)
     }
 
-    fn warmed(&self, heat: f64) -> f64 {
-        self.clock + (1.0 + self.requests(heat)).log2()
+    fn scale(&self) -> Scale {
+        Scale { now: self.now, entries: self.queues.len() }
     }
 
-    fn tick(&mut self, key: u64, outcome: Outcome) {
-        self.clock += 1.0 / (HALF_LIFE * self.queue.len().max(1) as f64);
-        self.shift.observe(outcome, self.queue.len());
-        self.bursts.observe(key);
+    fn take_remembered(&mut self, key: u64) -> Option<Remembered> {
+        Some(Remembered::from_ghost(self.history.take(key)?, self.now))
     }
 
-    fn take_history(&mut self, key: u64) -> Option<f64> {
-        let lead = self.history.take(key)?.wrapping_sub(stamp(self.clock)) as i32;
-        Some(self.clock + f64::from(lead) / STAMPS_PER_DOUBLING)
+    fn remember(&mut self, key: u64, remembered: &Remembered) {
+        self.history.put(key, remembered.to_ghost(), self.now as u32);
     }
 
-    fn put_history(&mut self, key: u64, heat: f64) {
-        self.history.put(key, stamp(heat), stamp(self.clock));
+    fn link(&mut self, slot: Slot, entry: Entry) {
+        self.entries.set(slot, entry);
+        // With no price, an object's size does not change its value.
+        let size = if PRICE == 0 { 1.0 } else { entry.size };
+        self.queues.push(slot, QueueKey { class: entry.usage.class(), size });
     }
-}
 
-fn stamp(heat: f64) -> u32 {
-    (heat * STAMPS_PER_DOUBLING) as i64 as u32
+    /// Brings the queues' ranks up to date, and calls `then` with them.
+    fn with_ranks<T>(&mut self, then: impl FnOnce(&mut Queues, &Valuer<'_>) -> T) -> T {
+        let order = if self.guard.is_behind() { Order::Lru } else { Order::ByValue };
+        let needs_fit = order == Order::ByValue && self.model.needs_fit();
+        if needs_fit {
+            self.model.fit(self.scale());
+        }
+        if needs_fit || order != self.ranking.order || self.now > self.ranking.valid_until {
+            let period = self.model.turnover(self.queues.len()) / RANKINGS_PER_TURNOVER;
+            self.ranking = Ranking { order, valid_until: self.now + period as u64 };
+            self.queues.outdate_all();
+        }
+        let valuer = Valuer {
+            entries: &self.entries,
+            model: &self.model,
+            ranking: self.ranking,
+            now: self.now,
+            price: self.typical_miss * PRICE as f32 / 100.0,
+        };
+        self.queues.rank(|slot| valuer.value(slot));
+        then(&mut self.queues, &valuer)
+    }
 }
 
 impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     fn new(config: &Config) -> Self {
+        let measures = Measures { requests: PRICE > 0, bytes: PRICE < ONLY_REQUESTS };
         Self {
             entries: PerSlot::default(),
-            queue: RankQueue::default(),
+            queues: Queues::default(),
             history: History::new(config.history_bytes),
-            clock: 0.0,
+            model: Model::default(),
+            guard: Guard::new(measures, config.max_bytes),
+            now: 0,
             typical_miss: 0.0,
             misses: 0.0,
-            latest: 0.0,
-            shift: Shift::default(),
-            bursts: Bursts::default(),
+            latest_miss: Entry::default(),
+            ranking: Ranking { order: Order::ByValue, valid_until: 0 },
         }
     }
 
     fn set_bounds(&mut self, config: &Config) {
         self.history.set_bounds(config.history_bytes);
+        self.guard.set_max_bytes(config.max_bytes);
     }
 
     fn miss(&mut self, Newcomer { key, size }: Newcomer) {
-        self.tick(key, Outcome::Miss);
+        let remembered = self.take_remembered(key);
+        self.now += if remembered.is_some() { TICKS_PER_REPEAT } else { 1 };
+        let now = self.now;
+        let size = size as f32;
         self.misses = (self.misses + 1.0).min(MISSES_AVERAGED);
-        self.typical_miss += (size as f64 - self.typical_miss) / self.misses;
-        let earlier = self.take_history(key);
-        if earlier.is_some_and(|heat| heat > self.clock + STILL_WARM) {
-            self.clock += self.shift.extra_decay() / self.queue.len().max(16) as f64;
+        self.typical_miss += (size - self.typical_miss) / self.misses;
+
+        let half_life = self.half_life();
+        let usage = remembered.as_ref().map(|it| it.usage.after_request(now, half_life));
+        let usage = usage.unwrap_or(Usage::first(now));
+        // A removed object keeps its heat, but this is no request that keeping it would have answered.
+        let earlier = remembered.filter(|it| !it.was_removed).map(|it| it.usage);
+        if let Some(earlier) = earlier {
+            self.model.count_reuse(earlier, now);
         }
-        self.latest = earlier.map_or(self.clock + FIRST_REQUEST, |heat| self.warmed(heat));
-        self.history.fit(self.queue.len());
-        self.put_history(key, self.latest);
+        self.model.count_request(usage);
+        self.model.count_miss(self.scale());
+        let event = Event { now, previous: earlier.map(|it| it.last), size, is_hit: false };
+        self.guard.score(event, self.misses_in_a_cacheful());
+
+        self.latest_miss = Entry { key, usage, size };
+        self.history.fit(self.queues.len());
+        self.remember(key, &Remembered { usage, was_removed: false });
     }
 
-    fn admits(&mut self, Newcomer { key, size }: Newcomer, shortfall: u64) -> bool {
-        // The part of a newcomer that fits in free space displaces nothing, which can double its
-        // rank.
-        let free_space_bonus = (size as f64 / shortfall.max(1) as f64).clamp(1.0, 4.0).log2() / 2.0;
-        let own_bucket = bucket(
-            self.rank(self.latest, size) + if shortfall > 0 { free_space_bonus } else { 0.0 },
-        );
-        let mut freed = 0;
-        let mut outranks = true;
-        // What a burst of requests for the newcomer would save, less what its victims would.
-        let burst = self.bursts.expected();
-        let mut requests = burst;
-        let mut savings = burst * self.saving(size) * size as f64;
-        for (victim_bucket, slot) in self.queue.ascending() {
-            let victim = self.entries[slot];
-            let victim_requests = self.requests(victim.heat);
-            requests -= victim_requests.min(1.0);
-            savings -= victim_requests * self.saving(victim.size) * victim.size as f64;
-            freed += victim.size;
-            outranks = own_bucket >= victim_bucket;
-            if freed >= shortfall || (!outranks && requests < 0.0) {
-                break;
+    fn admits(&mut self, Newcomer { size, .. }: Newcomer, shortfall: u64) -> bool {
+        if self.guard.is_behind() {
+            return true;
+        }
+        let usage = self.latest_miss.usage;
+        let turnovers = REFILL_TURNOVERS * shortfall as f32 / self.guard.capacity();
+        let refill_time = turnovers * self.model.turnover(self.queues.len());
+        self.with_ranks(|queues, valuer| {
+            let own =
+                valuer.model.density_of_newcomer(usage, refill_time) * valuer.saving(size as f32);
+            let mut freed = 0;
+            while let Some(victim) = queues.lowest() {
+                freed += valuer.entries[victim.slot].size as u64;
+                if victim.value > own || freed >= shortfall {
+                    return victim.value <= own;
+                }
+                queues.skip(victim.slot, |slot| valuer.value(slot));
             }
-        }
-        if !outranks {
-            self.bursts.record_outranked(key);
-        }
-        outranks || (requests >= 0.0 && savings >= 0.0)
+            true
+        })
     }
 
-    fn insert(&mut self, slot: Slot, Newcomer { key, size }: Newcomer) {
-        let heat = self.take_history(key).unwrap_or(self.clock + FIRST_REQUEST);
-        self.entries.set(slot, Entry { key, size, heat });
-        self.queue.insert(slot, bucket(self.rank(heat, size)));
+    fn insert(&mut self, slot: Slot, newcomer: Newcomer) {
+        let Newcomer { key, size } = newcomer;
+        match self.take_remembered(key).filter(|it| !it.was_removed) {
+            Some(Remembered { usage, .. }) => {
+                self.link(slot, Entry { key, usage, size: size as f32 })
+            }
+            None => self.insert_with_hits(slot, newcomer, 0),
+        }
+    }
+
+    /// The entry comes from the window that protects newcomers, or from before a restart. Its age begins now, and
+    /// time moves on to keep such entries in order. The hits' times are unknown, so they add only to its heat.
+    fn insert_with_hits(&mut self, slot: Slot, Newcomer { key, size }: Newcomer, hits: u8) {
+        self.now += 1;
+        let size = size as f32;
+        let earlier = self.take_remembered(key).filter(|it| !it.was_removed).map(|it| it.usage);
+        let usage = earlier.unwrap_or(Usage::first(0)).with_more_requests(hits, self.now);
+        if let Some(earlier) = earlier {
+            self.model.move_request(earlier, usage);
+        }
+        self.guard.record_use(earlier.map(|it| it.last), size, self.now);
+        self.link(slot, Entry { key, usage, size });
     }
 
     fn hit(&mut self, slot: Slot) {
-        let Entry { key, size, heat } = self.entries[slot];
-        self.tick(key, Outcome::Hit);
-        self.entries[slot].heat = self.warmed(heat);
-        self.queue.update(slot, bucket(self.rank(self.entries[slot].heat, size)));
+        self.now += TICKS_PER_REPEAT;
+        let now = self.now;
+        let Entry { key, usage: earlier, size } = self.entries[slot];
+        let usage = earlier.after_request(now, self.half_life());
+        self.model.count_reuse(earlier, now);
+        self.model.count_request(usage);
+        self.guard.score(
+            Event { now, previous: Some(earlier.last), size, is_hit: true },
+            self.misses_in_a_cacheful(),
+        );
+        self.queues.remove(slot);
+        self.link(slot, Entry { key, usage, size });
     }
 
     fn resize(&mut self, slot: Slot, size: u64) {
-        self.entries[slot].size = size;
-        self.queue.update(slot, bucket(self.rank(self.entries[slot].heat, size)));
+        let entry = Entry { size: size as f32, ..self.entries[slot] };
+        self.queues.remove(slot);
+        self.link(slot, entry);
     }
 
-    /// An invalidated object keeps its heat, just as an evicted one does.
     fn remove(&mut self, slot: Slot) {
-        let Entry { key, heat, .. } = self.entries[slot];
-        self.put_history(key, heat);
-        self.queue.remove(slot);
+        let Entry { key, usage, size } = self.entries[slot];
+        self.guard.record_removal(usage.last, size);
+        self.remember(key, &Remembered { usage, was_removed: true });
+        self.queues.remove(slot);
+    }
+
+    fn evict(&mut self, slot: Slot, cache_bytes: u64) {
+        let Entry { key, usage, .. } = self.entries[slot];
+        self.guard.record_eviction(cache_bytes as f32 + self.latest_miss.size, self.cacheful());
+        self.remember(key, &Remembered { usage, was_removed: false });
+        self.queues.remove(slot);
     }
 
     fn victim(&mut self) -> Option<Slot> {
-        self.queue.ascending().next().map(|(_, slot)| slot)
+        self.with_ranks(|queues, _| queues.lowest()).map(|lowest| lowest.slot)
     }
 
     fn history_bytes(&self) -> u64 {
