@@ -37,6 +37,7 @@ pub struct Disk {
     /// writer's lock.
     pub(crate) order_saved: Mutex<Instant>,
     pub(crate) drain_hits: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    pub(crate) release_pages: OnceLock<fn()>,
     pub(crate) health: Mutex<Health>,
     pub(crate) is_loaded: watch::Sender<bool>,
     pub(crate) is_closed: AtomicBool,
@@ -105,6 +106,7 @@ impl Disk {
             bookmark: Mutex::new(Bookmark { text: bookmark, is_dirty: false }),
             order_saved: Mutex::new(Instant::now()),
             drain_hits: OnceLock::new(),
+            release_pages: OnceLock::new(),
             health: Mutex::default(),
             is_loaded: watch::Sender::new(false),
             is_closed: AtomicBool::new(false),

@@ -1,8 +1,8 @@
 //! Loads the index at start-up, while requests are being served. The only other files read are the
 //! saved order, and the bodies that a power cut could have left incomplete.
 
-use std::cmp::Reverse;
 use std::io;
+use std::num::NonZero;
 use std::sync::Arc;
 
 use larder_policy::internal::{UnixSeconds, Use};
@@ -24,6 +24,7 @@ const PAGES_PER_BATCH: u64 = 16;
 const UNSAVED: u64 = 1 << (8 * LATEST_BYTES);
 
 /// An entry of the index, with what the saved order says of it.
+#[derive(Clone, Copy)]
 struct Loaded {
     location: Location,
     is_body_synced: bool,
@@ -31,7 +32,7 @@ struct Loaded {
     /// [`UNSAVED`] plus a number that rises with the time at which its record was written.
     recency: u64,
     hits: u8,
-    dead_at: Option<UnixSeconds>,
+    dead_at: Option<NonZero<UnixSeconds>>,
 }
 
 impl Loaded {
@@ -44,7 +45,7 @@ impl Loaded {
     /// Lowest for the coldest entry. Dead entries are lowest of all, so that a disk that has become
     /// too small evicts no live entry before it has met them.
     fn rank(&self, now: Option<UnixSeconds>) -> u64 {
-        let is_live = self.dead_at.zip(now).is_none_or(|(dead_at, now)| now < dead_at);
+        let is_live = self.dead_at.zip(now).is_none_or(|(dead_at, now)| now < dead_at.get());
         u64::from(is_live) << 63 | self.recency
     }
 
@@ -54,6 +55,11 @@ impl Loaded {
 }
 
 impl Disk {
+    /// Sets the hook that makes the allocator return the pages in which loading sorted the index.
+    pub fn set_release_pages_hook(&self, release_pages: fn()) {
+        let _ = self.release_pages.set(release_pages);
+    }
+
     pub(crate) fn load(self: &Arc<Self>, writer: &mut Writer) -> io::Result<()> {
         let names = self.files.list()?;
         let length_of = |name| names.iter().find(|file| file.name == name).map(|file| file.length);
@@ -89,6 +95,10 @@ impl Disk {
         catalog.free_slots.reverse();
         catalog.removed_early = None;
         self.is_loaded.send_replace(true);
+        drop(catalog);
+        if let Some(release_pages) = self.release_pages.get() {
+            release_pages();
+        }
         Ok(())
     }
 
@@ -141,7 +151,7 @@ impl Disk {
                     {
                         entry.recency = latest;
                         entry.hits = hits;
-                        entry.dead_at = row.dead_at_of(&entry.location);
+                        entry.dead_at = row.dead_at_of(&entry.location).and_then(NonZero::new);
                     }
                 }
             }
@@ -152,19 +162,18 @@ impl Disk {
     /// Adds entries to the catalog, coldest first. Gives those whose bodies must be checked first.
     fn load_synced(&self, mut entries: Vec<Loaded>) -> Vec<Loaded> {
         let now = self.catalog.lock().ledger.now();
-        entries.sort_unstable_by_key(|entry| Reverse(entry.rank(now)));
+        entries.sort_unstable_by_key(|entry| entry.rank(now));
+        // The catalog grows into the memory of the list and of each finished batch, which keeps
+        // down the peak.
+        let batches: Vec<_> = entries.chunks(SLOTS_PER_BATCH as usize).map(<[_]>::to_vec).collect();
+        drop(entries);
         let mut unsynced = Vec::new();
-        while !entries.is_empty() {
+        for batch in batches {
             let mut catalog = self.catalog.lock();
-            let batch = entries.len().saturating_sub(SLOTS_PER_BATCH as usize)..;
-            for entry in entries.drain(batch).rev() {
+            for entry in batch {
                 if entry.is_body_synced { catalog.load_entry(&entry) } else { unsynced.push(entry) }
             }
             MutexGuard::unlock_fair(catalog);
-            // The list shrinks as the catalog grows, so that a start needs no extra memory.
-            if entries.len() < entries.capacity() / 8 * 7 {
-                entries.shrink_to_fit();
-            }
         }
         unsynced
     }
@@ -214,7 +223,7 @@ impl Catalog {
         let has_body = location.body == 0 || self.orphans.contains(&location.body);
         let arrival = Arrival::Loaded(entry.saved_use());
         match (is_sound && has_body).then(|| self.insert(location, arrival)).flatten() {
-            Some(handle) => self.ledger.set_dead_at(handle, entry.dead_at),
+            Some(handle) => self.ledger.set_dead_at(handle, entry.dead_at.map(NonZero::get)),
             None => self.free_slot(location.slot),
         }
     }

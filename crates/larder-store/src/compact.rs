@@ -111,6 +111,9 @@ impl Store {
     /// take new ones.
     pub fn set_release_pages_hook(&self, release_pages: fn()) {
         let _ = self.index.fragmentation.release_pages.set(release_pages);
+        if let Some(disk) = self.configured_disk() {
+            disk.set_release_pages_hook(release_pages);
+        }
     }
 
     /// Blocks for about a microsecond an object, and releases the lock between batches.
