@@ -19,6 +19,10 @@ pub struct Cell {
 }
 
 impl Cell {
+    pub(crate) fn has_hits(&self) -> bool {
+        self.runs.iter().any(|run| run.hits > 0)
+    }
+
     pub(crate) fn estimate(&self, metric: Metric) -> Estimate {
         Estimate::of(self.runs.iter().map(|run| metric.of(run)))
     }

@@ -88,7 +88,7 @@ impl Study {
             _ => pages.describe() + " A workload that states its page sizes has those instead.",
         };
         let method = format!(
-            "{} repeats from seed {}, and findings are judged at {}% confidence. {page_sizes} {response_times}",
+            "It has {} repeats from seed {}, and findings are judged at {}% confidence. {page_sizes} {response_times}",
             self.repeats(timing),
             self.seed,
             (self.confidence * 1e4).round() / 100.0

@@ -144,7 +144,7 @@ fn a_comparison_without_hits_is_empty() {
     }
     let evidence =
         |test| judge(study, &format!("metric = 'hit_ratio'\npolicy = 'lru'\n{test}")).evidence;
-    assert!(evidence("like = 'fifo'").contains("neither has a hit at 800 KB, 900 KB"));
+    assert!(evidence("like = 'fifo'").contains("neither has a hit at 800 KB and 900 KB"));
     assert!(evidence("never-worst = true").contains("no hit on either side: 2 of 3"));
 }
 
@@ -154,7 +154,7 @@ fn a_contradicted_finding_says_what_happened_instead() {
     let evidence = |test| judge(study, &format!("metric = 'hit_ratio'\n{test}")).evidence;
     assert_eq!(
         evidence("policy = 'none'\nbeats = 'lru'"),
-        "Instead, on loop, hit ratio over 1 GB, 2 GB: none is worse than lru by 80.00 ± 0.00 points. \
+        "Instead, on loop averaged over 1 GB and 2 GB, in hit ratio, none is worse than lru by 80.00 ± 0.00 points. \
          From best to worst there: lru 80.0%, none 0.0%."
     );
     let misses = evidence("policy = 'none'\nagainst = 'lru'\nmisses-at-most = 2");
@@ -228,6 +228,16 @@ fn the_report_describes_each_workload_with_its_options() {
 }
 
 #[test]
+fn a_study_that_counts_misses_against_a_policy_has_a_table_of_them() {
+    let study = "workloads = [{ kind = 'loop', urls = 2 }, 'scan']\npolicies = ['lru', 'fifo', 'none']\nsizes = [0, '1GB']\nrequests = 10\n";
+    let finding = "[[finding]]\nclaim = ''\nmetric = 'hit_ratio'\npolicy = 'fifo'\nagainst = 'lru'\nmisses-at-most = 1";
+    let html = report::of_studies(&run(&format!("{study}{finding}"), None));
+    assert!(html.contains("<td>fifo</td><td>1.00</td><td class=\"empty\">empty</td>"));
+    assert!(html.contains("<td>none</td><td class=\"notable\">5.00</td>"));
+    assert!(!report::of_studies(&run(study, None)).contains("Misses as a multiple"));
+}
+
+#[test]
 fn classic_findings_on_adversaries_have_their_verdicts() {
     let judgements = simulate(built_in("adversaries", 100)).judgements;
     let cases = [
@@ -253,7 +263,7 @@ fn classic_findings_on_patterns_have_their_verdicts() {
     let cases = [
         ("LRU and LFU are alike on loop, up to 5 MB", Verdict::Empty),
         ("LRU and LFU are alike on loop at 10 MB", Verdict::Confirmed),
-        ("Random leads on loop", Verdict::Confirmed),
+        ("Random beats LRU and LFU on loop", Verdict::Confirmed),
         // The lead is about 7 points.
         ("LFU is slightly ahead of LRU on biased", Verdict::Confirmed),
         ("LFU is slower than LRU on biased", Verdict::NotTested),

@@ -182,8 +182,7 @@ impl Results<'_> {
     fn empty(&self, first: Side<'_>, second: Side<'_>) -> Option<Check> {
         let depends_on_hits =
             self.metric.is_ratio() || self.metric.is_time() && self.timing == Timing::Modelled;
-        let has_hits =
-            |side| self.cells_of(side).flat_map(|cell| &cell.runs).any(|run| run.hits > 0);
+        let has_hits = |side| self.cells_of(side).any(|cell| cell.has_hits());
         if !depends_on_hits || has_hits(first) || has_hits(second) {
             return None;
         }
@@ -223,8 +222,8 @@ impl Results<'_> {
 
     fn sentence(&self, own: Side<'_>, figures: &str) -> String {
         let sizes = show_sizes(own.sizes);
-        let place = if own.sizes.len() == 1 { "at" } else { "over" };
-        format!("{}, {} {place} {sizes}: {figures}.", self.workload, self.metric.label())
+        let place = if own.sizes.len() == 1 { "at" } else { "averaged over" };
+        format!("{} {place} {sizes}, in {}, {figures}.", self.workload, self.metric.label())
     }
 
     fn mean(&self, side: Side<'_>) -> f64 {
@@ -286,5 +285,9 @@ fn show_margin(estimate: Estimate, show: impl Fn(f64) -> String) -> String {
 }
 
 fn show_sizes(sizes: &[u64]) -> String {
-    sizes.iter().map(|&size| show_cache_size(size)).collect::<Vec<_>>().join(", ")
+    let shown: Vec<_> = sizes.iter().map(|&size| show_cache_size(size)).collect();
+    match shown.split_last() {
+        Some((last, rest)) if !rest.is_empty() => format!("{} and {last}", rest.join(", ")),
+        _ => shown.concat(),
+    }
 }

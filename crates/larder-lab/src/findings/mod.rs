@@ -9,7 +9,7 @@ use serde::Deserialize;
 use self::checks::{Check, Results, Side, more_than};
 use crate::experiment::{Delay, List, Policy, Size};
 use crate::units::show_cache_size;
-use crate::{Cell, Metric, Study, Timing, Workload, estimate};
+use crate::{Cell, LabPolicy, Metric, Study, Timing, Workload, estimate};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -161,6 +161,11 @@ impl Finding {
             }
         }
         self.conclude(&checks)
+    }
+
+    /// The first policy against which the finding counts misses.
+    pub(crate) fn baseline(&self) -> Option<LabPolicy> {
+        self.against.0.first().map(|policy| policy.0)
     }
 
     fn workloads<'a>(&self, study: &'a Study) -> impl Iterator<Item = &'a Workload> {

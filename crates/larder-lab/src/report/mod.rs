@@ -1,6 +1,7 @@
 //! Reports: each is one HTML file that needs no network and runs no script.
 
 mod cluster;
+mod misses;
 mod plot;
 
 use std::fmt::Write;
@@ -8,6 +9,7 @@ use std::fmt::Write;
 pub use cluster::of_cluster;
 pub use plot::{Plot, PlotFile};
 
+use crate::findings::Finding;
 use crate::trace::Trace;
 use crate::units::{grouped, show_cache_size};
 use crate::{Cell, LatencyModel, Metric, StudyResults, Table, Timing, Verdict, Workload, replay};
@@ -100,6 +102,9 @@ pub fn of_studies(studies: &[StudyResults]) -> String {
             escape(&results.method)
         );
         body += &findings(results);
+        if let Some(baseline) = study.findings.iter().find_map(Finding::baseline) {
+            body += &misses::table(results, baseline);
+        }
         for workload in &study.workloads {
             body += &workload_section(results, workload);
         }
