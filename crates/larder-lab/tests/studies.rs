@@ -290,18 +290,36 @@ fn findings_on_time_are_judged_in_a_live_run() {
     }
 }
 
-/// The built-in margin takes hundreds of repeats to confirm, so this test allows noise instead.
+/// For speed, this has fewer repeats than the studies, and 95% intervals to suit them.
 #[test]
 fn adaptive_is_the_worst_on_no_built_in_workload() {
-    let studies = Experiment::parse(&BUILT_IN.replace("margin = 0.02\n", "")).unwrap().studies;
+    let studies = Experiment::parse(&BUILT_IN.replace("= 0.999\n", "= 0.95\n")).unwrap().studies;
     for mut study in studies.into_iter().filter(|study| study.name != "churn") {
-        study.set_repeats(15).unwrap();
+        study.set_repeats(30).unwrap();
         let results = simulate(study);
         let judgement = results
             .judgements
             .iter()
             .find(|judgement| judgement.claim.starts_with("adaptive"))
             .unwrap();
+        assert_eq!(judgement.verdict, Verdict::Confirmed, "{}", judgement.evidence);
+    }
+}
+
+/// For speed, this has shorter runs than the study, and only the two policies.
+#[test]
+fn adaptive_keeps_up_with_lru_on_churn() {
+    let mut built_in: toml::Table = BUILT_IN.parse().unwrap();
+    let studies = built_in["study"].as_array_mut().unwrap();
+    studies.retain(|study| study["name"].as_str() == Some("churn"));
+    let churn = &mut studies[0];
+    churn["policies"] = vec!["lru", "adaptive"].into();
+    churn["requests"] = 40_000.into();
+    let findings = churn["finding"].as_array_mut().unwrap();
+    findings.retain(|finding| finding["policy"].as_str() == Some("adaptive"));
+    let judgements = run(&built_in.to_string(), None).remove(0).judgements;
+    assert_eq!(judgements.len(), 5);
+    for judgement in judgements {
         assert_eq!(judgement.verdict, Verdict::Confirmed, "{}", judgement.evidence);
     }
 }
