@@ -8,6 +8,7 @@ mod collapsing;
 mod field_cases;
 mod intermediary;
 mod lifecycle;
+mod live_video;
 mod logging;
 mod overrides;
 mod popular;

@@ -67,7 +67,7 @@ fn policies_agree_with_libcachesim() {
 fn adaptive_policies_reach_their_reductions_in_misses() {
     let any = f64::NEG_INFINITY;
     for (policy, least) in [
-        ("adaptive", [0.32, 0.04]),
+        ("adaptive", [0.33, 0.045]),
         ("adaptive-requests", [0.35, any]),
         ("adaptive-bytes", [any, 0.058]),
     ] {

@@ -3,8 +3,13 @@
 //! The guard estimates whether LRU would have had a hit on each request, and keeps the policy's score against
 //! that, in requests and in bytes. While the policy is behind, it must evict and admit as LRU does. It is allowed
 //! 2% more misses than LRU, so it earns its way out again, and can then try once more.
+//!
+//! The policy also acts as LRU while LRU cannot be bettered. There it has nothing to win, and a sudden change of
+//! traffic could cost it part of a cacheful before the score showed anything.
 
 use std::collections::VecDeque;
+
+use super::usage::Usage;
 
 const ALLOWANCE: f32 = 0.02;
 /// Scores are in cachefuls. The policy is behind once it has lost this much, beyond its allowance.
@@ -15,6 +20,12 @@ const SCORES: std::ops::RangeInclusive<f32> = -1.0..=1.0;
 /// the bytes of a whole day, by luck, so each counts as `GIANT_COUNTS_AS`.
 const GIANT: f32 = 0.5;
 const GIANT_COUNTS_AS: f32 = 0.06;
+/// LRU cannot be bettered if under this share of its misses are of objects that it has evicted...
+const FEW_AVOIDABLE: f32 = 0.02;
+/// ...and over this share are of objects that are requested again. Otherwise the misses may be a scan.
+const MOST_REPEATED: f32 = 0.6;
+/// Keeps a fading count clear of the tiniest numbers, on which arithmetic is slow.
+const TINY: f32 = 1e-20;
 /// LRU's contents are known to within this many parts.
 const GROUPS: usize = 128;
 
@@ -28,8 +39,8 @@ pub(super) struct Measures {
 /// One request, and what the policy made of it.
 pub(super) struct Event {
     pub(super) now: u64,
-    /// When the object was last requested, if that is known and it has not been removed since.
-    pub(super) previous: Option<u64>,
+    /// The object's earlier requests, if they are known and it has not been removed since.
+    pub(super) previous: Option<Usage>,
     pub(super) size: f32,
     pub(super) is_hit: bool,
 }
@@ -39,22 +50,47 @@ pub(super) struct Guard {
     lru: LruEstimate,
     request_score: f32,
     byte_score: f32,
+    recent: LruMisses,
+}
+
+/// Counts that fade with each of LRU's misses, and so cover about the last cacheful of them.
+#[derive(Default)]
+struct LruMisses {
+    all: f32,
+    avoidable: f32,
+    /// Objects that have had their second request.
+    repeated: f32,
 }
 
 impl Guard {
     pub(super) fn new(measures: Measures, max_bytes: u64) -> Self {
-        Self { measures, lru: LruEstimate::new(max_bytes), request_score: 0.0, byte_score: 0.0 }
+        Self { measures, lru: LruEstimate::new(max_bytes), request_score: 0.0, byte_score: 0.0, recent: LruMisses::default() }
     }
 
-    pub(super) fn is_behind(&self) -> bool {
+    pub(super) fn demands_lru(&self) -> bool {
+        let LruMisses { all, avoidable, repeated } = self.recent;
+        self.is_behind() || (avoidable < FEW_AVOIDABLE * all && repeated > MOST_REPEATED * all)
+    }
+
+    fn is_behind(&self) -> bool {
         (self.measures.requests && self.request_score < BEHIND)
             || (self.measures.bytes && self.byte_score < BEHIND)
     }
 
     /// `cacheful` is the number of misses that would fill the cache.
     pub(super) fn score(&mut self, Event { now, previous, size, is_hit }: Event, cacheful: f32) {
-        let is_lru_hit = previous.is_some_and(|previous| self.lru.holds(previous, size));
-        self.record_use(previous, size, now);
+        let is_lru_hit = previous.is_some_and(|previous| self.lru.holds(previous.last, size));
+        self.record_use(previous.map(|it| it.last), size, now);
+        self.recent.repeated += f32::from(previous.is_some_and(Usage::is_first));
+        if !is_lru_hit {
+            let LruMisses { all, avoidable, repeated } = self.recent;
+            let kept = 1.0 - 1.0 / cacheful;
+            self.recent = LruMisses {
+                all: all * kept + 1.0,
+                avoidable: avoidable * kept + f32::from(previous.is_some()) + TINY,
+                repeated: repeated * kept + TINY,
+            };
+        }
         if is_hit && is_lru_hit {
             return;
         }

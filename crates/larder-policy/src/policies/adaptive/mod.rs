@@ -9,7 +9,7 @@
 //!
 //! `model.rs` learns the hit density from the traffic, by an object's heat and age. The lowest value is evicted,
 //! and a newcomer is stored only if it is worth more than all that it would evict. `guard.rs` compares the result
-//! with LRU's, and has the policy act as LRU while it is behind.
+//! with LRU's, and has the policy act as LRU whenever that is the safer choice.
 //!
 //! Time is counted in requests and not by a clock, so the same requests always give the same evictions.
 
@@ -137,7 +137,7 @@ impl<const PRICE: u32> Adaptive<PRICE> {
 
     /// Brings the queues' ranks up to date, and calls `then` with them.
     fn with_ranks<T>(&mut self, then: impl FnOnce(&mut Queues, &Valuer<'_>) -> T) -> T {
-        let order = if self.guard.is_behind() { Order::Lru } else { Order::ByValue };
+        let order = if self.guard.demands_lru() { Order::Lru } else { Order::ByValue };
         let needs_fit = order == Order::ByValue && self.model.needs_fit();
         if needs_fit {
             self.model.fit(self.scale());
@@ -199,7 +199,7 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
         }
         self.model.count_request(usage);
         self.model.count_miss(self.scale());
-        let event = Event { now, previous: earlier.map(|it| it.last), size, is_hit: false };
+        let event = Event { now, previous: earlier, size, is_hit: false };
         self.guard.score(event, self.misses_in_a_cacheful());
 
         self.latest_miss = Entry { key, usage, size };
@@ -208,7 +208,7 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     }
 
     fn admits(&mut self, Newcomer { size, .. }: Newcomer, shortfall: u64) -> bool {
-        if self.guard.is_behind() {
+        if self.guard.demands_lru() {
             return true;
         }
         let usage = self.latest_miss.usage;
@@ -261,7 +261,7 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
         self.model.count_reuse(earlier, now);
         self.model.count_request(usage);
         self.guard.score(
-            Event { now, previous: Some(earlier.last), size, is_hit: true },
+            Event { now, previous: Some(earlier), size, is_hit: true },
             self.misses_in_a_cacheful(),
         );
         self.queues.remove(slot);

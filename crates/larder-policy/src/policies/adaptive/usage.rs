@@ -50,10 +50,15 @@ impl Usage {
         now.saturating_sub(self.last)
     }
 
+    /// Whether the object has had only one request.
+    pub(super) fn is_first(self) -> bool {
+        self.heat <= 1.0
+    }
+
     pub(super) fn class(self) -> usize {
         // Half the exponent of the cube is 1.5 times the logarithm, and takes no call to `log2`.
         let exponent = (self.heat.powi(3).to_bits() >> 23).saturating_sub(127) as usize;
-        (usize::from(self.heat > 1.0) + exponent / 2).min(CLASSES - 1)
+        (usize::from(!self.is_first()) + exponent / 2).min(CLASSES - 1)
     }
 }
 
