@@ -15,6 +15,7 @@ use crate::config::{Settings, is_within};
 use crate::deliver::Reply;
 use crate::mirror::Located;
 use crate::pipeline::Pipeline;
+use crate::plan::Planner;
 use crate::plan::{Arrival, ClientInfo, Hop, Message, Request};
 use crate::telemetry::{AccessLog, Completion, Entry, Observer, Totals};
 
@@ -37,7 +38,7 @@ impl Proxy {
         let clock = Arc::default();
         let name = format!("larder-{:08x}", fastrand::u32(..)).into();
         let pipeline = Pipeline::new(&settings, &name, &store, &clock);
-        set_eviction_clock(&settings, &store, &clock);
+        set_eviction_clock(&pipeline.planner, &store, &clock);
         let is_retired = AtomicBool::new(false);
         Arc::new(Self {
             settings,
@@ -55,9 +56,10 @@ impl Proxy {
     pub fn reload(&self, settings: Settings, log: Option<Arc<AccessLog>>) {
         let latest = self.latest.read().clone();
         let settings = Arc::new(settings);
-        set_eviction_clock(&settings, &self.store, &self.clock);
+        let pipeline = latest.as_deref().unwrap_or(self).pipeline.after_reload(&settings);
+        set_eviction_clock(&pipeline.planner, &self.store, &self.clock);
         let new = Self {
-            pipeline: latest.as_deref().unwrap_or(self).pipeline.after_reload(&settings),
+            pipeline,
             settings,
             log,
             store: Arc::clone(&self.store),
@@ -182,8 +184,8 @@ impl Proxy {
 }
 
 /// An offline cache serves objects of any age, so none of its objects is dead.
-fn set_eviction_clock(settings: &Settings, store: &Store, clock: &Arc<Clock>) {
-    if settings.options.offline {
+fn set_eviction_clock(planner: &Planner, store: &Store, clock: &Arc<Clock>) {
+    if planner.is_offline() {
         store.evict_by_policy_alone();
     } else {
         let clock = Arc::clone(clock);

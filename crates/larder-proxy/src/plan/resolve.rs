@@ -241,6 +241,11 @@ impl Planner {
         }
     }
 
+    /// Whether plans under these settings serve stored objects of any age.
+    pub(crate) fn is_offline(&self) -> bool {
+        self.settings.options.offline
+    }
+
     /// Whether a plan under these settings could find an object, which may have been stored under others.
     pub(crate) fn can_reach(&self, object: &Object) -> bool {
         let key = object.key();

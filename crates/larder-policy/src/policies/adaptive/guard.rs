@@ -64,7 +64,13 @@ struct LruMisses {
 
 impl Guard {
     pub(super) fn new(measures: Measures, max_bytes: u64) -> Self {
-        Self { measures, lru: LruEstimate::new(max_bytes), request_score: 0.0, byte_score: 0.0, recent: LruMisses::default() }
+        Self {
+            measures,
+            lru: LruEstimate::new(max_bytes),
+            request_score: 0.0,
+            byte_score: 0.0,
+            recent: LruMisses::default(),
+        }
     }
 
     pub(super) fn demands_lru(&self) -> bool {
