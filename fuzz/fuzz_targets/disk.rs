@@ -5,7 +5,7 @@
 mod format;
 
 use format::{IndexEntry, Table};
-use larder_disk::Files;
+use larder_disk::{FileEntry, Files};
 use xxhash_rust::xxh3::xxh3_64;
 
 // A fuzzer could not guess a checksum, so each is put right, and what follows it is tried.

@@ -6,8 +6,7 @@ use std::io::{self, ErrorKind};
 use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::FileEntry;
-use crate::Files;
+use crate::{FileEntry, Files};
 
 /// The unit in which large bodies are fetched, checked and kept.
 pub const SLICE: u64 = 256 * 1024;
