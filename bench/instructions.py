@@ -152,6 +152,7 @@ def instructions(binary: str, case: Case, upstream: Server, keep: Path | None) -
             all(f"; {case.source}" in it for it in statuses), f"not all replies say {case.source}"
         )
         if keep:
+            keep.parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(work / "counts.1", keep)
         totals = (work / "counts.1").read_text().partition("\ntotals:")[2]
         return int(totals.split()[0]) / case.requests

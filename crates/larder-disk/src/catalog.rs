@@ -3,12 +3,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Weak};
-use std::time::{Instant, UNIX_EPOCH};
+use std::time::Instant;
 
 use bytes::Bytes;
 use hashbrown::HashTable;
 use larder_policy::Config;
-use larder_policy::internal::{Evicted, Handle, Ledger, Newcomer, UnixSeconds, Use, Uses};
+use larder_policy::internal::{Clock, Evicted, Handle, Ledger, Newcomer, UnixSeconds, Use, Uses};
 
 use crate::format::{Location, SLOT_BYTES};
 use crate::{Extent, Id, RecordRef};
@@ -80,14 +80,10 @@ pub(crate) struct Catalog {
     pub(crate) removed_early: Option<HashSet<u64>>,
 }
 
-fn system_time() -> UnixSeconds {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().try_into().unwrap_or(UnixSeconds::MAX)
-}
-
 impl Catalog {
-    pub(crate) fn new(config: Config) -> Self {
+    pub(crate) fn new(config: Config, clock: Option<Clock>) -> Self {
         let mut ledger = Ledger::new(config);
-        ledger.set_clock(Some(Arc::new(system_time)));
+        ledger.set_clock(clock);
         Self {
             ledger,
             uses: Uses::default(),

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use bytes::Bytes;
 use larder_policy::internal::{Clock, Ledger, Migration, UnixSeconds};
@@ -80,10 +80,21 @@ pub struct Usage {
     pub is_loaded: bool,
 }
 
+pub fn system_clock() -> Clock {
+    Arc::new(|| {
+        UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().try_into().unwrap_or(UnixSeconds::MAX)
+    })
+}
+
 impl Disk {
     /// Checks the directory and returns at once; the index loads in the background. The caller must
-    /// call [`Self::close`] when it is done.
-    pub fn open(files: Arc<dyn Files>, config: Config) -> io::Result<Arc<Self>> {
+    /// call [`Self::close`] when it is done. `clock` is as for [`Self::set_clock`], and is given
+    /// here because loading may evict.
+    pub fn open(
+        files: Arc<dyn Files>,
+        config: Config,
+        clock: Option<Clock>,
+    ) -> io::Result<Arc<Self>> {
         let marker_error = match format::check(&*files)? {
             Marker::Valid => None,
             Marker::Missing => format::mark(&*files).err(),
@@ -99,7 +110,7 @@ impl Disk {
         let threads = || Arc::new(Semaphore::new(THREADS));
         let disk = Arc::new(Self {
             files,
-            catalog: Mutex::new(Catalog::new(ledger_config(config))),
+            catalog: Mutex::new(Catalog::new(ledger_config(config), clock)),
             has_work: Condvar::new(),
             writer: Mutex::new(Writer::new(marker)),
             to_close: Mutex::default(),

@@ -21,7 +21,7 @@ mod space;
 mod sync;
 mod writer;
 
-pub use disk::{Disk, Head, SMALLEST_SIZE, Usage};
+pub use disk::{Disk, Head, SMALLEST_SIZE, Usage, system_clock};
 pub use extent::{Extent, Missing};
 pub use extent_writer::{ExtentWriter, WriteError, WriteOptions};
 pub use files::{File, FileEntry, Files, Folder, Stamp, lacks_descriptors};

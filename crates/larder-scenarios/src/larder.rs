@@ -79,8 +79,12 @@ impl Setup {
 
     pub fn disk(&mut self, memory: u64, files: Arc<dyn Files>, size: u64) {
         let config = |bytes| Config::new("lru".parse().unwrap(), bytes);
-        self.store =
-            Store::with_disk(config(memory), Some(Disk::open(files, config(size)).unwrap()));
+        self.store = Store::with_disk(
+            config(memory),
+            Some(
+                Disk::open(files, config(size), Some(larder_store::disk::system_clock())).unwrap(),
+            ),
+        );
     }
 
     /// Adds a route for everything to these origins. The caller may narrow its host or prefix.

@@ -1,11 +1,15 @@
 //! An object that has expired, and can be neither revalidated nor served stale, is evicted first.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
+use larder_policy::internal::Clock;
 use larder_policy::{Config, PolicyKind};
 use larder_proxy::Settings;
 use larder_scenarios::*;
+use larder_store::Store;
+use larder_store::disk::{Disk, system_clock};
 
 use crate::rig::*;
 
@@ -186,4 +190,21 @@ fn an_object_that_was_replaced_after_the_order_was_saved_does_not_die_at_its_old
     let rig = Rig::on(&drive, 0, SIZE + 400_000);
     assert!(evicts_by_policy(&rig, &origin));
     assert_eq!(stored(&rig, &origin, "brief"), 10);
+}
+
+#[test]
+fn a_start_with_less_room_drops_dead_objects_first_unless_it_is_offline() {
+    let origin = origin();
+    let later: Clock = Arc::new(|| system_clock()() + 1000);
+    for (clock, kept) in [(Some(later), "lasting"), (None, "brief")] {
+        let drive = Drive::new();
+        let rig = Rig::on(&drive, 0, SIZE + 100_000);
+        fill(&rig, &origin, "brief");
+        rig.disk().close();
+        let lru = |size| Config::new("lru".parse().unwrap(), size);
+        let disk = Disk::open(drive, lru(SIZE).max_entries(10), clock).unwrap();
+        disk.flush().unwrap();
+        let larder = Larder::with(|setup| setup.store = Store::with_disk(lru(0), Some(disk)));
+        assert_eq!(stored(&larder, &origin, kept), 10, "{kept}");
+    }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use larder_policy::{Config, PolicyKind};
 use larder_scenarios::*;
 use larder_store::Store;
-use larder_store::disk::{Disk, Files, Head, Id};
+use larder_store::disk::{Disk, Files, Head, Id, system_clock};
 
 use crate::rig::*;
 
@@ -39,7 +39,7 @@ impl Site {
     }
 
     fn start(&self, memory: u64, config: Config) -> Larder {
-        let disk = Disk::open(self.drive.clone(), config).unwrap();
+        let disk = Disk::open(self.drive.clone(), config, Some(system_clock())).unwrap();
         let memory = Config::new("lru".parse().unwrap(), memory);
         let larder = Larder::with(|setup| setup.store = Store::with_disk(memory, Some(disk)));
         larder.disk().flush().unwrap();

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 
 use larder_policy::Config;
-use larder_store::disk::{Disk, Folder, SMALLEST_SIZE};
+use larder_store::disk::{Disk, Folder, SMALLEST_SIZE, system_clock};
 
 use super::flags::Flags;
 use crate::problem::{Problem, tell};
@@ -33,7 +33,9 @@ pub(super) fn config(flags: &Flags) -> Result<Config, Problem> {
 
 pub(super) fn open(flags: &Flags, config: Config) -> Result<Option<Arc<Disk>>, Problem> {
     let Some(path) = &flags.disk.disk else { return Ok(None) };
-    match Folder::open(path).and_then(|folder| Disk::open(folder, config)) {
+    // No object is dead while larder is offline.
+    let clock = (!flags.cache.offline).then(system_clock);
+    match Folder::open(path).and_then(|folder| Disk::open(folder, config, clock)) {
         Ok(disk) => Ok(Some(disk)),
         Err(error)
             if matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::StorageFull) =>

@@ -192,8 +192,8 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
         let half_life = self.half_life();
         let usage = remembered.as_ref().map(|it| it.usage.after_request(now, half_life));
         let usage = usage.unwrap_or(Usage::first(now));
-        // A removed object keeps its heat, but this is no request that keeping it would have answered.
-        let earlier = remembered.filter(|it| !it.was_removed).map(|it| it.usage);
+        // Any remembered object keeps its heat, but only a rejected one could have been a hit.
+        let earlier = remembered.filter(|it| it.was_rejected).map(|it| it.usage);
         if let Some(earlier) = earlier {
             self.model.count_reuse(earlier, now);
         }
@@ -204,17 +204,17 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
 
         self.latest_miss = Entry { key, usage, size };
         self.history.fit(self.queues.len());
-        self.remember(key, &Remembered { usage, was_removed: false });
+        self.remember(key, &Remembered { usage, was_rejected: false });
     }
 
     fn admits(&mut self, Newcomer { size, .. }: Newcomer, shortfall: u64) -> bool {
         if self.guard.demands_lru() {
             return true;
         }
-        let usage = self.latest_miss.usage;
+        let Entry { key, usage, .. } = self.latest_miss;
         let turnovers = REFILL_TURNOVERS * shortfall as f32 / self.guard.capacity();
         let refill_time = turnovers * self.model.turnover(self.queues.len());
-        self.with_ranks(|queues, valuer| {
+        let is_admitted = self.with_ranks(|queues, valuer| {
             let own =
                 valuer.model.density_of_newcomer(usage, refill_time) * valuer.saving(size as f32);
             let mut freed = 0;
@@ -226,12 +226,16 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
                 queues.skip(victim.slot, |slot| valuer.value(slot));
             }
             true
-        })
+        });
+        if !is_admitted {
+            self.remember(key, &Remembered { usage, was_rejected: true });
+        }
+        is_admitted
     }
 
     fn insert(&mut self, slot: Slot, newcomer: Newcomer) {
         let Newcomer { key, size } = newcomer;
-        match self.take_remembered(key).filter(|it| !it.was_removed) {
+        match self.take_remembered(key) {
             Some(Remembered { usage, .. }) => {
                 self.link(slot, Entry { key, usage, size: size as f32 })
             }
@@ -244,10 +248,11 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     fn insert_with_hits(&mut self, slot: Slot, Newcomer { key, size }: Newcomer, hits: u8) {
         self.now += 1;
         let size = size as f32;
-        let earlier = self.take_remembered(key).filter(|it| !it.was_removed).map(|it| it.usage);
+        let earlier = self.take_remembered(key).map(|it| it.usage);
         let usage = earlier.unwrap_or(Usage::first(0)).with_more_requests(hits, self.now);
         if let Some(earlier) = earlier {
-            self.model.move_request(earlier, usage);
+            self.model.uncount_request(earlier);
+            self.model.count_request(usage);
         }
         self.guard.record_use(earlier.map(|it| it.last), size, self.now);
         self.link(slot, Entry { key, usage, size });
@@ -270,6 +275,11 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
 
     fn resize(&mut self, slot: Slot, size: u64) {
         let entry = Entry { size: size as f32, ..self.entries[slot] };
+        // A new version was offered as a miss, although the request has been counted as a hit on the old one.
+        if let Some(Remembered { usage, .. }) = self.take_remembered(entry.key) {
+            self.model.uncount_request(usage);
+            self.guard.record_removal(usage.last, entry.size);
+        }
         self.queues.remove(slot);
         self.link(slot, entry);
     }
@@ -277,14 +287,14 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     fn remove(&mut self, slot: Slot) {
         let Entry { key, usage, size } = self.entries[slot];
         self.guard.record_removal(usage.last, size);
-        self.remember(key, &Remembered { usage, was_removed: true });
+        self.remember(key, &Remembered { usage, was_rejected: false });
         self.queues.remove(slot);
     }
 
     fn evict(&mut self, slot: Slot, cache_bytes: u64) {
         let Entry { key, usage, .. } = self.entries[slot];
         self.guard.record_eviction(cache_bytes as f32 + self.latest_miss.size, self.cacheful());
-        self.remember(key, &Remembered { usage, was_removed: false });
+        self.remember(key, &Remembered { usage, was_rejected: true });
         self.queues.remove(slot);
     }
 

@@ -93,11 +93,10 @@ impl Model {
         self.classes[usage.class()].requests += 1.0;
     }
 
-    /// A request that was counted for one usage is to count for another.
-    pub(super) fn move_request(&mut self, from: Usage, to: Usage) {
-        let requests = &mut self.classes[from.class()].requests;
+    /// Takes back a [`Self::count_request`].
+    pub(super) fn uncount_request(&mut self, usage: Usage) {
+        let requests = &mut self.classes[usage.class()].requests;
         *requests = (*requests - 1.0).max(0.0);
-        self.count_request(to);
     }
 
     /// Counts that an object with this usage has been requested again.

@@ -11,7 +11,7 @@ pub(super) const CLASSES: usize = 12;
 const MAX_HEAT: f32 = 200.0;
 const NOTE_STEPS_PER_DOUBLING: f32 = 16.0;
 /// In a ghost's note, beside the heat.
-const WAS_REMOVED: u8 = 0x80;
+const WAS_REJECTED: u8 = 0x80;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Usage {
@@ -25,8 +25,9 @@ pub(super) struct Usage {
 /// What is remembered of an object that is not in the cache.
 pub(super) struct Remembered {
     pub(super) usage: Usage,
-    /// The object was purged or has expired, so no policy could have had a hit on it.
-    pub(super) was_removed: bool,
+    /// The policy evicted or refused the object. Otherwise it was purged, or died, or was admitted and has not been
+    /// stored, and no policy could have had a hit on it.
+    pub(super) was_rejected: bool,
 }
 
 impl Usage {
@@ -74,13 +75,13 @@ impl Remembered {
             true => ((heat.log2() * NOTE_STEPS_PER_DOUBLING + 0.5) as u8).max(1),
             false => 0,
         };
-        Ghost { stamp: last as u32, note: steps | if self.was_removed { WAS_REMOVED } else { 0 } }
+        Ghost { stamp: last as u32, note: steps | if self.was_rejected { WAS_REJECTED } else { 0 } }
     }
 
     pub(super) fn from_ghost(Ghost { stamp, note }: Ghost, now: u64) -> Self {
         let last = now.saturating_sub((now as u32).wrapping_sub(stamp).into());
-        let heat = (f32::from(note & !WAS_REMOVED) / NOTE_STEPS_PER_DOUBLING).exp2();
-        Self { usage: Usage { last, heat }, was_removed: note & WAS_REMOVED != 0 }
+        let heat = (f32::from(note & !WAS_REJECTED) / NOTE_STEPS_PER_DOUBLING).exp2();
+        Self { usage: Usage { last, heat }, was_rejected: note & WAS_REJECTED != 0 }
     }
 }
 
@@ -93,10 +94,10 @@ mod tests {
         let start = u64::from(u32::MAX) - 100;
         let mut usage = Usage::first(start);
         for now in start + 1..start + 300 {
-            let was_removed = now % 2 == 0;
+            let was_rejected = now % 2 == 0;
             let back =
-                Remembered::from_ghost(Remembered { usage, was_removed }.to_ghost(), now + 1000);
-            assert_eq!((back.usage.last, back.was_removed), (usage.last, was_removed));
+                Remembered::from_ghost(Remembered { usage, was_rejected }.to_ghost(), now + 1000);
+            assert_eq!((back.usage.last, back.was_rejected), (usage.last, was_rejected));
             assert!((back.usage.heat / usage.heat - 1.0).abs() < 0.03);
             assert_eq!(back.usage.class() == 0, now == start + 1);
             usage = usage.after_request(now, 1e6);
