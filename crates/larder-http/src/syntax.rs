@@ -150,20 +150,14 @@ impl std::fmt::Display for ContentRange {
     }
 }
 
-/// Whether `test` holds for any `N` bytes in a row. This is for the checks that every request makes, and that
-/// nearly all pass: it takes 16 places at a time, with no early exit, so that the compiler vectorizes it.
+/// Whether `test` holds for any byte. This is for the checks that every request makes, and that nearly all pass:
+/// it takes 16 bytes at a time, with no early exit, so that the compiler vectorizes it.
 #[inline]
-pub fn any_window<const N: usize>(bytes: &[u8], test: impl Fn([u8; N]) -> bool) -> bool {
-    const BLOCK: usize = 16;
-    let holds_at = |bytes: &[u8], at: usize| test(std::array::from_fn(|offset| bytes[at + offset]));
-    let places = (bytes.len() + 1).saturating_sub(N);
-    let Some(last_block) = places.checked_sub(BLOCK) else {
-        return (0..places).any(|at| holds_at(bytes, at));
+pub fn any_byte(bytes: &[u8], test: impl Fn(u8) -> bool) -> bool {
+    let Some(last_block) = bytes.last_chunk::<16>() else {
+        return bytes.iter().any(|&byte| test(byte));
     };
-    let holds_in_block = |start: usize| {
-        let block = &bytes[start..start + BLOCK + N - 1];
-        (0..BLOCK).fold(false, |any, at| any | holds_at(block, at))
-    };
+    let holds_in = |block: &[u8; 16]| block.iter().fold(false, |any, &byte| any | test(byte));
     // The last block overlaps the one before, which is quicker than a loop over the bytes that are left.
-    (0..last_block).step_by(BLOCK).any(holds_in_block) || holds_in_block(last_block)
+    bytes.as_chunks().0.iter().any(holds_in) || holds_in(last_block)
 }

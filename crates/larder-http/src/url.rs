@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use crate::raw_bytes;
-use crate::syntax::any_window;
+use crate::syntax::any_byte;
 use crate::syntax::number;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -127,7 +127,7 @@ fn is_odd(byte: u8) -> bool {
 }
 
 fn has_odd_byte(target: &str) -> bool {
-    any_window(target.as_bytes(), |[byte]| is_odd(byte))
+    any_byte(target.as_bytes(), is_odd)
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -296,7 +296,7 @@ pub fn loose_form(url: &str) -> Cow<'_, [u8]> {
         .unwrap_or(path_start);
     let has_dot = rest[..host_end].ends_with(b".");
     let begins_escape = |byte: u8| (byte == b'%') | (byte == raw_bytes::MARK);
-    if !has_dot && !any_window(rest, |[byte]| begins_escape(byte)) {
+    if !has_dot && !any_byte(rest, begins_escape) {
         return rest.into();
     }
     let mut loose = rest[..host_end - usize::from(has_dot)].to_vec();

@@ -116,21 +116,15 @@ fn host_is_refused_if_its_ascii_form_is_too_long_to_be_read_again() {
 }
 
 #[test]
-fn any_window_finds_a_match_at_every_place_of_every_length() {
-    use larder_http::syntax::any_window;
+fn any_byte_finds_a_match_at_every_place_of_every_length() {
+    use larder_http::syntax::any_byte;
     for length in 0..70 {
         let plain = vec![b'a'; length];
-        assert!(!any_window(&plain, |[byte]| byte == b'.'));
+        assert!(!any_byte(&plain, |byte| byte == b'.'));
         for at in 0..length {
             let mut bytes = plain.clone();
             bytes[at] = b'.';
-            assert!(any_window(&bytes, |[byte]| byte == b'.'), "{at} of {length}");
-            assert_eq!(
-                any_window(&bytes, |pair| pair == *b".a"),
-                at + 1 < length,
-                "{at} of {length}"
-            );
-            assert!(!any_window(&bytes, |pair| pair == *b".."));
+            assert!(any_byte(&bytes, |byte| byte == b'.'), "{at} of {length}");
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::str::FromStr;
 
-use larder_http::syntax::any_window;
 use larder_http::{Url, UrlError};
 
 use crate::description::CredentialScope;
@@ -115,10 +114,9 @@ impl Mirror {
 
 /// Refuses a URL whose path could climb out of the upstream's.
 pub(crate) fn confined(url: Url) -> Result<Url, String> {
-    let target = url.path_and_query().as_bytes();
+    let target = url.path_and_query();
     // `has_parent_segment` decodes the path, which few paths need.
-    let is_suspect =
-        any_window(target, |[one, next]| (one == b'%') | ((one == b'.') & (next == b'.')));
+    let is_suspect = target.contains('%') || target.contains("..");
     match is_suspect && url.has_parent_segment() {
         true => Err("the path has a .. segment, which could leave its mirror".into()),
         false => Ok(url),
