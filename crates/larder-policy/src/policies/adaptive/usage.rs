@@ -13,7 +13,9 @@ const NOTE_STEPS_PER_DOUBLING: f32 = 16.0;
 /// In a ghost's note, beside the heat.
 const WAS_REJECTED: u8 = 0x80;
 
+/// Packed, because padding would add 8 bytes to each entry of the cache.
 #[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
 pub(super) struct Usage {
     /// The time of the object's last request.
     pub(super) last: u64,
