@@ -13,10 +13,11 @@ const PAGE_RECLAIM_ON_FREE: mi_option_t = 35;
 const PAGE_FULL_RETAIN: mi_option_t = 36;
 
 /// An object is allocated by one thread and evicted by another. So no thread may retain full pages,
-/// or reclaim pages that are emptying. Empty pages go back to the system after 50 ms: with a much
-/// shorter delay, requests would fault in the pages that earlier requests had just released.
+/// or reclaim pages that are emptying. Empty pages go back to the system after 10 ms. With a
+/// longer delay, a flood of evictions would take larder past its memory bound. With a much shorter
+/// one, requests would fault in the pages that earlier requests had just released.
 pub(crate) fn configure() {
-    for (option, value) in [(PURGE_DELAY, 50), (PAGE_RECLAIM_ON_FREE, -1), (PAGE_FULL_RETAIN, 0)] {
+    for (option, value) in [(PURGE_DELAY, 10), (PAGE_RECLAIM_ON_FREE, -1), (PAGE_FULL_RETAIN, 0)] {
         // SAFETY: the call stores a number in a table, whose bounds it checks. No other thread runs yet.
         unsafe { mi_option_set(option, value) };
     }
