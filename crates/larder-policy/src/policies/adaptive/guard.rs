@@ -24,6 +24,8 @@ const GIANT_COUNTS_AS: f32 = 0.06;
 const FEW_AVOIDABLE: f32 = 0.02;
 /// ...and over this share are of objects that are requested again. Otherwise the misses may be a scan.
 const MOST_REPEATED: f32 = 0.6;
+/// A share of the cache.
+const LARGE: f32 = 0.25;
 /// Keeps a fading count clear of the tiniest numbers, on which arithmetic is slow.
 const TINY: f32 = 1e-20;
 /// LRU's contents are known to within this many parts.
@@ -76,6 +78,12 @@ impl Guard {
     pub(super) fn demands_lru(&self) -> bool {
         let LruMisses { all, avoidable, repeated } = self.recent;
         self.is_behind() || (avoidable < FEW_AVOIDABLE * all && repeated > MOST_REPEATED * all)
+    }
+
+    /// Whether a newcomer must be stored, as LRU would. That LRU has done well so far says little of an object
+    /// that would flush much of the cache.
+    pub(super) fn demands_admission(&self, size: f32) -> bool {
+        self.is_behind() || (self.demands_lru() && size < LARGE * self.lru.capacity)
     }
 
     fn is_behind(&self) -> bool {

@@ -136,8 +136,11 @@ impl<const PRICE: u32> Adaptive<PRICE> {
     }
 
     /// Brings the queues' ranks up to date, and calls `then` with them.
-    fn with_ranks<T>(&mut self, then: impl FnOnce(&mut Queues, &Valuer<'_>) -> T) -> T {
-        let order = if self.guard.demands_lru() { Order::Lru } else { Order::ByValue };
+    fn with_ranks<T>(
+        &mut self,
+        order: Order,
+        then: impl FnOnce(&mut Queues, &Valuer<'_>) -> T,
+    ) -> T {
         let needs_fit = order == Order::ByValue && self.model.needs_fit();
         if needs_fit {
             self.model.fit(self.scale());
@@ -208,13 +211,13 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     }
 
     fn admits(&mut self, Newcomer { size, .. }: Newcomer, shortfall: u64) -> bool {
-        if self.guard.demands_lru() {
+        if self.guard.demands_admission(size as f32) {
             return true;
         }
         let Entry { key, usage, .. } = self.latest_miss;
         let turnovers = REFILL_TURNOVERS * shortfall as f32 / self.guard.capacity();
         let refill_time = turnovers * self.model.turnover(self.queues.len());
-        let is_admitted = self.with_ranks(|queues, valuer| {
+        let is_admitted = self.with_ranks(Order::ByValue, |queues, valuer| {
             let own =
                 valuer.model.density_of_newcomer(usage, refill_time) * valuer.saving(size as f32);
             let mut freed = 0;
@@ -299,7 +302,8 @@ impl<const PRICE: u32> Policy for Adaptive<PRICE> {
     }
 
     fn victim(&mut self) -> Option<Slot> {
-        self.with_ranks(|queues, _| queues.lowest()).map(|lowest| lowest.slot)
+        let order = if self.guard.demands_lru() { Order::Lru } else { Order::ByValue };
+        self.with_ranks(order, |queues, _| queues.lowest()).map(|lowest| lowest.slot)
     }
 
     fn history_bytes(&self) -> u64 {
