@@ -12,9 +12,8 @@ use tokio::sync::Notify;
 
 use crate::budget::Charge;
 use crate::seal::SealedRange;
+use crate::segment::{self, SEGMENT};
 
-/// Small enough that the allocator reuses freed segments for objects of any size.
-pub(crate) const SEGMENT: usize = 64 * 1024;
 const UNKNOWN: u64 = u64::MAX;
 
 /// Why a body will never be whole.
@@ -197,7 +196,7 @@ impl Buffer {
                 progress.tail.reserve_exact(wanted.min(SEGMENT as u64) as usize - held);
                 progress.tail.extend_from_slice(now);
                 if progress.tail.len() == SEGMENT {
-                    progress.full.push(std::mem::take(&mut progress.tail).into());
+                    progress.full.push(segment::new(std::mem::take(&mut progress.tail)));
                 }
                 data = later;
             }
@@ -235,6 +234,8 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         if let Some(sealed) = &self.sealed {
             sealed.absorb_charge(&self.charge);
+        } else if let Some(segments) = self.whole.take() {
+            segments.into_iter().for_each(segment::free);
         }
     }
 }

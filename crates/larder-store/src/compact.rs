@@ -12,9 +12,9 @@ use parking_lot::MutexGuard;
 use tokio::sync::Notify;
 
 use crate::budget::Charge;
-use crate::buffer::SEGMENT;
 use crate::index::Entry;
 use crate::maintenance::BATCH;
+use crate::segment::SEGMENT;
 use crate::{Body, Buffer, Object, Store};
 
 /// One class for heads, then one for each power of two of bodies shorter than a segment.

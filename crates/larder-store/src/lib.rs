@@ -18,6 +18,7 @@ mod maintenance;
 mod memfd;
 mod object;
 mod seal;
+mod segment;
 mod store;
 mod stripes;
 
