@@ -19,16 +19,32 @@ pub struct Options {
     pub ignore_no_cache: bool,
     /// A forward proxy tells origins the client's address.
     pub forward_client_address: bool,
+    /// The lifetime of a reply that states none.
+    pub default_ttl: Option<Duration>,
+    /// For how long a stale reply is served at once, while it is refreshed.
+    pub grace: Option<Duration>,
+    /// For how long a stale reply is served if the origin fails.
+    pub stale_if_error: Option<Duration>,
+    /// Compress text, as each client accepts.
+    pub compress: bool,
+    /// With `compress`, compress replies that may be personal too.
+    pub compress_personal: bool,
+    /// Assemble replies that have Edge Side Includes.
+    pub esi: bool,
+    /// The reply headers in which the application lists an object's tags. Clients are not sent them.
+    pub tag_headers: Vec<String>,
 }
 
 impl Options {
-    /// Merges the options that another member has sent (`self`) with this member's `own`.
+    /// Merges the options that another member has sent (`self`) with this member's `own`. Those that a
+    /// route or a rule can set are the sender's alone.
     pub(crate) fn merged_with(&self, own: &Self) -> Self {
         Self {
             force_ttl: self.force_ttl.or(own.force_ttl),
             offline: self.offline || own.offline,
             ignore_no_cache: self.ignore_no_cache || own.ignore_no_cache,
             forward_client_address: self.forward_client_address || own.forward_client_address,
+            ..self.clone()
         }
     }
 }

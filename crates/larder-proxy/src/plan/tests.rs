@@ -86,6 +86,13 @@ fn every_option_reaches_another_member() {
         offline: true,
         ignore_no_cache: true,
         forward_client_address: true,
+        default_ttl: Some(Duration::from_secs(8)),
+        grace: Some(Duration::from_secs(9)),
+        stale_if_error: Some(Duration::from_secs(10)),
+        compress: true,
+        compress_personal: true,
+        esi: true,
+        tag_headers: vec!["xkey".into()],
     };
     let mut settings = Settings { options: options.clone(), ..Settings::default() };
     settings.access.allow_to = vec!["10.0.0.0/8".parse().unwrap()];

@@ -50,6 +50,8 @@ pub(crate) struct Flags {
     #[command(flatten)]
     pub(super) reverse: ReverseFlags,
     #[command(flatten)]
+    pub(super) site: SiteFlags,
+    #[command(flatten)]
     pub(super) mirrors: MirrorFlags,
     #[command(flatten)]
     pub(super) https: HttpsFlags,
@@ -77,6 +79,12 @@ impl Flags {
             offline: self.cache.offline,
             ignore_no_cache: self.cache.ignore_no_cache,
             forward_client_address: self.upstream.forward_client_address,
+            default_ttl: self.site.default_ttl,
+            grace: self.site.grace,
+            stale_if_error: self.site.stale_if_error,
+            compress: self.site.compress,
+            esi: self.site.esi,
+            ..Options::default()
         }
     }
 }
@@ -143,6 +151,26 @@ pub(super) struct ReverseFlags {
     /// Believe Forwarded and X-Forwarded-* from these addresses (repeatable)
     #[arg(long, alias = "trusted-proxies", value_name = "CIDR", value_delimiter = ',', value_parser = values::network)]
     pub(super) trusted_proxy: Vec<IpNet>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sites")]
+pub(super) struct SiteFlags {
+    /// The lifetime of a reply that states none, unless cookies or credentials are involved
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    pub(super) default_ttl: Option<Duration>,
+    /// Serve a stale reply at once for this long, while it is refreshed
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    pub(super) grace: Option<Duration>,
+    /// Serve a stale reply for this long when the origin fails or gives a 5xx
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    pub(super) stale_if_error: Option<Duration>,
+    /// Compress text with gzip, br or zstd, as each client accepts
+    #[arg(long, switch = ())]
+    pub(super) compress: bool,
+    /// Assemble replies whose Surrogate-Control has content="ESI/1.0"
+    #[arg(long, switch = ())]
+    pub(super) esi: bool,
 }
 
 fn mirrors_heading() -> &'static str {
