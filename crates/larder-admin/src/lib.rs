@@ -80,6 +80,7 @@ impl Admin {
             *advisor = Advisor::new(config).after(totals.requests, totals.sent_bytes);
         }
         advisor.feed(&self.proxy.observer().take_samples(), totals.requests, totals.sent_bytes);
+        self.proxy.store.set_overhead(advisor.bytes_to_charge());
         self.proxy.observer().sample_below(advisor.threshold());
     }
 }

@@ -1,6 +1,7 @@
 //! Admission of a new object: the policy's decision, and eviction until its charge fits the budget.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use larder_policy::internal::{Decision, Evicted, Ledger, Newcomer};
 use larder_rules::Reason;
@@ -26,10 +27,17 @@ impl Store {
         decision
     }
 
+    /// Charges memory that is in use outside the store, up to a sixteenth of the capacity. The next
+    /// miss makes the room.
+    pub fn set_overhead(&self, bytes: u64) {
+        self.overhead.store(bytes, Relaxed);
+    }
+
     /// Lowers the charge for absent objects if it is too high. Gives the bytes by which it is too
     /// low.
     pub(crate) fn trim_idle_charge(&self, ledger: &Ledger<Arc<Object>>) -> u64 {
-        let wanted = ledger.idle_bytes().min(self.capacity() / 8);
+        let wanted = ledger.idle_bytes().min(self.capacity() / 8)
+            + self.overhead.load(Relaxed).min(self.capacity() / 16);
         let charged = self.idle.bytes();
         if charged > wanted {
             drop(self.idle.split_off(charged - wanted));

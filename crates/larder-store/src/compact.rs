@@ -23,7 +23,7 @@ const HEADS: usize = 0;
 /// Compaction is due once the holes exceed the cache's size over this, and `MIN_HOLE_BYTES`.
 const HOLE_DIVISOR: u64 = 32;
 const MIN_HOLE_BYTES: u64 = 4 << 20;
-const RELEASE_PAGES_EVERY: usize = 64 * BATCH;
+const RELEASE_PAGES_EVERY: usize = 16 * BATCH;
 
 /// An estimate of the heap that evicted objects have left unusable.
 #[derive(Default)]
@@ -39,6 +39,11 @@ struct ClassUsage {
     bytes: AtomicU64,
     /// The most that `bytes` has been since the last compaction.
     peak: AtomicU64,
+}
+
+struct Movable {
+    address: usize,
+    handle: Handle,
 }
 
 struct Allocation {
@@ -131,32 +136,50 @@ impl Store {
             let bytes = bytes.load(Relaxed);
             peak.swap(bytes, Relaxed).saturating_sub(bytes) > bytes / (2 * HOLE_DIVISOR)
         });
-        for start in (0..).step_by(BATCH) {
-            let mut ledger = self.ledger.lock();
-            let Some(entries) = ledger.walk(start..start + BATCH) else { break };
-            // An object that no one is reading has references only from the ledger and the index.
-            let is_to_move = |(_, object): &(Handle, &Arc<Object>)| {
-                (Arc::strong_count(object), Arc::strong_count(&object.body)) == (2, 1)
-                    && small_body(object)
-                        .is_some_and(|body| is_sparse[HEADS] || is_sparse[body.class])
-            };
-            let chosen: Vec<_> =
-                entries.filter(is_to_move).map(|(handle, it)| (handle, Arc::clone(it))).collect();
-            for (handle, old) in chosen {
-                let bytes = old.body.buffer().and_then(|buffer| buffer.slices(0, u64::MAX).next());
-                let bytes = Bytes::copy_from_slice(bytes.unwrap_or_default());
-                self.relocate(&mut ledger, handle, &old, |charge| {
-                    Buffer::from_bytes(bytes, charge)
-                });
-            }
-            // Do not yield the CPU: fills are waiting, and under load each yield costs
-            // milliseconds.
-            MutexGuard::unlock_fair(ledger);
-            if start % RELEASE_PAGES_EVERY == 0 {
-                fragmentation.release_pages();
-            }
+        let mut sparse = self.movable_objects(|object| {
+            small_body(object).is_some_and(|body| is_sparse[HEADS] || is_sparse[body.class])
+        });
+        // In the order of their addresses, the old pages empty as fast as the new ones fill.
+        sparse.sort_unstable_by_key(|movable| movable.address);
+        for batches in sparse.chunks(RELEASE_PAGES_EVERY) {
+            batches.chunks(BATCH).for_each(|batch| self.move_objects(batch));
+            fragmentation.release_pages();
         }
         self.index.shrink();
+    }
+
+    fn movable_objects(&self, is_wanted: impl Fn(&Object) -> bool) -> Vec<Movable> {
+        let mut all = Vec::new();
+        for start in (0..).step_by(BATCH) {
+            let ledger = self.ledger.lock();
+            let Some(entries) = ledger.walk(start..start + BATCH) else { break };
+            all.extend(
+                entries.filter(|(_, object)| is_wanted(object)).map(|(handle, object)| Movable {
+                    address: Arc::as_ptr(object).addr(),
+                    handle,
+                }),
+            );
+            MutexGuard::unlock_fair(ledger);
+        }
+        all
+    }
+
+    fn move_objects(&self, batch: &[Movable]) {
+        // An object that no one is reading has references only from the ledger and the index.
+        let is_to_move = |object: &&Arc<Object>| {
+            Arc::strong_count(object) == 2
+                && Arc::strong_count(&object.body) == 1
+                && small_body(object).is_some()
+        };
+        let mut ledger = self.ledger.lock();
+        for &Movable { handle, .. } in batch {
+            let Some(old) = ledger.get(handle).filter(is_to_move).cloned() else { continue };
+            let bytes = old.body.buffer().and_then(|buffer| buffer.slices(0, u64::MAX).next());
+            let bytes = Bytes::copy_from_slice(bytes.unwrap_or_default());
+            self.relocate(&mut ledger, handle, &old, |charge| Buffer::from_bytes(bytes, charge));
+        }
+        // Do not yield the CPU: fills are waiting, and under load each yield costs milliseconds.
+        MutexGuard::unlock_fair(ledger);
     }
 
     /// Replaces an object, if it is still stored, with a copy that takes over its charges and its

@@ -4,7 +4,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use larder_disk::{Disk, Id};
@@ -37,6 +37,8 @@ pub struct Store {
     pub(crate) budget: Arc<Budget>,
     /// The charge for what the ledger and the policy keep about absent objects.
     pub(crate) idle: Charge,
+    /// Memory outside the store that is charged with `idle`.
+    pub(crate) overhead: AtomicU64,
     /// In an experiment, the number by which the simulator knows a URL's object.
     pub(crate) numbering: Option<fn(&str) -> u64>,
     disk: Option<Arc<Disk>>,
@@ -120,6 +122,7 @@ impl Store {
             hasher: RandomState::new(),
             index: Index::new(),
             idle: Charge::new(&budget),
+            overhead: AtomicU64::new(0),
             budget,
             ledger: Mutex::new(ledger),
             hits: HitBuffer::default(),

@@ -334,3 +334,17 @@ fn a_body_that_is_sealed_while_the_origin_is_asked_stays_sealed_and_charged() {
         seal(&store, "b");
     }
 }
+
+#[test]
+fn overhead_takes_room_from_objects_up_to_a_sixteenth() {
+    let entries_with = |overhead: usize| {
+        let store = lru(1600 * KB);
+        store.set_overhead(overhead as u64);
+        (0..200).for_each(|n| put(&store, &format!("http://site.test/{n}"), &[0; 8 * KB]));
+        assert!(store.usage().bytes <= store.capacity());
+        store.usage().entries
+    };
+    assert!(entries_with(0) > entries_with(50 * KB));
+    assert!(entries_with(50 * KB) > entries_with(100 * KB));
+    assert_eq!(entries_with(100 * KB), entries_with(1600 * KB));
+}

@@ -20,9 +20,12 @@ use shadow::{Shadow, Tally};
 /// The sizes, in quarters of `--memory`.
 const QUARTERS: [u64; 6] = [1, 2, 4, 8, 16, 32];
 const ALTERNATIVES: [&str; 3] = ["adaptive", "lru", "s3fifo"];
-/// Bounds on the entries of all shadows together. An entry takes up to 175 bytes, and within these
-/// bounds the shadows get a twentieth of `--memory`.
+/// Bounds on the entries of all shadows together. Within these bounds, the shadows get a twentieth of
+/// `--memory`.
 const ENTRIES: std::ops::RangeInclusive<u64> = 75_000..=160_000;
+const BYTES_PER_ENTRY: u64 = 175;
+/// The shadows may take this much outside `--memory`, however small the cache is.
+const UNCHARGED_BYTES: u64 = 6 << 20;
 /// A request through every shadow costs about a quarter of a hit. So a token bucket limits the
 /// simulated requests to this share of all requests, plus a few each second, plus a burst.
 const SHARE_SIMULATED: f64 = 0.06;
@@ -126,8 +129,16 @@ impl Advisor {
             + self.shadows.iter().map(Shadow::len).sum::<usize>()
     }
 
+    /// The shadows' memory beyond their twentieth of the cache, which would otherwise take a small
+    /// cache past its memory bound.
+    pub fn bytes_to_charge(&self) -> u64 {
+        let allowed = (self.config.bounds().0 / 20).max(UNCHARGED_BYTES);
+        (self.entries() as u64 * BYTES_PER_ENTRY).saturating_sub(allowed)
+    }
+
     fn max_entries(&self) -> usize {
-        (self.config.bounds().0 / (20 * 175)).clamp(*ENTRIES.start(), *ENTRIES.end()) as usize
+        (self.config.bounds().0 / (20 * BYTES_PER_ENTRY)).clamp(*ENTRIES.start(), *ENTRIES.end())
+            as usize
     }
 
     /// `requests` and `bytes` are the proxy's totals so far, storable or not.

@@ -169,3 +169,11 @@ fn body_of_unknown_length_that_outgrows_the_cache_is_counted_and_sampled() {
     );
     assert_eq!([&curves[2]["hit_ratio"], &curves[3]["hit_ratio"]], [0.0, 0.75]);
 }
+
+#[test]
+fn only_shadows_that_are_large_for_their_cache_are_charged_to_it() {
+    let distinct = |count: u64| (0..count).map(|key| (key, 1000)).collect::<Vec<_>>();
+    assert_eq!(advise(&distinct(100), 16 << 20).bytes_to_charge(), 0);
+    assert!(advise(&distinct(6000), 16 << 20).bytes_to_charge() > 4 << 20);
+    assert_eq!(advise(&distinct(6000), 256 << 20).bytes_to_charge(), 0);
+}
