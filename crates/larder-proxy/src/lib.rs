@@ -15,6 +15,8 @@ mod plan;
 
 mod deliver;
 
+mod coding;
+
 mod telemetry;
 
 mod upstream;
@@ -33,6 +35,7 @@ pub use base::{Clock, Failure, Outcome, Piece, Purge, Purged, Source};
 pub use cluster::{
     Cacheability, Candidate, Cluster, Explanation, Member, Peers, Placement, Secret,
 };
+pub use coding::{content_codings, undo_coding};
 pub use config::{Access, Bypass, Domain, Options, Parent, Route, Settings, Timeouts};
 pub use deliver::{Content, Reply, Storable};
 pub use front::listener::{Accepted, Slot, listen, serve};

@@ -12,6 +12,7 @@
 
 mod backend;
 mod build;
+mod compress;
 mod purge;
 mod tunnel;
 
@@ -60,6 +61,9 @@ impl Pipeline {
             return None;
         }
         let mut reply = self.cache.hit(request)?;
+        if plan.route.options.compress {
+            reply = self.compress_hit(request, reply)?;
+        }
         self.telemetry.observer.observe(request, &reply);
         for_client(request, &mut reply);
         Some(reply)
@@ -85,6 +89,9 @@ impl Pipeline {
                 Box::pin(self.mirrors.handle_for_host(Request::clone(&request), upload, self)).await
             }
         };
+        if request.plan().route.options.compress {
+            reply = Box::pin(self.compress(&request, reply)).await;
+        }
         for_client(&request, &mut reply);
         reply
     }
@@ -125,6 +132,8 @@ impl Pipeline {
 /// Step 5. Changes a reply for its client, hit or miss. This runs once, on the member that the client asked, and
 /// never for a subrequest. So no cache stores what is changed here.
 fn for_client(request: &Request, reply: &mut Reply) {
+    // A slow client must not keep an evicted object in memory.
+    reply.source = None;
     let plan = request.plan();
     if plan.received.is_some() {
         return;

@@ -12,6 +12,7 @@ const LAYERS: &[&[&str]] = &[
     &["config"],
     &["plan"],
     &["deliver"],
+    &["coding"],
     &["telemetry"],
     &["upstream"],
     &["cache", "cluster", "mirror"],

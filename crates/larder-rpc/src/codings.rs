@@ -1,30 +1,15 @@
-//! Undoing content codings (RFC 9110 section 8.4).
+//! Undoing a reply's content codings, since callers get the plain body.
 
-use std::io::Read;
-
-use flate2::bufread::{DeflateDecoder, GzDecoder, ZlibDecoder};
 use larder_http::syntax::ContentRange;
 use larder_http::{Field, ResponseHead, StatusCode};
-use larder_proxy::Failure;
+use larder_proxy::{Failure, content_codings, undo_coding};
 
 use crate::payload::BufferedBody;
 
-/// Real replies have one coding, or two by mistake. Each coding costs a pass over the body.
-const MAX_CODINGS: usize = 4;
-/// Each member costs the setting up of a decoder, even if the member is empty.
-const MAX_GZIP_MEMBERS: usize = 50_000;
-/// A frame names its window, which the decoder then allocates. HTTP allows 8 MiB (RFC 9659).
-const ZSTD_WINDOW_LOG: u32 = 23;
-
 /// The codings to undo, in the order they were applied. A fragment cannot be decoded alone.
-pub(crate) fn of(head: &ResponseHead) -> Vec<String> {
+pub(crate) fn of(head: &ResponseHead) -> Result<Vec<String>, Failure> {
     let is_whole = head.may_have_body() && !is_fragment(head);
-    let names = head.headers.members(Field::ContentEncoding).filter(|_| is_whole);
-    let names = names.map(|name| crate::call::text(name).to_lowercase());
-    // Servers put these here by mistake, and the body is plain.
-    const NO_CODING: [&str; 8] =
-        ["identity", "none", "binary", "7bit", "8bit", "utf", "iso-", "aws-chunked"];
-    names.filter(|name| !NO_CODING.iter().any(|plain| name.starts_with(plain))).collect()
+    if is_whole { content_codings(&head.headers) } else { Ok(Vec::new()) }
 }
 
 pub(crate) fn is_fragment(head: &ResponseHead) -> bool {
@@ -34,67 +19,12 @@ pub(crate) fn is_fragment(head: &ResponseHead) -> bool {
 }
 
 pub(crate) fn undo(codings: &[String], mut body: BufferedBody) -> Result<BufferedBody, Failure> {
-    if codings.len() > MAX_CODINGS {
-        return Err(Failure::bad_gateway(format!(
-            "the body has more than {MAX_CODINGS} content codings"
-        )));
-    }
     for coding in codings.iter().rev() {
         if !body.bytes.is_empty() {
-            body = undo_one(coding, &body)?;
+            let mut output = body.empty_like();
+            undo_coding(coding, &body.bytes, |data| output.push(data))?;
+            body = output;
         }
     }
     Ok(body)
-}
-
-fn undo_one(coding: &str, body: &BufferedBody) -> Result<BufferedBody, Failure> {
-    let damaged = |error| Failure::bad_gateway(format!("the body is not valid {coding}: {error}"));
-    let mut input = &body.bytes[..];
-    let mut output = body.empty_like();
-    let mut buffer = vec![0; 32 * 1024];
-    let mut drain = |decoder: &mut dyn Read| loop {
-        match decoder.read(&mut buffer).map_err(damaged)? {
-            0 => return Ok::<_, Failure>(()),
-            length => output.push(&buffer[..length])?,
-        }
-    };
-    match coding {
-        // There may be several members, and padding after the last.
-        "gzip" | "x-gzip" => {
-            for member in 1.. {
-                drain(&mut GzDecoder::new(&mut input))?;
-                if !input.starts_with(&[0x1f, 0x8b]) {
-                    break;
-                } else if member == MAX_GZIP_MEMBERS {
-                    return Err(damaged(std::io::Error::other("it has too many members")));
-                }
-            }
-        }
-        "deflate" if has_zlib_header(input) => drain(&mut ZlibDecoder::new(input))?,
-        // Raw deflate is against the RFC, but common enough that every browser accepts it.
-        "deflate" => drain(&mut DeflateDecoder::new(input))?,
-        // This first byte asks for a window of up to 1 GiB, which HTTP's brotli does not have.
-        "br" if input.first() == Some(&0x11) => {
-            return Err(damaged(std::io::Error::other("its window is too large")));
-        }
-        "br" => drain(&mut brotli::Decompressor::new(input, 4096))?,
-        "zstd" => {
-            let mut decoder = zstd::Decoder::with_buffer(input).map_err(damaged)?;
-            decoder.window_log_max(ZSTD_WINDOW_LOG).map_err(damaged)?;
-            drain(&mut decoder)?;
-        }
-        _ => {
-            return Err(Failure::bad_gateway(format!(
-                "the body has the unknown content coding {coding:?}"
-            )));
-        }
-    }
-    Ok(output)
-}
-
-/// RFC 1950 section 2.2.
-fn has_zlib_header(input: &[u8]) -> bool {
-    input.first_chunk().is_some_and(|&[method, flags]| {
-        method & 0x8f == 8 && u16::from_be_bytes([method, flags]).is_multiple_of(31)
-    })
 }

@@ -266,7 +266,7 @@ impl Service {
     }
 
     async fn body(&self, reply: Reply, limit: u64, hop: &mut Hop<'_>) -> Result<Payload, Failure> {
-        let codings = codings::of(reply.head());
+        let codings = codings::of(reply.head())?;
         let Reply { mut content, .. } = reply;
         let length = content.length().unwrap_or(0);
         // A short body can grow by being encoded.
@@ -314,7 +314,7 @@ impl FinalReply {
 pub(crate) fn delivered_headers(mut head: ResponseHead, length: usize) -> Vec<Header> {
     const DESCRIBES_ENCODED_BODY: FieldSet =
         FieldSet::of(&[Field::ContentDigest, Field::ContentEncoding, Field::ContentMd5]);
-    if !codings::of(&head).is_empty() {
+    if codings::of(&head).is_ok_and(|codings| !codings.is_empty()) {
         let describes_encoded_body = |name: &[u8]| {
             ["Accept-Ranges", "Digest", "Repr-Digest"]
                 .iter()

@@ -83,6 +83,9 @@ impl Stored {
             refreshed.audience = self.audience.clone();
         }
         refreshed.claim = self.claim;
+        refreshed.body_id = self.body_id;
+        refreshed.is_template |= self.is_template;
+        refreshed.keep_codings_offered_for(self);
         Ok(refreshed)
     }
 }

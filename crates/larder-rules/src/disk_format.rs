@@ -58,6 +58,7 @@ impl Stored {
             !self.is_legacy,
             self.has_stated_lifetime,
             self.is_mirrored,
+            self.is_template,
         ];
         out.put_u16_le(head.status.as_u16());
         out.put_u16_le(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u16::from(flag)));
@@ -72,6 +73,7 @@ impl Stored {
         if !self.is_legacy {
             put_audience(&self.audience, out);
             put_claim(self.claim, out);
+            out.put_u64_le(self.body_id);
         }
     }
 
@@ -90,6 +92,7 @@ impl Stored {
             has_audience,
             has_stated_lifetime,
             is_mirrored,
+            is_template,
         ] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let mut millis =
             || bytes.try_get_i64_le().ok().filter(|millis| (0..1 << 60).contains(millis));
@@ -127,10 +130,14 @@ impl Stored {
             is_legacy: !has_audience,
             audience: Audience::Anyone,
             claim: None,
+            // For records that have no id of their own.
+            body_id: received as u64,
+            is_template,
         };
         if has_audience {
             stored.audience = take_audience(bytes)?;
             stored.claim = take_claim(bytes)?;
+            stored.body_id = bytes.try_get_u64_le().unwrap_or(stored.body_id);
             return Some(stored);
         } else if is_private {
             let private = PrivateObject {

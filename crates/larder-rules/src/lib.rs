@@ -4,6 +4,8 @@
 //! This crate is internal to larder, and may change in any release.
 
 mod audience;
+mod codings;
+mod compression;
 mod conditional;
 mod directives;
 mod disk_format;
@@ -14,11 +16,17 @@ mod reason;
 mod request;
 mod reuse;
 mod stored;
+mod surrogate;
 mod time;
 mod validators;
 mod vary;
 
 pub use audience::{Audience, FileClaim, PrivateObject};
+pub use codings::{Coding, is_coded};
+pub use compression::{
+    CodedBytes, CodedTag, describe_coded, forbids_transform, has_coded_tags, is_compressible,
+    looks_personal, restore_original_tags, varies_on_coding, vary_on_coding,
+};
 pub use conditional::{is_not_modified, not_modified_head};
 pub use disk_format::{put_text, take_text};
 pub use fingerprint::Fingerprint;
@@ -30,6 +38,7 @@ pub use request::{
 };
 pub use reuse::Reuse;
 pub use stored::{Exchange, Stored, is_event_stream, is_own_representation};
+pub use surrogate::{ESI_CAPABILITY, SURROGATE_CAPABILITY, is_esi_template};
 pub use time::Time;
 pub use validators::{
     Validators, add_validators, has_dated_etag, is_same_version, strong_validator,

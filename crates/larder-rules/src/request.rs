@@ -19,6 +19,10 @@ pub struct Overrides {
     pub ignore_no_cache: bool,
     /// The cache works for the origin, and so obeys `CDN-Cache-Control`.
     pub cdn: bool,
+    /// larder compresses text itself.
+    pub compress: bool,
+    /// larder tells the origin that it assembles Edge Side Includes.
+    pub esi: bool,
     /// `force_ttl` comes from a rule, so the stored reply is served stale if the origin fails.
     pub has_rule_ttl: bool,
     /// The rule is a mirror kind's, so the headers that could alter the reply have been removed.

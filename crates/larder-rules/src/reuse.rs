@@ -21,8 +21,13 @@ pub enum Reuse {
 impl Stored {
     /// Whether this reply matches the request, whatever its age.
     pub fn fits(&self, request: &Headers, directives: &RequestDirectives) -> Result<(), Reason> {
-        if !self.variant.matches(request, &self.head.headers) {
+        if !self.variant.matches(request, &self.head.headers)
+            && !self.can_be_compressed_for(request, directives)
+        {
             Err(Reason::VaryMiss)
+        } else if self.is_template && !directives.overrides.esi {
+            // `--esi` has been turned off since the reply was stored.
+            Err(Reason::UriMiss)
         } else if self.fragment.is_some() && select(request, &self.head, None) == Selection::Absent
         {
             Err(Reason::Partial)

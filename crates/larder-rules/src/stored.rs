@@ -10,7 +10,7 @@ use crate::directives::ReplyDirectives;
 use crate::time::{delta_seconds, millis};
 use crate::{
     Audience, FOREVER, FileClaim, PrivateObject, Reason, RequestDirectives, Time, Validators,
-    Variant,
+    Variant, is_esi_template, surrogate,
 };
 
 /// The bound on a heuristic lifetime, which is a tenth of the time since `Last-Modified`.
@@ -59,6 +59,10 @@ pub struct Stored {
     pub audience: Audience,
     /// What the fetching client claimed about the file. The claim was verified.
     pub claim: Option<FileClaim>,
+    /// Tells the body from every other at the URL, whatever their validators say. A 304 keeps it.
+    pub body_id: u64,
+    /// The origin was told that larder assembles Edge Side Includes, and left that to larder.
+    pub(crate) is_template: bool,
 }
 
 struct Freshness {
@@ -100,6 +104,9 @@ impl Stored {
             },
             None => {
                 check_storable(&reply_directives, status)?;
+                if directives.overrides.esi && surrogate::forbids_storing(&reply.headers) {
+                    return Err(Reason::NoStore);
+                }
                 if directives.authorization && !public && !is_private {
                     return Err(Reason::Authorization);
                 }
@@ -137,6 +144,8 @@ impl Stored {
             is_legacy: false,
             audience: Audience::Anyone,
             claim: directives.overrides.claim,
+            body_id: exchange.serial,
+            is_template: directives.overrides.esi && is_esi_template(&reply.headers),
         };
         stored.audience = stored.choose_audience(&exchange, &reply_directives)?;
         Ok(stored)

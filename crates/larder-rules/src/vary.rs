@@ -3,6 +3,8 @@
 use larder_http::syntax::{is_token, members, split_once, without_parameters};
 use larder_http::{Field, Headers};
 
+use crate::{Stored, codings};
+
 /// The fields that a reply's `Vary` names, with the values that its request had.
 #[derive(Clone, Debug, Default)]
 pub struct Variant(Box<[Selector]>);
@@ -44,11 +46,26 @@ impl Variant {
         self.0.iter().all(|selector| selector.matches(request, reply))
     }
 
+    /// As [`Self::matches`], whatever the request's `Accept-Encoding`.
+    pub(crate) fn matches_in_any_coding(&self, request: &Headers, reply: &Headers) -> bool {
+        self.0.iter().all(|selector| selector.is_for_coding() || selector.matches(request, reply))
+    }
+
+    /// Gives `request` the `Accept-Encoding` that fetched the reply, so that the origin sends the same bytes again.
+    pub fn ask_for_same_coding(&self, request: &mut Headers) {
+        match self.0.iter().find(|selector| selector.is_for_coding()).map(|it| &it.value) {
+            Some(Some(offered)) => request.set(Field::AcceptEncoding, offered),
+            Some(None) => request.remove(Field::AcceptEncoding),
+            None => {}
+        }
+    }
+
     /// Whether two requests would get the same reply, if the origin keeps varying this way.
     pub fn is_same_for(&self, one: &Headers, other: &Headers) -> bool {
-        self.0.iter().all(|Selector { name, .. }| {
+        self.0.iter().all(|selector @ Selector { name, .. }| {
             let normal = |request| combined(request, name).map(|value| normalise(name, &value));
-            normal(one) == normal(other)
+            (selector.is_for_coding() && codings::are_alike(one, other))
+                || normal(one) == normal(other)
         })
     }
 
@@ -68,17 +85,39 @@ impl Variant {
     }
 }
 
+impl Stored {
+    /// Makes this reply suit the same clients as `old`, if both have one coding. It is `old` again, or more of it,
+    /// although a client with another `Accept-Encoding` asked for it.
+    pub fn keep_codings_offered_for(&mut self, old: &Self) {
+        let [ours, theirs] = [&*self, old].map(|it| it.head.headers.get(Field::ContentEncoding));
+        if ours == theirs
+            && let Some(offered) = old.variant.0.iter().find(|it| it.is_for_coding())
+            && let Some(selector) = self.variant.0.iter_mut().find(|it| it.is_for_coding())
+        {
+            selector.value.clone_from(&offered.value);
+        }
+    }
+}
+
 impl Selector {
+    fn is_for_coding(&self) -> bool {
+        self.name.eq_ignore_ascii_case(Field::AcceptEncoding.name().as_bytes())
+    }
+
     fn matches(&self, request: &Headers, reply: &Headers) -> bool {
+        let offered = self.value.as_deref().unwrap_or_default();
+        let is_suited = || {
+            request.only(Field::AcceptEncoding) == Some(offered)
+                || codings::suits(reply, offered, request)
+        };
+        (self.is_for_coding() && is_suited()) || self.has_same_value(request, reply)
+    }
+
+    fn has_same_value(&self, request: &Headers, reply: &Headers) -> bool {
         let mut lines = request.named(&self.name);
         let stored = match (self.value.as_deref(), lines.next()) {
             (None, None) => return true,
-            // `Accept-Encoding: identity` and no such field both ask for an uncoded body.
-            (None, Some(value)) | (Some(value), None) => {
-                return value.eq_ignore_ascii_case(b"identity")
-                    && Field::recognise(&self.name) == Some(Field::AcceptEncoding)
-                    && !reply.has(Field::ContentEncoding);
-            }
+            (None, Some(_)) | (Some(_), None) => return false,
             (Some(stored), Some(first)) if stored == first && lines.next().is_none() => {
                 return true;
             }

@@ -15,6 +15,8 @@ const CDN: Overrides = Overrides {
     offline: false,
     ignore_no_cache: false,
     cdn: true,
+    compress: false,
+    esi: false,
     has_rule_ttl: false,
     is_mirrored: false,
     private_to: None,
@@ -203,17 +205,61 @@ fn vary_ignores_only_differences_that_mean_nothing() {
         ("Cookie: a=1,2", "Cookie: a=1, 2", false),
         ("Accept-Encoding: gzip, br", "Accept-Encoding: BR,gzip", true),
         ("Accept-Encoding: gzip", "Accept-Encoding: gzip;q=0", false),
-        ("Accept-Encoding: identity", "", true),
         ("Accept-Encoding: gzip", "", false),
         ("Accept-Language: de, en", "Accept-Language: fr;q=0.5, DE", true),
         ("Accept-Language: de, en", "Accept-Language: en, de", false),
         ("Accept-Language: de", "Accept-Language: de;q=0", false),
     ];
-    let reply = "Cache-Control: max-age=60\nContent-Language: de\nVary: foo, Cookie, Accept-Encoding\nVary: Accept-Language";
+    let reply = "Cache-Control: max-age=60\nContent-Encoding: gzip\nContent-Language: de\nVary: foo, Cookie, Accept-Encoding\nVary: Accept-Language";
     for (first, second, matches) in cases {
         let fits =
             store(first, 200, reply).unwrap().fits(&headers(second), &RequestDirectives::default());
         assert_eq!(fits.is_ok(), matches, "{first} / {second}");
+    }
+}
+
+#[test]
+fn a_stored_coding_suits_the_clients_that_accept_it() {
+    const BROWSER: Option<&str> = Some("gzip, deflate, br, zstd");
+    // The reply's coding, the list that fetched it, a later list, and whether the reply suits that.
+    let cases = [
+        ("gzip", BROWSER, Some("gzip, deflate"), true),
+        ("gzip", BROWSER, Some("br;q=1.0, GZIP ; Q=0.001"), true),
+        ("gzip", BROWSER, Some("x-gzip"), true),
+        ("x-gzip", Some("x-gzip"), BROWSER, true),
+        ("gzip", BROWSER, Some("*"), true),
+        ("gzip", BROWSER, Some("*, gzip;q=0"), false),
+        ("gzip", BROWSER, Some("*;q=0, gzip"), true),
+        ("gzip", BROWSER, Some("gzip;q=0.000"), false),
+        ("gzip", BROWSER, Some("gzip;q=high"), false),
+        ("gzip", BROWSER, Some("br"), false),
+        ("gzip", BROWSER, Some("identity"), false),
+        ("gzip", BROWSER, Some(""), false),
+        ("gzip", BROWSER, None, false),
+        ("gzip", None, None, true),
+        ("gzip, br", BROWSER, Some("br, gzip"), true),
+        ("gzip, br", BROWSER, Some("br"), false),
+        ("", BROWSER, None, true),
+        ("", Some("gzip"), BROWSER, true),
+        ("identity", Some("gzip"), BROWSER, true),
+        ("", BROWSER, Some("br, identity;q=0"), false),
+        ("", BROWSER, Some("br, *;q=0"), false),
+        ("", Some("identity"), None, true),
+        ("", None, Some("identity"), true),
+        ("", None, Some("gzip;q=0"), true),
+        ("", None, BROWSER, false),
+        ("", None, Some("*"), false),
+        ("", Some("br"), BROWSER, false),
+        ("", Some("br, zstd"), Some("zstd"), true),
+    ];
+    let field =
+        |list: Option<&str>| list.map_or(String::new(), |it| format!("Accept-Encoding: {it}"));
+    for (coding, first, second, suits) in cases {
+        let reply =
+            format!("Cache-Control: max-age=60\nVary: Accept-Encoding\nContent-Encoding: {coding}");
+        let stored = store(&field(first), 200, &reply).unwrap();
+        let fits = stored.fits(&headers(&field(second)), &RequestDirectives::default());
+        assert_eq!(fits.is_ok(), suits, "{coding} / {first:?} / {second:?}");
     }
 }
 

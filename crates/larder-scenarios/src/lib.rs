@@ -20,6 +20,7 @@
     reason = "a test fails by panicking"
 )]
 
+mod codings;
 mod drive;
 mod http2;
 mod larder;
@@ -28,6 +29,7 @@ mod origin;
 mod peer;
 mod tls;
 
+pub use codings::{decode_start, encode, prose};
 pub use drive::{Drive, Fault};
 pub use h2::Reason as Code;
 pub use http2::{Http2Client, Http2Origin, Http2Stream};

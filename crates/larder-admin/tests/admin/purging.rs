@@ -3,7 +3,7 @@ use larder_scenarios::*;
 use crate::rig::Rig;
 
 const PAGES: [(&str, &str); 6] = [
-    ("/news/a", "Accept-Encoding: gzip"),
+    ("/news/a", "Accept-Language: de"),
     ("/news/a", ""),
     ("/news/a?page=2", ""),
     ("/news/%C3%A9", ""),
@@ -18,7 +18,7 @@ fn site() -> Origin {
         } else {
             "Surrogate-Key: news  all"
         };
-        reply(200, &format!("{FRESH}\nVary: Accept-Encoding\n{tags}"), "")
+        reply(200, &format!("{FRESH}\nVary: Accept-Language\n{tags}"), "")
     })
 }
 

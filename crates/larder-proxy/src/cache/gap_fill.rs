@@ -61,6 +61,7 @@ impl Cache {
         let is_leader = fetch.is_some_and(|fetch| std::ptr::eq(request, &*fetch.request));
         let mut request = request.clone();
         request.session = None;
+        object.stored.variant.ask_for_same_coding(&mut request.headers);
         Some(Box::new(ResumableReader {
             cache: Arc::clone(self),
             request,

@@ -136,9 +136,8 @@ impl Cache {
         now: Time,
     ) -> Reply {
         self.store.record_hit(&found, request.arrived.instant);
-        if outcome.source == Source::Hit && self.store.is_due_for_sealing(&found) {
-            let store = Arc::clone(&self.store);
-            tokio::task::spawn_blocking(move || store.seal());
+        if outcome.source == Source::Hit {
+            self.seal_if_due(&found);
         }
         let Found { object, .. } = found;
         outcome.ttl = Some(object.stored.ttl(now));
@@ -149,6 +148,14 @@ impl Cache {
             conditions: ClientConditions::Unchecked,
         };
         stored.select(request, outcome).of(&object)
+    }
+
+    /// Moves a large body that has had many hits to where `sendfile` can send it.
+    pub(super) fn seal_if_due(&self, found: &Found) {
+        if self.store.is_due_for_sealing(found) {
+            let store = Arc::clone(&self.store);
+            tokio::task::spawn_blocking(move || store.seal());
+        }
     }
 }
 

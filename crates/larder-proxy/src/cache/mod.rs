@@ -6,6 +6,7 @@
 //! `Hop` asks it to store a reply.
 
 mod cacheability;
+mod coded_copies;
 mod collapse;
 mod disk_fill;
 mod fetch;
@@ -39,6 +40,8 @@ use crate::deliver::Reply;
 use crate::plan::Request;
 use crate::telemetry::Telemetry;
 use crate::upstream::{Conditions, FetchError, Upload, UpstreamResponse};
+use coded_copies::CopiesUnderWay;
+pub(crate) use coded_copies::{CodedCopy, LONGEST_CODED};
 use hit_for_miss::HitForMiss;
 use locks::CacheLocks;
 use private::Grants;
@@ -74,6 +77,7 @@ pub(crate) struct Cache {
 #[derive(Default)]
 struct Tables {
     locks: CacheLocks,
+    copies_under_way: CopiesUnderWay,
     hit_for_miss: HitForMiss,
     grants: Grants,
     tag_purges: TagPurges,

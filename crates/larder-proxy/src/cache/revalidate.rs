@@ -81,9 +81,11 @@ impl Cache {
         }
         let head = Head::Own(response.head);
         let reader = self.resumable_reader(request, None, old);
-        StoredReply { head, body: &old.body, reader, conditions: ClientConditions::Unchecked }
-            .select(request, outcome)
-            .of(old)
+        let stored =
+            StoredReply { head, body: &old.body, reader, conditions: ClientConditions::Unchecked };
+        let mut reply = stored.select(request, outcome).of(old);
+        reply.source.take_if(|_| !outcome.stored);
+        reply
     }
 }
 

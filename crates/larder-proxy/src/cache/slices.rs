@@ -82,7 +82,7 @@ impl Cache {
         let mut is_widened = false;
         match response.head.status.as_u16() {
             206 => {
-                if let Some(fill) = self.begin_slices(&leader, &mut response) {
+                if let Some(fill) = self.begin_slices(&leader, miss, &mut response) {
                     return Ok(self.deliver_slices(leader, fill, response, miss.reason));
                 }
                 let has_it = select(&request.headers, &response.head, None) != Selection::Absent;
@@ -110,7 +110,12 @@ impl Cache {
 
     /// Begins to store a 206 on disk, and gives `response` the head that the whole object would have. It gives
     /// that head too to a 206 that is all of a small object, which is then stored like any 200.
-    fn begin_slices(&self, leader: &Leader, response: &mut UpstreamResponse) -> Option<DiskFill> {
+    fn begin_slices(
+        &self,
+        leader: &Leader,
+        miss: &Miss,
+        response: &mut UpstreamResponse,
+    ) -> Option<DiskFill> {
         let request = &leader.fetch.request;
         let held = response.head.headers.only(Field::ContentRange).and_then(ContentRange::parse);
         let held = held.filter(|held| {
@@ -119,7 +124,10 @@ impl Cache {
         let mut head =
             ResponseHead { status: StatusCode::OK, reason: None, ..response.head.clone() };
         head.headers.remove_all(FIELDS_OF_THE_BYTES.with(Field::ContentLength));
-        let stored = cacheability(request, &head, response, Some(held.total?)).ok()?;
+        let mut stored = cacheability(request, &head, response, Some(held.total?)).ok()?;
+        if let Some(old) = &miss.with_gaps {
+            stored.keep_codings_offered_for(&old.stored);
+        }
         let ends = wanted_spans(request, &head, held.total).into_iter().map(|span| span.end);
         let portion = Portion {
             length: held.total,

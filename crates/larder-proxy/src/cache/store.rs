@@ -121,12 +121,13 @@ impl Cache {
             conditions,
         };
         let reply = reply.select(request, outcome);
+        let source = Some(Arc::clone(writer.object()));
         leader.predecessor = previous.and_then(|old| old.outdated);
         match writer {
             Writer::Memory(fill) => memory_fill::start(leader, fill, response.body),
             Writer::Disk(fill) => disk_fill::start(leader, fill, response.body),
         }
-        Reply { storable, weight, address: response.address, ..reply }
+        Reply { storable, weight, address: response.address, source, ..reply }
     }
 
     /// Counts a hit on `old`, removes the copies on disk that `new` supersedes, and releases `old`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{BoxStream, unfold};
 use futures_util::{FutureExt, StreamExt};
 use larder_http::Headers;
 use larder_store::{Body, ObjectRef};
@@ -217,6 +217,11 @@ impl Content {
             }
         };
         is_worthwhile.then_some(FileSpan { body, unsent: span })
+    }
+
+    /// Unlike [`Self::next`], the stream loses nothing if a wait for its next piece is given up.
+    pub(crate) fn into_stream(self) -> BodyStream {
+        Box::pin(unfold(self, |mut content| async move { Some((content.next().await, content)) }))
     }
 
     /// The next piece. After an error, the body is incomplete.

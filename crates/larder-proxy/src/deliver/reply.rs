@@ -1,6 +1,7 @@
 //! The reply that the request path gives a front end.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use larder_http::syntax::format_date;
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode};
@@ -21,6 +22,8 @@ pub struct Reply {
     pub(crate) weight: Option<u64>,
     /// The origin's address, for a member that stores the reply.
     pub(crate) address: Option<IpAddr>,
+    /// See [`Self::source`]. A plain hit leaves this empty, since its head has the object.
+    pub(crate) source: Option<Arc<Object>>,
 }
 
 /// What the sizing advice needs to know of an object.
@@ -98,15 +101,32 @@ impl Head {
 
 impl Reply {
     pub(crate) fn new(head: Head, content: Content, outcome: Outcome) -> Self {
-        Self { head, content, outcome, storable: None, weight: None, address: None }
+        Self { head, content, outcome, storable: None, weight: None, address: None, source: None }
     }
 
     /// Marks the reply as made from this object.
-    pub(crate) fn of(mut self, object: &Object) -> Self {
+    pub(crate) fn of(mut self, object: &Arc<Object>) -> Self {
         self.storable = object.body.length().map(|_| Storable::new(&object.stored, object.size()));
         self.weight = Some(object.size());
         self.address = object.provenance.address;
+        if matches!(self.head, Head::Own(_)) {
+            self.source = Some(Arc::clone(object));
+        }
         self
+    }
+
+    /// The stored object that the reply is made from, if there is one.
+    pub(crate) fn source(&self) -> Option<&Arc<Object>> {
+        match &self.head {
+            Head::Stored { object, .. } => Some(object),
+            Head::Own(_) => self.source.as_ref(),
+        }
+    }
+
+    /// Changes the head, and keeps [`Self::source`].
+    pub(crate) fn edit_head(&mut self) -> &mut ResponseHead {
+        self.source = self.source().cloned();
+        self.head.edit()
     }
 
     /// The head as it is stored. It may lack `Age`, and have fields that the client is not to get.

@@ -36,8 +36,8 @@ pub(crate) enum ClientConditions {
 
 impl StoredReply<'_> {
     pub(crate) fn select(self, request: &Request, outcome: Outcome) -> Reply {
-        let Self { head, body, reader, conditions } = self;
-        if conditions == ClientConditions::Unchecked
+        let Self { head, body, conditions, .. } = &self;
+        if *conditions == ClientConditions::Unchecked
             && is_not_modified(&request.headers, head.get())
         {
             let head = not_modified_head(&head.to_own());
@@ -48,7 +48,7 @@ impl StoredReply<'_> {
                 Selection::Ranges(ranges) => {
                     let mut head = head.to_own();
                     let content = make_partial(&mut head, body, &ranges);
-                    return Reply::new(Head::Own(head), content.with_reader(reader), outcome);
+                    return Reply::new(Head::Own(head), content.with_reader(self.reader), outcome);
                 }
                 Selection::Unsatisfiable(total) => {
                     let head = unsatisfiable(head.to_own(), total);
@@ -57,6 +57,11 @@ impl StoredReply<'_> {
                 Selection::Whole | Selection::Absent => {}
             }
         }
+        self.whole(outcome)
+    }
+
+    pub(crate) fn whole(self, outcome: Outcome) -> Reply {
+        let Self { head, body, reader, .. } = self;
         let content = match &head {
             Head::Stored { object, .. } if object.is_local() => {
                 Content::whole(BodyRef::Object(object.clone()))

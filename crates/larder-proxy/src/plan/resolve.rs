@@ -153,6 +153,8 @@ impl Planner {
             offline: route.options.offline,
             ignore_no_cache: route.options.ignore_no_cache,
             cdn: route.has_origins(),
+            compress: route.options.compress,
+            esi: route.options.esi && route.has_origins(),
             ..Overrides::default()
         };
         let rule = actions

@@ -116,14 +116,22 @@ fn outgoing_headers<'a>(
     let hops = hops.filter(|_| {
         forwarding.counts_as_hop && matches!(request.method, Method::OPTIONS | Method::TRACE)
     });
+    // A client may hold a tag from before compression was turned off.
+    let has_coded_tags = forwarding.counts_as_hop
+        && (request.plan().is_routed() || request.directives().overrides.compress)
+        && larder_rules::has_coded_tags(&request.headers);
     if matches!(conditions, Conditions::Clients)
         && hops.is_none()
+        && !has_coded_tags
         && !request.headers.iter().any(is_dropped)
     {
         return Cow::Borrowed(&request.headers);
     }
     let mut headers = request.headers.clone();
     headers.retain(|header| !is_dropped(header));
+    if has_coded_tags {
+        larder_rules::restore_original_tags(&mut headers);
+    }
     match conditions {
         Conditions::Clients => {}
         Conditions::Stored(stored) => larder_rules::add_validators(&mut headers, stored),

@@ -47,7 +47,7 @@ impl Client {
             let message = text(&body.bytes).trim_start_matches("larder: ").trim_end().into();
             return Err(FetchError::Failed { status, message });
         }
-        let body = std::mem::take(&mut codings::undo(&codings::of(&head), body)?.bytes);
+        let body = std::mem::take(&mut codings::undo(&codings::of(&head)?, body)?.bytes);
         let headers = delivered_headers(head, body.len());
         let url = chain.url.to_string();
         Ok(Page { status, headers, body, url, outcome: outcome.into(), cache_status })

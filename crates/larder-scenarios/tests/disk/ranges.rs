@@ -227,7 +227,7 @@ fn a_far_range_does_not_wait_for_a_download_under_way() {
 #[test]
 fn one_purge_takes_every_variant_and_slice_and_a_fetch_cannot_put_any_back() {
     let (body, headers) =
-        (noise(4 * SLICE), format!("{TAGGED}\nVary: Accept-Encoding\nCache-Tag: t"));
+        (noise(4 * SLICE), format!("{TAGGED}\nVary: Accept-Language\nCache-Tag: t"));
     for kind in 0..3 {
         let (origin, rig) = (Origin::scripted(), Rig::with(8 * MIB, 64 * MIB, |_| {}));
         let url = origin.url("/file");
@@ -235,12 +235,12 @@ fn one_purge_takes_every_variant_and_slice_and_a_fetch_cannot_put_any_back() {
             let (client, call) = (rig.start("GET", &url, asked), origin.call());
             (client, serve_file(&call.request, &headers, body), call)
         };
-        for (asked, body) in [("Accept-Encoding: gzip", &body[..99]), ("Range: bytes=0-9", &body)] {
+        for (asked, body) in [("Accept-Language: de", &body[..99]), ("Range: bytes=0-9", &body)] {
             let (mut client, answer, call) = begin(asked, body);
             call.answer(answer);
             client.finish();
         }
-        let (mut client, answer, mut call) = begin("Accept-Encoding: br", &body);
+        let (mut client, answer, mut call) = begin("Accept-Language: fr", &body);
         call.send(&answer[..2 * SLICE]);
         client.head();
         let purges = [
@@ -251,7 +251,7 @@ fn one_purge_takes_every_variant_and_slice_and_a_fetch_cannot_put_any_back() {
         assert_eq!(rig.purge(purges[kind].clone()), Some(2));
         call.answer(&answer[2 * SLICE..]);
         client.finish().is(200, &body);
-        for asked in ["Accept-Encoding: gzip", "Range: bytes=0-9", "Accept-Encoding: br"] {
+        for asked in ["Accept-Language: de", "Range: bytes=0-9", "Accept-Language: fr"] {
             assert_eq!(
                 rig.get(&url, &format!("{asked}\nCache-Control: only-if-cached")).status(),
                 504

@@ -121,12 +121,12 @@ pub(crate) static BEHAVIOURS: &[Behaviour] = &[
     },
     Behaviour {
         name: "page whose 304 has a shorter Vary",
-        selector: Some(Selector::Header { name: "Accept-Encoding", value: "gzip" }),
+        selector: Some(Selector::Header { name: "Accept-Language", value: "fr" }),
         validators: &[OwnTag, OldDate],
         answer: |caller| Answer {
             headers_of_304: Some("Cache-Control: max-age=3600\nVary: Cookie"),
-            ..Answer::content("Cache-Control: max-age=3600\nVary: Cookie, Accept-Encoding")
-                .variant(if caller.is_selected { "gzip" } else { "identity" })
+            ..Answer::content("Cache-Control: max-age=3600\nVary: Cookie, Accept-Language")
+                .variant(if caller.is_selected { "french" } else { "english" })
         },
         ..PAGE
     },

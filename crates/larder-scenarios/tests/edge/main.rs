@@ -1,0 +1,7 @@
+//! Content codings, `--compress` and `--esi`.
+#![cfg(test)]
+
+mod codings;
+mod compression;
+mod compression_validators;
+mod rig;
