@@ -8,6 +8,7 @@ mod api;
 mod explain;
 mod history;
 mod prometheus;
+mod purge;
 mod server;
 mod stats;
 mod urls;

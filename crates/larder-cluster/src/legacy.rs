@@ -21,7 +21,7 @@ impl LastListed {
     }
 }
 
-fn lists_legacy_member(roster: &Roster) -> bool {
+pub(crate) fn lists_legacy_member(roster: &Roster) -> bool {
     roster.peers.iter().any(|peer| peer.announcement.signature_epoch.is_none())
 }
 

@@ -8,6 +8,7 @@ mod lease;
 mod legacy;
 mod messages;
 mod placement;
+mod purge_entry;
 mod purges;
 mod reconcile;
 mod redis_client;

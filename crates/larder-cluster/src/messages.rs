@@ -9,13 +9,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::purges::Entry;
+use crate::purge_entry::Entry;
 use crate::{Membership, Role};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Message {
-    /// The reply is the number of objects removed.
+    /// The reply is the number of objects purged.
     Purge(Entry),
     /// Keys that have left the caching table.
     Drop(Vec<u64>),

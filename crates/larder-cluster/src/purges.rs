@@ -9,16 +9,16 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use larder_http::Url;
-use larder_http::raw_bytes::percent_encoded;
 use larder_policy::internal::{MAX_COPIES, rank};
 use larder_proxy::{Member, Purge, Purged};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use crate::heartbeat::Bookmark;
 use crate::lease::LEASE;
+use crate::legacy::lists_legacy_member;
 use crate::messages::Message;
 use crate::placement::key_of;
+use crate::purge_entry::{Entry, TagHeaders};
 use crate::{Membership, Role};
 
 /// A queue of purges that grows longer than this is replaced by one purge of everything.
@@ -26,41 +26,6 @@ const MAX_QUEUED: usize = 4096;
 const PURGE_TIMEOUT: Duration = Duration::from_secs(50);
 /// A client is waiting for the reply to its write.
 const INVALIDATION_TIMEOUT: Duration = Duration::from_secs(1);
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    id: u64,
-    kind: String,
-    text: String,
-}
-
-impl Entry {
-    fn new(purge: &Purge) -> Self {
-        let (kind, text) = match purge {
-            Purge::Url(url) => ("url", url.as_str()),
-            Purge::Prefix(url) => ("prefix", url.as_str()),
-            Purge::Path(url) => ("path", url.as_str()),
-            Purge::PathPrefix(url) => ("path-prefix", url.as_str()),
-            Purge::Tag(tag) => ("tag", tag.as_str()),
-            Purge::Everything => ("everything", ""),
-        };
-        // A member that cannot read a URL with raw bytes would purge everything.
-        let text = if matches!(purge, Purge::Tag(_)) { text.into() } else { percent_encoded(text) };
-        Self { id: fastrand::u64(..), kind: kind.into(), text: text.into() }
-    }
-
-    /// A kind that this release does not know could cover anything.
-    fn purge(&self) -> Purge {
-        match (self.kind.as_str(), self.text.parse()) {
-            ("url", Ok(url)) => Purge::Url(url),
-            ("prefix", Ok(url)) => Purge::Prefix(url),
-            ("path", Ok(url)) => Purge::Path(url),
-            ("path-prefix", Ok(url)) => Purge::PathPrefix(url),
-            ("tag", _) => Purge::Tag(self.text.clone()),
-            _ => Purge::Everything,
-        }
-    }
-}
 
 #[derive(Default)]
 struct RetryQueue {
@@ -81,7 +46,7 @@ pub(crate) struct PurgeQueues {
 fn append(list: &mut VecDeque<Entry>, entry: &Entry) {
     list.push_back(entry.clone());
     if list.len() > MAX_QUEUED {
-        *list = [Entry::new(&Purge::Everything)].into();
+        *list = [Entry::everything()].into();
     }
 }
 
@@ -105,7 +70,7 @@ impl PurgeQueues {
 
 impl Membership {
     pub(crate) async fn purge(&self, purges: Vec<Purge>) -> Purged {
-        let entries = purges.iter().map(Entry::new).collect::<Vec<_>>();
+        let entries = self.entries_of(&purges);
         let mut purged = Purged::default();
         let mut tried = Vec::new();
         self.purge_untried(&entries, &mut tried, &mut purged).await;
@@ -122,6 +87,15 @@ impl Membership {
             tokio::time::sleep(LEASE).await;
         }
         purged
+    }
+
+    fn entries_of(&self, purges: &[Purge]) -> Vec<Entry> {
+        let tag_headers = match self.proxy.current().has_tag_headers() {
+            true if lists_legacy_member(&self.roster()) => TagHeaders::Unread,
+            true => TagHeaders::Custom,
+            false => TagHeaders::Standard,
+        };
+        purges.iter().flat_map(|purge| Entry::all_of(purge, tag_headers)).collect()
     }
 
     async fn purge_untried(
@@ -160,7 +134,8 @@ impl Membership {
         };
         indexes.sort_unstable();
         indexes.dedup();
-        let entries: &Vec<_> = &urls.into_iter().map(|url| Entry::new(&Purge::Url(url))).collect();
+        let entries: &Vec<_> =
+            &self.entries_of(&urls.into_iter().map(Purge::Url).collect::<Vec<_>>());
         let nodes =
             indexes.into_iter().map(|index| Arc::clone(&roster.node_members[index])).collect();
         for members in [roster.roots_in_order(), nodes] {
@@ -230,7 +205,9 @@ impl Membership {
     }
 
     pub(crate) async fn apply(&self, entry: &Entry) -> u64 {
-        let count = self.proxy.purge_here(vec![entry.purge()]).await;
+        // A root keeps nothing stale: a node could take the root's stale reply for a new one.
+        let purge = if self.config.role == Role::Root { entry.hard_purge() } else { entry.purge() };
+        let count = self.proxy.purge_here(vec![purge]).await;
         let mut applied = self.purges.applied.lock();
         applied.truncate(MAX_QUEUED);
         applied.push_front(entry.id);
@@ -249,8 +226,7 @@ impl Membership {
             );
         }
         for text in entries {
-            let entry =
-                serde_json::from_str(text).unwrap_or_else(|_| Entry::new(&Purge::Everything));
+            let entry = serde_json::from_str(text).unwrap_or_else(|_| Entry::everything());
             if !self.purges.applied.lock().contains(&entry.id) {
                 self.apply(&entry).await;
             }

@@ -8,10 +8,11 @@ use std::time::Instant;
 use bytes::Bytes;
 use hashbrown::HashTable;
 use larder_policy::Config;
-use larder_policy::internal::{Clock, Evicted, Handle, Ledger, Newcomer, UnixSeconds, Use, Uses};
+use larder_policy::internal::{Clock, Evicted, Handle, Ledger, Newcomer, Use, Uses};
 
 use crate::format::{Location, SLOT_BYTES};
-use crate::{Extent, Id, RecordRef};
+use crate::record_tags::RecordTags;
+use crate::{Extent, Head, Id, RecordRef};
 
 /// A lookup reads every variant of its URL, and clients choose what varies.
 const MAX_VARIANTS: usize = 32;
@@ -33,6 +34,9 @@ pub(crate) struct BodyFile {
     pub(crate) charged: u64,
     pub(crate) record: Option<Handle>,
     pub(crate) extent: Weak<Extent>,
+    /// A purge has rewritten the record's head, so the head that the extent holds must not be
+    /// published again.
+    pub(crate) is_head_rewritten: bool,
 }
 
 /// How an entry comes into the catalog.
@@ -50,6 +54,11 @@ pub(crate) struct Catalog {
     pub(crate) has_order_changed: bool,
     /// The length of the order's file, with a write under way.
     pub(crate) order_bytes: u64,
+    pub(crate) tags: RecordTags,
+    /// Whether a record has been written, moved or indexed since the tags were last saved.
+    pub(crate) have_tags_changed: bool,
+    /// The blocks of the tags' file, with a write under way.
+    pub(crate) tags_bytes: u64,
     table: HashTable<Handle>,
     pub(crate) packs: BTreeMap<u32, Pack>,
     pub(crate) bodies: HashMap<u32, BodyFile>,
@@ -89,6 +98,9 @@ impl Catalog {
             uses: Uses::default(),
             has_order_changed: false,
             order_bytes: 0,
+            tags: RecordTags::default(),
+            have_tags_changed: false,
+            tags_bytes: 0,
             table: HashTable::new(),
             packs: BTreeMap::new(),
             bodies: HashMap::new(),
@@ -138,7 +150,7 @@ impl Catalog {
     }
 
     /// Adds a record that is yet to be written, in place of any with its id.
-    pub(crate) fn put(&mut self, id: Id, body: u32, record: Bytes, dead_at: Option<UnixSeconds>) {
+    pub(crate) fn put(&mut self, id: Id, body: u32, record: Bytes, head: &Head) {
         let Id { key, variant } = id;
         let length = record.len() as u32;
         let mut location =
@@ -169,7 +181,8 @@ impl Catalog {
         }) else {
             return;
         };
-        self.ledger.set_dead_at(handle, dead_at);
+        self.ledger.set_dead_at(handle, head.dead_at);
+        self.tags.set(handle, &head.tags);
         self.unwritten_bytes += record.len();
         self.unwritten.insert(handle, record);
         self.queue.push_back(handle);
@@ -214,6 +227,9 @@ impl Catalog {
             Arrival::Loaded(Some(used)) => self.uses.restore(handle, used),
             Arrival::Loaded(None) | Arrival::Fetched => self.uses.insert(handle),
         }
+        if let Arrival::Loaded(_) = arrival {
+            self.tags.mark_unindexed(handle);
+        }
         let ledger = &self.ledger;
         let key_of = |&handle: &Handle| ledger.get(handle).map_or(0, |location| location.key);
         self.table.insert_unique(location.key, handle, key_of);
@@ -246,6 +262,7 @@ impl Catalog {
         self.packs.entry(pack).or_default().live += u64::from(old.length);
         self.dirty_slots.insert(slot, Some(handle));
         self.has_order_changed = true;
+        self.have_tags_changed = true;
     }
 
     pub(crate) fn remove(&mut self, handle: Handle) -> Option<Id> {
@@ -284,6 +301,7 @@ impl Catalog {
         if let Ok(entry) = self.table.find_entry(location.key, |&other| other == handle) {
             entry.remove();
         }
+        self.tags.remove(handle);
         self.release_record(handle, location);
         self.release_body(location.body);
         self.free_slot(location.slot);

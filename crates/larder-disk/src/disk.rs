@@ -15,7 +15,7 @@ use crate::catalog::Catalog;
 use crate::format::{self, BOOKMARK, Marker};
 use crate::health::{Health, too_slow};
 use crate::writer::Writer;
-use crate::{File, Files, Id};
+use crate::{File, Files, Id, TagSet};
 
 pub const SMALLEST_SIZE: u64 = 1 << 20;
 /// The policy's history. With this bound, a million objects take under 150 bytes of memory each.
@@ -36,6 +36,9 @@ pub struct Disk {
     /// When the order was last saved, or found unchanged. Held while saving, and taken before the
     /// writer's lock.
     pub(crate) order_saved: Mutex<Instant>,
+    /// As `order_saved`, for the tags.
+    pub(crate) tags_saved: Mutex<Instant>,
+    pub(crate) read_tags: OnceLock<fn(&[u8]) -> TagSet>,
     pub(crate) drain_hits: OnceLock<Box<dyn Fn() + Send + Sync>>,
     pub(crate) release_pages: OnceLock<fn()>,
     pub(crate) health: Mutex<Health>,
@@ -54,10 +57,13 @@ pub struct Disk {
 }
 
 /// What a record says about its body.
+#[derive(Default)]
 pub struct Head {
     pub bytes: Bytes,
     /// From this time on, the record is evicted before any live one.
     pub dead_at: Option<UnixSeconds>,
+    /// The tags that the [tag reader](Disk::set_tag_reader) would find in `bytes`.
+    pub tags: TagSet,
 }
 
 #[derive(Clone)]
@@ -116,6 +122,8 @@ impl Disk {
             to_close: Mutex::default(),
             bookmark: Mutex::new(Bookmark { text: bookmark, is_dirty: false }),
             order_saved: Mutex::new(Instant::now()),
+            tags_saved: Mutex::new(Instant::now()),
+            read_tags: OnceLock::new(),
             drain_hits: OnceLock::new(),
             release_pages: OnceLock::new(),
             health: Mutex::default(),
@@ -141,13 +149,17 @@ impl Disk {
         };
         start("larder-disk", Self::write_loop)?;
         start("larder-sync", Self::sync_loop)?;
+        start("larder-tags", Self::tags_loop)?;
         Ok(disk)
     }
 
-    /// Writes out pending records and the order, and unlocks the directory. Blocks.
+    /// Writes out pending records, the order and the tags, and unlocks the directory. Blocks.
     pub fn close(self: &Arc<Self>) {
         match self.flush().and_then(|()| self.sync()) {
-            Ok(()) => self.save_order(),
+            Ok(()) => {
+                self.save_order();
+                self.save_tags();
+            }
             Err(error) => self.report_failure(&error),
         }
         self.abandon();
@@ -205,7 +217,7 @@ impl Disk {
     pub fn put(&self, id: Id, head: &Head, body: &[&[u8]]) {
         if self.is_writable() {
             let record = format::write_record(id, 0, &head.bytes, body);
-            self.catalog.lock().put(id, 0, record, head.dead_at);
+            self.catalog.lock().put(id, 0, record, head);
             self.has_work.notify_one();
         } else {
             self.remove(id);

@@ -141,7 +141,8 @@ impl Extent {
     ) -> io::Result<Arc<Self>> {
         let length = Some(length);
         // Only a body with a validator gains slices later, and such a body never dies.
-        let head = Some(Head { bytes: Bytes::copy_from_slice(head), dead_at: None });
+        let tags = disk.read_tags.get().map(|read_tags| read_tags(head)).unwrap_or_default();
+        let head = Some(Head { bytes: Bytes::copy_from_slice(head), dead_at: None, tags });
         let state =
             State { length, slices, head, file_length: file.stamp()?.length, ..State::default() };
         let extent = Self::new(disk, location.id(), version, state);
@@ -372,6 +373,7 @@ impl Extent {
     /// Writes a record for the slices so far, with a new `head`, or else with the current head.
     pub fn publish(self: &Arc<Self>, head: Option<Head>) {
         let mut state = self.state.lock();
+        let is_head_new = head.is_some();
         state.head = head.or(state.head.take());
         let (Some(head), Some(length), Some(&NumberedFile { number, .. })) =
             (&state.head, state.length, self.file.get())
@@ -383,8 +385,12 @@ impl Extent {
             let record = format::write_record(self.id, number, &head.bytes, &[&table]);
             // Hold the state's lock, so that of two writers' tables the fuller one is stored last.
             let mut catalog = self.disk.catalog.lock();
-            if !self.is_retired() {
-                catalog.put(self.id, number, record, head.dead_at);
+            let is_outdated = catalog.bodies.get_mut(&number).is_some_and(|body| {
+                body.is_head_rewritten &= !is_head_new;
+                body.is_head_rewritten
+            });
+            if !self.is_retired() && !is_outdated {
+                catalog.put(self.id, number, record, head);
                 catalog.keep_open(self);
             }
             self.disk.has_work.notify_one();

@@ -16,6 +16,7 @@ pub(crate) const MARKER: &str = "format";
 pub(crate) const INDEX: &str = "index";
 pub(crate) const BOOKMARK: &str = "bookmark";
 pub(crate) const ORDER: &str = "order";
+pub(crate) const TAGS: &str = "tags";
 const MARKER_TEXT: &str = "larder disk format ";
 const VERSION: u64 = 1;
 const UNSYNCED: u32 = 1 << 31;
@@ -73,7 +74,7 @@ pub(crate) fn check(files: &dyn Files) -> io::Result<Marker> {
     let was_ours = is_torn || has_our_shape || has_intact_entry(files);
     let is_ours = |name: &str| match name {
         "lost+found" => true,
-        MARKER | INDEX | BOOKMARK | ORDER => was_ours,
+        MARKER | INDEX | BOOKMARK | ORDER | TAGS => was_ours,
         _ => was_ours && is_data(name),
     };
     match names.iter().find(|FileEntry { name, .. }| !is_ours(name)) {

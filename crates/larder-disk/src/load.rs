@@ -1,5 +1,5 @@
 //! Loads the index at start-up, while requests are being served. The only other files read are the
-//! saved order, and the bodies that a power cut could have left incomplete.
+//! saved order and tags, and the bodies that a power cut could have left incomplete.
 
 use std::io;
 use std::num::NonZero;
@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 use crate::catalog::{Arrival, BodyFile, Catalog, Pack};
 use crate::files::wrong_checksum;
 use crate::format::{
-    INDEX, IndexEntry, Location, ORDER, SLOT_BYTES, body_name, number_in, pack_name,
+    INDEX, IndexEntry, Location, ORDER, SLOT_BYTES, TAGS, body_name, number_in, pack_name,
 };
 use crate::order_format::{LATEST_BYTES, PAGE, order_length, read_page};
 use crate::space::in_blocks;
@@ -92,10 +92,19 @@ impl Disk {
             }
         }
         let mut catalog = self.catalog.lock();
+        catalog.tags_bytes = in_blocks(length_of(TAGS).unwrap_or(0));
         catalog.free_slots.reverse();
         catalog.removed_early = None;
         self.is_loaded.send_replace(true);
         drop(catalog);
+        // Lookups need no tags, so they go ahead. A purge waits for the writer's lock.
+        if let Some(Err(error)) = length_of(TAGS).map(|length| self.load_tags(writer, length)) {
+            let path = self.files.path().join(TAGS);
+            tracing::info!(
+                "a part of {} is lost, and the records are read instead: {error}",
+                path.display()
+            );
+        }
         if let Some(release_pages) = self.release_pages.get() {
             release_pages();
         }

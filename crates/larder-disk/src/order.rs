@@ -17,6 +17,11 @@ const MIN_INTERVAL: Duration = Duration::from_secs(5);
 const BYTES_PER_SECOND: u64 = 128 << 10;
 const ENTRIES_PER_BATCH: usize = 1024;
 
+/// The time between two saves of a file of this length.
+pub(crate) fn save_interval(length: u64) -> Duration {
+    Duration::from_secs(length / BYTES_PER_SECOND).max(MIN_INTERVAL)
+}
+
 impl Catalog {
     /// The bytes that the order's file lacks for a row for each entry. Writes of objects leave this
     /// much room, so that saving the order never has to evict.
@@ -41,8 +46,8 @@ impl Disk {
     }
 
     pub(crate) fn save_order_if_due(self: &Arc<Self>) {
-        let for_size = Duration::from_secs(self.catalog.lock().order_bytes / BYTES_PER_SECOND);
-        if self.order_saved.lock().elapsed() >= for_size.max(MIN_INTERVAL) {
+        let interval = save_interval(self.catalog.lock().order_bytes);
+        if self.order_saved.lock().elapsed() >= interval {
             self.save_order();
         }
     }

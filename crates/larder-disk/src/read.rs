@@ -1,4 +1,4 @@
-//! Reading records: those of one key for a request, or all of them for a purge.
+//! Reading records: those of one key for a request, or one at a time for a purge.
 
 use std::collections::HashMap;
 use std::io;
@@ -13,9 +13,6 @@ use crate::files::{is_damage, wrong_checksum};
 use crate::format::{self, Location, RawRecord, Table, body_name, pack_name};
 use crate::space::WALK_BATCH;
 use crate::{Disk, Extent, Id};
-
-/// Selects records by their heads.
-type HeadFilter<'a> = &'a dyn Fn(&[u8]) -> bool;
 
 pub struct Record {
     pub id: Id,
@@ -92,7 +89,11 @@ impl Disk {
     }
 
     /// `None` if the record has been removed, or is damaged. A damaged record is dropped.
-    fn read_by_handle(&self, handle: Handle, mut buffer: Vec<u8>) -> io::Result<Option<RawRecord>> {
+    pub(crate) fn read_by_handle(
+        &self,
+        handle: Handle,
+        mut buffer: Vec<u8>,
+    ) -> io::Result<Option<RawRecord>> {
         loop {
             let catalog = self.catalog.lock();
             let Some(&location) = catalog.ledger.get(handle) else { return Ok(None) };
@@ -172,40 +173,6 @@ impl Disk {
         let record = format::read_record(self.read_bytes(location, Vec::new())?, location);
         let RawRecord { head, rest: table, .. } = record.ok_or_else(wrong_checksum)?;
         self.extent_from(location, &head, &table)?.check_blocking(0..u64::MAX)
-    }
-
-    /// Removes the records whose heads `filter` selects, or all records, and gives their ids. An
-    /// unreadable record is removed too, since it might have matched. Blocks.
-    pub fn remove_all(self: &Arc<Self>, filter: Option<HeadFilter<'_>>) -> Vec<Id> {
-        drop(self.writer());
-        // A body without a record has no head to filter by, so stop requests from joining any.
-        self.catalog.lock().versions.clear();
-        let mut removed = Vec::new();
-        // Read large groups in file order, so that the disk's read-ahead helps.
-        for group in (0..).step_by(16 * WALK_BATCH) {
-            let mut locations = Vec::new();
-            for start in (group..).step_by(WALK_BATCH).take(16) {
-                let catalog = self.catalog.lock();
-                match catalog.ledger.walk(start..start + WALK_BATCH) {
-                    Some(entries) => {
-                        locations.extend(entries.map(|(it, at)| (at.pack, at.offset, it)))
-                    }
-                    None if start == group => return removed,
-                    None => break,
-                }
-            }
-            locations.sort_unstable_by_key(|&(pack, offset, _)| (pack, offset));
-            for (.., handle) in locations {
-                let is_spared = |filter: HeadFilter<'_>| {
-                    let record = self.read_by_handle(handle, Vec::new());
-                    matches!(record, Ok(Some(record)) if !filter(&record.head))
-                };
-                if !filter.is_some_and(is_spared) {
-                    removed.extend(self.catalog.lock().remove(handle));
-                }
-            }
-        }
-        removed
     }
 
     /// The total size of each key's records. Blocks.

@@ -41,7 +41,7 @@ pub(crate) enum Reservation {
 
 impl Catalog {
     pub(crate) fn used(&self) -> u64 {
-        self.reserved + u64::from(self.slots) * SLOT_BYTES + self.order_bytes
+        self.reserved + u64::from(self.slots) * SLOT_BYTES + self.order_bytes + self.tags_bytes
     }
 
     pub(crate) fn free_bytes(&self) -> u64 {
@@ -50,7 +50,8 @@ impl Catalog {
 
     /// The bytes that must be freed before `more` can be reserved.
     fn excess(&self, more: u64) -> u64 {
-        (self.used() + self.order_shortfall() + more).saturating_sub(self.limit())
+        let shortfall = self.order_shortfall() + self.tags_shortfall();
+        (self.used() + shortfall + more).saturating_sub(self.limit())
     }
 
     fn limit(&self) -> u64 {
@@ -99,6 +100,9 @@ impl Disk {
             } else if index > limit / 16 && catalog.free_slots.len() > catalog.slots as usize / 2 {
                 drop(catalog);
                 self.shorten_index(writer)?;
+            } else if catalog.tags_surplus() > limit / 32 {
+                drop(catalog);
+                self.shorten_tags()?;
             } else if catalog.orphan_bytes() + more > limit {
                 return Ok(Reservation::Refused);
             } else if let Some(pack) = catalog.pack_to_compact() {

@@ -26,6 +26,13 @@ pub struct Handle {
     generation: u32,
 }
 
+impl Handle {
+    /// The entry's slot, which goes to another entry once this one has gone.
+    pub fn slot(self) -> u32 {
+        self.slot
+    }
+}
+
 /// The answer to [`Ledger::offer`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
@@ -176,6 +183,17 @@ impl<T> Ledger<T> {
             let entry = &self.entries[slot];
             Some((Handle { slot, generation: entry.generation }, entry.value.as_ref()?))
         }))
+    }
+
+    /// The handle of the entry in this slot, unless the slot is vacant.
+    pub fn handle_at(&self, slot: u32) -> Option<Handle> {
+        let entry = self.entries.get(slot).filter(|entry| entry.value.is_some())?;
+        Some(Handle { slot, generation: entry.generation })
+    }
+
+    /// How many slots there are, with the vacant ones.
+    pub fn slot_count(&self) -> u32 {
+        self.entries.len() as u32
     }
 
     /// The bound on bytes: 0 if nothing can ever be stored.

@@ -31,7 +31,7 @@ mod proxy;
 
 mod front;
 
-pub use base::{Clock, Failure, Outcome, Piece, Purge, Purged, Source};
+pub use base::{Ban, Clock, Failure, Outcome, Pattern, Piece, Purge, Purged, Source};
 pub use cluster::{
     Cacheability, Candidate, Cluster, Explanation, Member, Peers, Placement, Secret,
 };

@@ -162,9 +162,14 @@ impl Proxy {
         self.pipeline.cache.purge_all(purges).await
     }
 
-    /// The same for one purge, on the caller's thread. Returns the number of objects removed.
+    /// The same for one purge, on the caller's thread. Returns the number of objects purged.
     pub fn purge(&self, purge: &Purge) -> u64 {
         self.pipeline.cache.purge(purge)
+    }
+
+    /// Whether any reply's tags are read from an application's own headers.
+    pub fn has_tag_headers(&self) -> bool {
+        self.pipeline.planner.has_tag_headers()
     }
 
     /// The URLs that the cache knows a typed URL by.

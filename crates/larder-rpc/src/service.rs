@@ -324,6 +324,7 @@ pub(crate) fn delivered_headers(mut head: ResponseHead, length: usize) -> Vec<He
             !header.is_in(DESCRIBES_ENCODED_BODY) && !describes_encoded_body(header.name)
         });
     }
+    head.headers.remove(Field::LarderTags);
     if head.may_have_body() {
         head.headers.set(Field::ContentLength, length.to_string());
     }

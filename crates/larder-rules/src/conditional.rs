@@ -4,6 +4,7 @@
 use larder_http::syntax::parse_date;
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode};
 
+use crate::purging::replaces;
 use crate::stored::date;
 use crate::validators::opaque;
 use crate::{Audience, Exchange, Reason, Stored};
@@ -63,7 +64,7 @@ impl Stored {
         }
         let updates = || update.headers.iter().filter(|header| !header.is_in(KEPT));
         let mut merged = self.head.clone();
-        merged.headers.retain(|old| !updates().any(|new| new.name.eq_ignore_ascii_case(old.name)));
+        merged.headers.retain(|old| !updates().any(|new| replaces(new, old)));
         updates().for_each(|header| merged.headers.push_line(header));
         // Servers make a 304 before they compress, so its `Vary` may lack a field that the body
         // still depends on.

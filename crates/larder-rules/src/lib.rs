@@ -11,6 +11,7 @@ mod directives;
 mod disk_format;
 mod fingerprint;
 mod invalidation;
+mod purging;
 mod range;
 mod reason;
 mod request;
@@ -31,6 +32,7 @@ pub use conditional::{is_not_modified, not_modified_head};
 pub use disk_format::{put_text, take_text};
 pub use fingerprint::Fingerprint;
 pub use invalidation::{invalidated_by, invalidates_stored};
+pub use purging::{hide_tag_headers, split_tags};
 pub use range::{Selection, select, widen};
 pub use reason::Reason;
 pub use request::{

@@ -1,6 +1,6 @@
 //! Whether a stored reply may answer a request (sections 4 and 4.2.4, RFC 5861, RFC 8246).
 
-use larder_http::{Field, Headers, StatusCode};
+use larder_http::{Headers, StatusCode};
 
 use crate::range::{Selection, select};
 use crate::stored::forced_lifetime;
@@ -162,18 +162,6 @@ impl Stored {
         let grace = if self.never_stale { 0 } else { millis(self.stale_while_revalidate) };
         ((self.lifetime_millis + grace - self.initial_age_millis + 999) / 1000)
             .clamp(0, u32::MAX.into()) as u32
-    }
-
-    /// The reply's `Surrogate-Key` and `Cache-Tag` values.
-    pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
-        let lines = self
-            .head
-            .headers
-            .all(Field::SurrogateKey)
-            .chain(self.head.headers.all(Field::CacheTag));
-        lines
-            .flat_map(|line| line.split(|byte| b", \t".contains(byte)))
-            .filter(|tag| !tag.is_empty())
     }
 
     /// The value for `Age`.

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use bytes::{Buf, BufMut};
-use larder_disk::{Head, Id};
+use larder_disk::{Head, Id, TagSet};
 use larder_http::Field;
 use larder_rules::{Audience, Stored, put_text, strong_validator, take_text};
 
-use crate::{Key, Object, Provenance};
+use crate::object::dead_at;
+use crate::{Key, Object, Provenance, tags_of};
 
 /// A hash that is the same in every process and release, and that clients cannot make collide.
 pub fn stable_hash(bytes: &[u8]) -> u64 {
@@ -52,6 +53,15 @@ pub(crate) struct RecordHead<'a> {
     pub(crate) url: &'a str,
     pub(crate) provenance: Provenance,
     pub(crate) stored: Stored,
+    /// The encoded scope, URL and provenance.
+    prefix: &'a [u8],
+}
+
+impl RecordHead<'_> {
+    /// This head with another `stored` part.
+    pub(crate) fn encode_with(&self, stored: &Stored) -> Head {
+        finish_head(self.prefix.to_vec(), stored)
+    }
 }
 
 fn wall_clock() -> Duration {
@@ -66,11 +76,21 @@ pub(crate) fn encode_head(object: &Object) -> Head {
     put_text(Some(key.url.as_bytes()), &mut out);
     put_text(address.map(|it| it.to_string()).as_ref().map(String::as_bytes), &mut out);
     out.put_u64_le(wall_clock().saturating_sub(requested_at.elapsed()).as_micros() as u64);
-    object.stored.encode(&mut out);
-    Head { bytes: out.into(), dead_at: object.dead_at() }
+    finish_head(out, &object.stored)
 }
 
-pub(crate) fn decode_head(mut head: &[u8]) -> Option<RecordHead<'_>> {
+fn finish_head(mut prefix: Vec<u8>, stored: &Stored) -> Head {
+    stored.encode(&mut prefix);
+    Head { bytes: prefix.into(), dead_at: dead_at(stored), tags: tags_of(stored) }
+}
+
+/// A head that cannot be decoded is never served, and so needs no tags.
+pub(crate) fn read_tags(head: &[u8]) -> TagSet {
+    decode_head(head).map(|head| tags_of(&head.stored)).unwrap_or_default()
+}
+
+pub(crate) fn decode_head(whole: &[u8]) -> Option<RecordHead<'_>> {
+    let mut head = whole;
     let scope = head.try_get_u32_le().ok()?;
     let url = str::from_utf8(take_text(&mut head)??).ok()?;
     let address = match take_text(&mut head)? {
@@ -83,6 +103,7 @@ pub(crate) fn decode_head(mut head: &[u8]) -> Option<RecordHead<'_>> {
         scope,
         url,
         provenance: Provenance { address, requested_at },
+        prefix: &whole[..whole.len() - head.len()],
         stored: Stored::decode(&mut head)?,
     })
 }

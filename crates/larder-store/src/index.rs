@@ -1,12 +1,13 @@
-//! Finds objects by key. A key has one entry for each of its variants and fragments.
+//! Finds objects by key or by tag. A key has one entry for each of its variants and fragments.
 
 use hashbrown::HashTable;
+use larder_disk::TagIndex;
 use larder_policy::internal::Handle;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::compact::Fragmentation;
 use crate::hot::Hot;
-use crate::{Key, ObjectRef};
+use crate::{Key, ObjectRef, tags_of};
 
 const SHARDS: usize = 64;
 
@@ -23,6 +24,8 @@ struct Shard(RwLock<HashTable<Entry>>);
 pub(crate) struct Index {
     shards: [Shard; SHARDS],
     hot: Hot,
+    /// Changed only under the ledger's lock, like the shards.
+    pub(crate) tags: Mutex<TagIndex>,
     pub(crate) fragmentation: Fragmentation,
 }
 
@@ -31,6 +34,7 @@ impl Index {
         Self {
             shards: std::array::from_fn(|_| Shard::default()),
             hot: Hot::default(),
+            tags: Mutex::default(),
             fragmentation: Fragmentation::default(),
         }
     }
@@ -69,16 +73,38 @@ impl Index {
 
     /// Adds `new` and removes `old` in one step, so that no reader finds neither.
     pub(crate) fn swap(&self, key: Key<'_>, old: &[Handle], new: Option<Entry>) {
+        let is_tagged = |entry: &Entry| entry.object.stored.tags().next().is_some();
+        let added = new.as_ref().filter(|entry| is_tagged(entry)).cloned();
+        let mut removed = Vec::new();
         let mut table = self.shard(key).write();
         self.hot.invalidate(key.hash, entries_of(&table, key));
         for &handle in old {
             if let Ok(found) = table.find_entry(key.hash, |entry| entry.handle == handle) {
-                self.fragmentation.remove(&found.remove().0.object);
+                let (entry, _) = found.remove();
+                self.fragmentation.remove(&entry.object);
+                removed.extend(Some(entry).filter(is_tagged));
             }
         }
         if let Some(new) = new {
             self.fragmentation.add(&new.object);
             table.insert_unique(key.hash, new, |entry| entry.object.key().hash);
+        }
+        drop(table);
+        self.swap_tags(&removed, added.as_ref());
+    }
+
+    fn swap_tags(&self, removed: &[Entry], added: Option<&Entry>) {
+        if let ([old], Some(new)) = (removed, added)
+            && old.handle == new.handle
+            && old.object.stored.tags().eq(new.object.stored.tags())
+        {
+            return;
+        }
+        for old in removed {
+            self.tags.lock().remove(old.handle, &tags_of(&old.object.stored));
+        }
+        if let Some(new) = added {
+            self.tags.lock().insert(new.handle, &tags_of(&new.object.stored));
         }
     }
 }

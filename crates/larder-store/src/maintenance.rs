@@ -1,21 +1,17 @@
-//! Listing, purging and reconfiguring a running cache. Work on many objects is done in batches, and
+//! Listing and reconfiguring a running cache. Work on many objects is done in batches, and
 //! requests get the lock in between.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use larder_policy::Config;
 use larder_policy::internal::{Clock, Evicted, Ledger, Migration, UnixSeconds};
-use larder_rules::{Stored, Time};
+use larder_rules::Time;
 use parking_lot::MutexGuard;
 
 use crate::store::DiskKey;
-use crate::{Object, Store, disk_format};
+use crate::{Object, Store};
 
 pub(crate) const BATCH: usize = 128;
-
-/// Selects objects by their URL and their head.
-pub type ObjectFilter<'a> = &'a dyn Fn(&str, &Stored) -> bool;
 
 pub struct ListedObject {
     pub object: Arc<Object>,
@@ -27,7 +23,7 @@ impl Store {
         self.ledger.lock().config()
     }
 
-    /// Has both tiers evict first the objects that are [dead](Stored::dead_at) by this clock.
+    /// Has both tiers evict first the objects that are [dead](larder_rules::Stored::dead_at) by this clock.
     pub fn evict_dead_first(&self, now: impl Fn() -> Time + Send + Sync + 'static) {
         let seconds = move || now().seconds().try_into().unwrap_or(UnixSeconds::MAX);
         self.set_clock(Some(Arc::new(seconds)));
@@ -78,39 +74,6 @@ impl Store {
         }
     }
 
-    /// Removes the objects that `filter` selects, or all objects, and gives their number. Blocks.
-    pub fn remove_all(&self, filter: Option<ObjectFilter<'_>>) -> u64 {
-        // Wait for any commit that began before the caller invalidated the fetches under way.
-        drop(self.ledger.lock());
-        let by_head = |head: &[u8]| {
-            disk_format::decode_head(head)
-                .zip(filter)
-                .is_none_or(|(head, filter)| filter(head.url, &head.stored))
-        };
-        let from_disk =
-            self.configured_disk().map(|disk| disk.remove_all(filter.map(|_| &by_head as _)));
-        let from_disk: HashSet<_> = from_disk.into_iter().flatten().collect();
-        let filter =
-            |object: &Object| filter.is_none_or(|filter| filter(object.key().url, &object.stored));
-        let mut removed = from_disk.len() as u64;
-        for start in (0..).step_by(BATCH) {
-            let mut ledger = self.ledger.lock();
-            let Some(entries) = ledger.walk(start..start + BATCH) else { break };
-            let selected: Vec<_> =
-                entries.filter(|(_, object)| filter(object)).map(|(handle, _)| handle).collect();
-            let gone: Vec<_> = selected
-                .into_iter()
-                .filter_map(|handle| Some((handle, ledger.remove(handle)?)))
-                .collect();
-            gone.iter()
-                .for_each(|(handle, object)| self.index.swap(object.key(), &[*handle], None));
-            let is_counted = |object: &Object| object.id.is_some_and(|id| from_disk.contains(&id));
-            removed += gone.iter().filter(|(_, object)| !is_counted(object)).count() as u64;
-            unlock_and_yield(ledger);
-        }
-        removed
-    }
-
     /// Changes the size and the policy, and keeps the objects that still fit. Blocks.
     pub fn reconfigure(&self, config: Config) {
         let config = config.history_within_size();
@@ -149,7 +112,7 @@ impl Store {
     }
 }
 
-fn unlock_and_yield<T>(lock: MutexGuard<'_, T>) {
+pub(crate) fn unlock_and_yield<T>(lock: MutexGuard<'_, T>) {
     MutexGuard::unlock_fair(lock);
     std::thread::yield_now();
 }

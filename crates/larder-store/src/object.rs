@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-use larder_disk::Id;
+use larder_disk::{Id, TagIndex};
 use larder_policy::internal::UnixSeconds;
 use larder_rules::Stored;
 
@@ -36,6 +36,11 @@ pub struct Provenance {
 pub struct Identity {
     requested_at: Instant,
     pub(crate) id: Option<Id>,
+}
+
+/// [`Stored::dead_at`], rounded up.
+pub(crate) fn dead_at(stored: &Stored) -> Option<UnixSeconds> {
+    stored.dead_at()?.0.div_ceil(1000).try_into().ok()
 }
 
 pub struct Object {
@@ -85,16 +90,16 @@ impl Object {
         /// The allocator's rounding of about eight allocations, and two reference counts.
         const ALLOCATIONS: usize = 288;
         let fixed = size_of::<Self>() + size_of::<Body>() + TABLES + ALLOCATIONS;
-        (fixed + key.url.len() + stored.heap_bytes()) as u64
+        let tags = stored.tags().count() * TagIndex::BYTES_PER_TAG;
+        (fixed + key.url.len() + stored.heap_bytes() + tags) as u64
     }
 
     pub fn key(&self) -> Key<'_> {
         Key { hash: self.hash, scope: self.scope, url: &self.url }
     }
 
-    /// [`Stored::dead_at`], rounded up.
     pub(crate) fn dead_at(&self) -> Option<UnixSeconds> {
-        self.stored.dead_at()?.0.div_ceil(1000).try_into().ok()
+        dead_at(&self.stored)
     }
 
     pub fn identity(&self) -> Identity {

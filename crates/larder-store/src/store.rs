@@ -95,6 +95,7 @@ impl Store {
     pub fn with_disk(config: Config, disk: Option<Arc<Disk>>) -> Arc<Self> {
         let store = Self::build(config.history_within_size(), None, disk);
         if let Some(disk) = &store.disk {
+            disk.set_tag_reader(disk_format::read_tags);
             let store = Arc::downgrade(&store);
             disk.set_drain_hits_hook(move || {
                 if let Some(store) = store.upgrade() {
@@ -345,7 +346,7 @@ impl Store {
         }
     }
 
-    fn remove_from_disk(&self, old: &Object) {
+    pub(crate) fn remove_from_disk(&self, old: &Object) {
         if let Some((disk, id)) = self.disk.as_ref().zip(old.id) {
             disk.remove(id);
         }

@@ -285,7 +285,7 @@ fn places_that_a_crowd_has_left_count_until_they_are_used_again() {
     let crowd = |count: usize| (0..count).for_each(|number| put(&store, &number.to_string(), b""));
     crowd(30_000);
     let full = store.usage().bytes;
-    store.remove_all(None);
+    store.purge(larder_store::Candidates::All, None, larder_store::PurgeMode::Remove);
     crowd(1);
     assert!((900 * KB..1100 * KB).contains(&(store.usage().bytes as usize)));
     crowd(30_000);

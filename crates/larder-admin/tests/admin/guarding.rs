@@ -89,6 +89,15 @@ fn bad_requests_get_json_that_names_the_field() {
         (r#"{"url": "ftp://a.test/"}"#, "url"),
         (r#"{"prefix": " "}"#, "prefix"),
         (r#"{"tag": "a b"}"#, "tag"),
+        (r#"{"tags": []}"#, "tags"),
+        (r#"{"tags": ["a", 5]}"#, "tags"),
+        (r#"{"soft": true}"#, "body"),
+        (r#"{"tag": "a", "soft": "yes"}"#, "soft"),
+        (r#"{"tag": "a", "host": "a.test"}"#, "host"),
+        (r#"{"pattern": "a", "host": "http://a.test/"}"#, "host"),
+        (r#"{"pattern": "(?=a)"}"#, "pattern"),
+        (r#"{"pattern": "(a{1000}){1000}"}"#, "pattern"),
+        (r#"{"pattern": "^https://a.test/"}"#, "pattern"),
         (r#"{"prefix": "/#/news"}"#, "prefix"),
     ];
     for (body, field) in bodies {

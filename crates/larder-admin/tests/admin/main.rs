@@ -7,3 +7,4 @@ mod guarding;
 mod purging;
 mod reloading;
 mod rig;
+mod soft_purges;

@@ -1,4 +1,5 @@
 use larder_scenarios::*;
+use serde_json::json;
 
 use crate::rig::Rig;
 
@@ -73,6 +74,8 @@ fn fetch_under_way_cannot_restore_what_was_purged() {
         ("url", "site.test/a", true),
         ("prefix", "/", true),
         ("tag", "news", true),
+        ("pattern", "^/a$", true),
+        ("pattern", "^/b", false),
         ("tag", "other", false),
         ("prefix", "/b", false),
     ];
@@ -128,4 +131,52 @@ fn purge_method_is_for_listed_addresses_alone() {
         .fails(403, "192.0.2.1");
     assert!(misses(&larder) == "......" && origin.last().line.starts_with("GET"));
     Larder::reverse(&origin).start("PURGE", "/", "").finish().cache("fwd=method");
+}
+
+#[test]
+fn purge_by_pattern_or_by_many_tags_takes_what_it_names() {
+    let origin = site();
+    let rig = Rig::reverse(&origin);
+    misses(&rig);
+    let cases = [
+        (json!({ "pattern": "^/news/a$" }), "xx...x"),
+        (json!({ "pattern": r"\?page=\d+$" }), "..x..."),
+        (json!({ "pattern": "/é" }), "...x.."),
+        (json!({ "pattern": "%C3" }), "...x.."),
+        (json!({ "pattern": "site" }), "......"),
+        (json!({ "pattern": "news|sport", "host": "Other.test" }), ".....x"),
+        (json!({ "tags": ["absent", "ball"] }), "....x."),
+        (json!({ "tags": ["news", "all"], "soft": false }), "xxxxxx"),
+    ];
+    for (request, expected) in cases {
+        let count = expected.matches('x').count() as u64;
+        assert_eq!((rig.purge_by(&request), misses(&rig)), (count, expected.into()), "{request}");
+    }
+}
+
+#[test]
+fn a_purge_request_that_no_rule_reads_is_refused_and_told_what_would_read_it() {
+    let origin = site();
+    let larder = Larder::reverse_with(&origin, |setup| {
+        setup.settings.access.purge_from = vec!["127.0.0.0/8".parse().unwrap()]
+    });
+    misses(&larder);
+    let cases = [
+        ("PURGE", "/sport", "X-Magento-Tags-Pattern: .*", "--preset magento"),
+        ("PURGE", "/sport", "xkey: ball", "--preset shopware"),
+        ("PURGE", "/sport", "Surrogate-Key: ball", "purge.tags = \"${header.Surrogate-Key}\""),
+        ("PURGE", "/sport", "X-Purge-Method: regex", "--preset wordpress"),
+        ("PURGE", "/(news|sport).*", "X-Purge-Method: regex", "purge.url-pattern"),
+        ("PURGE", "/news/(.*)", "", "--preset wordpress"),
+        ("PURGEKEYS", "/", "xkey-softpurge: ball", "--preset symfony"),
+        ("BAN", "/", "X-Url: .*", "--preset symfony"),
+        ("BAN", "/", "Purge-Cache-Tags: ball", "--preset drupal"),
+        ("BAN", "/sport", "", "no rule reads this BAN"),
+    ];
+    for (method, target, headers, advice) in cases {
+        larder.start(method, target, headers).finish().fails(400, advice);
+    }
+    assert!(misses(&larder) == "......" && origin.last().line.starts_with("GET"));
+    larder.start("PURGE", "/sport", "X-Purge-Method: default").finish().is(200, "purged 1\n");
+    larder.start("PURGE", "/news/.*", "X-Purge-Method: regex").finish().is(200, "purged 4\n");
 }

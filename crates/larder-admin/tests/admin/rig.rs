@@ -40,7 +40,12 @@ impl Rig {
 
     #[track_caller]
     pub(crate) fn purge(&self, field: &str, value: &str) -> u64 {
-        let body = serde_json::json!({ field: value }).to_string();
+        self.purge_by(&serde_json::json!({ field: value }))
+    }
+
+    #[track_caller]
+    pub(crate) fn purge_by(&self, request: &Value) -> u64 {
+        let body = request.to_string();
         json(&self.admin.send("POST", "/api/purge", JSON, body), 200)["purged"].as_u64().unwrap()
     }
 }

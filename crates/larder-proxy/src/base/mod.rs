@@ -1,5 +1,6 @@
 //! Small types that every other folder uses.
 
+mod ban;
 mod clock;
 pub(crate) mod detached;
 mod failure;
@@ -8,6 +9,8 @@ mod piece;
 mod purge;
 mod ttl_map;
 
+pub(crate) use ban::without_site;
+pub use ban::{Ban, Pattern};
 pub use clock::Clock;
 pub(crate) use clock::Moment;
 pub use failure::Failure;

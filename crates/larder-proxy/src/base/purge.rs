@@ -3,6 +3,11 @@
 use std::net::SocketAddr;
 
 use larder_http::Url;
+use larder_rules::Time;
+
+use super::Ban;
+
+const LONGEST_TAG: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub enum Purge {
@@ -13,8 +18,44 @@ pub enum Purge {
     Path(Url),
     /// Every path that begins with this URL's, on any host.
     PathPrefix(Url),
-    Tag(String),
+    /// Every object with any of these tags.
+    Tags(Vec<String>),
+    Ban(Box<Ban>),
     Everything,
+    /// Makes the objects stale as of this time, and does not remove them.
+    Soft {
+        purge: Box<Purge>,
+        at: Time,
+    },
+}
+
+impl Purge {
+    /// The simplest purge that does what the ban says.
+    pub fn of(ban: Ban) -> Self {
+        if ban.has_patterns() {
+            Self::Ban(Box::new(ban))
+        } else if ban.tags.is_empty() {
+            Self::Everything
+        } else {
+            Self::Tags(ban.tags)
+        }
+    }
+
+    #[must_use]
+    pub fn soft(self, at: Time) -> Self {
+        Self::Soft { purge: Box::new(self), at }
+    }
+
+    /// Fails for a text that can be no object's tag, or that has lost bytes on its way.
+    pub fn check_tag(tag: &str) -> Result<(), String> {
+        if tag.len() > LONGEST_TAG || tag.contains([' ', ',', '\t']) {
+            Err(format!("give one tag, without spaces or commas, of up to {LONGEST_TAG} bytes"))
+        } else if tag.contains(char::REPLACEMENT_CHARACTER) {
+            Err(format!("the tag {tag:?} is not UTF-8"))
+        } else {
+            Ok(())
+        }
+    }
 }
 
 /// The result of a purge.

@@ -8,6 +8,7 @@ use larder_store::{DiskTimeouts, Found, Object};
 
 use super::Cache;
 use super::cacheability::is_rejected_by_rule;
+use super::purge::has_unread_tags;
 use super::slices::{first_gap, wanted_spans};
 use crate::base::{Failure, Outcome, Source};
 use crate::deliver::{ClientConditions, Head, Reply, StoredReply};
@@ -107,7 +108,9 @@ impl Cache {
     ) -> Result<Reply, Miss> {
         if request.method == Method::HEAD && found.object.stored.fragment.is_some() {
             return Err(Miss::new(Reason::Partial));
-        } else if is_rejected_by_rule(request, &found.object) {
+        } else if is_rejected_by_rule(request, &found.object)
+            || has_unread_tags(request, &found.object.stored)
+        {
             return Err(Miss::new(Reason::UriMiss));
         } else if let Err(failure) = check_source_address(request, &found.object) {
             return Ok(self.fail(&failure, None));

@@ -24,6 +24,7 @@ mod slices;
 mod stale;
 mod store;
 mod superseded;
+mod tag_purges;
 #[cfg(test)]
 mod tests;
 
@@ -45,8 +46,8 @@ pub(crate) use coded_copies::{CodedCopy, LONGEST_CODED};
 use hit_for_miss::HitForMiss;
 use locks::CacheLocks;
 use private::Grants;
-use purge::TagPurges;
 use stale::SilentOrigins;
+use tag_purges::TagPurges;
 
 /// Where the cache gets replies from.
 pub(crate) trait Backend: Send + Sync {

@@ -1,18 +1,16 @@
-//! Removing objects on the operator's word. Fetches under way are cancelled first, so that none can
-//! put old content back.
+//! Removing objects, or making them stale, on the operator's word. Fetches under way are cancelled
+//! first, so that none can put old content back.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
 
 use larder_http::{Url, loose_form};
-use larder_store::Object;
-use parking_lot::RwLock;
+use larder_rules::Stored;
+use larder_store::disk::{Tag, TagSet};
+use larder_store::{Candidates, ObjectFilter, PurgeMode};
 
 use super::Cache;
-use crate::base::Purge;
-
-const TAGS_REMEMBERED: usize = 4096;
+use crate::base::{Ban, Purge, without_site};
+use crate::plan::Request;
 
 impl Cache {
     /// As [`Self::purge`], on a thread that may block.
@@ -29,41 +27,74 @@ impl Cache {
         committed.unwrap_or(Ok(())).map_err(|error| error.to_string())
     }
 
-    /// Returns the number of objects removed. Any purge but [`Purge::Url`] looks at every object, and so
-    /// blocks for a while.
+    /// Returns the number of objects purged. A purge that names neither a whole URL nor tags looks at
+    /// every object, and so blocks for a while.
     pub(crate) fn purge(&self, purge: &Purge) -> u64 {
+        self.purge_as(purge, PurgeMode::Remove)
+    }
+
+    fn purge_as(&self, purge: &Purge, mode: PurgeMode) -> u64 {
         let path = |url: &Url| without_site(&loose_form(url.as_str())).to_vec();
         match purge {
-            Purge::Url(url) => self.invalidate(url),
+            // The time may be from another member, whose clock may be ahead.
+            Purge::Soft { purge, at } => {
+                self.purge_as(purge, PurgeMode::Expire(self.clock.time().min(*at)))
+            }
+            Purge::Url(url) if mode == PurgeMode::Remove => self.invalidate(url),
+            Purge::Url(url) => {
+                let key = self.store.key(0, url.as_str());
+                self.tables.locks.cancel(key.hash);
+                self.store.purge(Candidates::Url(key), None, mode)
+            }
             Purge::Prefix(prefix) => {
                 let prefix = loose_form(prefix.as_str());
-                self.purge_matching(|url| url.starts_with(&prefix))
+                self.purge_matching(|url| url.starts_with(&prefix), mode)
             }
             Purge::Path(url) => {
                 let path = path(url);
-                self.purge_matching(|url| without_site(url) == path)
+                self.purge_matching(|url| without_site(url) == path, mode)
             }
             Purge::PathPrefix(url) => {
                 let prefix = path(url);
-                self.purge_matching(|url| without_site(url).starts_with(&prefix))
+                self.purge_matching(|url| without_site(url).starts_with(&prefix), mode)
             }
-            Purge::Tag(tag) => {
-                self.tables.tag_purges.add(tag);
-                self.store
-                    .remove_all(Some(&|_, stored| stored.tags().any(|it| it == tag.as_bytes())))
-            }
+            Purge::Tags(tags) => self.purge_tagged(tags, None, mode),
+            Purge::Ban(ban) => self.ban(ban, mode),
             Purge::Everything => {
                 self.tables.locks.cancel_all(|_| true);
-                self.store.remove_all(None)
+                self.store.purge(Candidates::All, None, mode)
             }
         }
     }
 
     /// `matches` is given each URL in its loose form.
-    fn purge_matching(&self, matches: impl Fn(&[u8]) -> bool) -> u64 {
+    fn purge_matching(&self, matches: impl Fn(&[u8]) -> bool, mode: PurgeMode) -> u64 {
         let covers = |url: &str| matches(&loose_form(url));
         self.tables.locks.cancel_all(covers);
-        self.store.remove_all(Some(&|url, _| covers(url)))
+        self.store.purge(Candidates::All, Some(&|url, _| covers(url)), mode)
+    }
+
+    fn purge_tagged(
+        &self,
+        tags: &[String],
+        filter: Option<ObjectFilter<'_>>,
+        mode: PurgeMode,
+    ) -> u64 {
+        let tags: TagSet = tags.iter().map(|tag| Tag::of(tag.as_bytes())).collect();
+        self.tables.tag_purges.add(tags.clone());
+        self.store.purge(Candidates::Tagged(&tags), filter, mode)
+    }
+
+    /// A fetch under way is cancelled by its tags or its URL alone, which errs on the safe side.
+    fn ban(&self, ban: &Ban, mode: PurgeMode) -> u64 {
+        let covers = |url: &str, stored: &Stored| {
+            ban.covers_url(url) && ban.covers_reply(&stored.head.headers)
+        };
+        if !ban.tags.is_empty() {
+            return self.purge_tagged(&ban.tags, Some(&covers), mode);
+        }
+        self.tables.locks.cancel_all(|url| ban.covers_url(url));
+        self.store.purge(Candidates::All, Some(&covers), mode)
     }
 
     /// Removes all that is stored for a URL.
@@ -74,38 +105,11 @@ impl Cache {
     }
 }
 
-/// A URL from its third slash on.
-fn without_site(url: &[u8]) -> &[u8] {
-    &url[(0..url.len()).filter(|&at| url[at] == b'/').nth(2).unwrap_or(0)..]
-}
-
-/// The latest purges by tag. A fetch's tags are not known until its reply comes, so it is checked against these then.
-#[derive(Default)]
-pub(super) struct TagPurges(RwLock<VecDeque<TagPurge>>);
-
-struct TagPurge {
-    at: Instant,
-    tag: Box<str>,
-}
-
-impl TagPurges {
-    fn add(&self, tag: &str) {
-        let mut purges = self.0.write();
-        if purges.len() == TAGS_REMEMBERED {
-            purges.pop_front();
-        }
-        purges.push_back(TagPurge { at: Instant::now(), tag: tag.into() });
-    }
-
-    /// Whether one of the object's tags was purged after the object was requested, or may have been.
-    pub(super) fn outdate(&self, object: &Object) -> bool {
-        if object.stored.tags().next().is_none() {
-            return false;
-        }
-        let purges = self.0.read();
-        let since =
-            || purges.iter().rev().take_while(|purge| purge.at >= object.provenance.requested_at);
-        since().count() == TAGS_REMEMBERED
-            || since().any(|purge| object.stored.tags().any(|tag| tag == purge.tag.as_bytes()))
-    }
+/// Whether a reply was stored before a rule named its tag header. No purge by tag would find such a
+/// reply, so it is fetched anew, if there is an origin to ask.
+#[inline]
+pub(super) fn has_unread_tags(request: &Request, stored: &Stored) -> bool {
+    let options = &request.plan().route.options;
+    let is_there = |name: &String| stored.head.headers.named(name.as_bytes()).next().is_some();
+    options.tag_headers.iter().any(is_there) && !options.offline
 }

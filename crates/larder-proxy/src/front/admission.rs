@@ -11,6 +11,7 @@ use larder_mirror::MirrorRequest;
 use larder_rules::Reason;
 
 use super::connection_info::{ConnectionInfo, Security};
+use super::purge_method;
 use super::target::{Role, target_url};
 use crate::base::{Failure, Purge};
 use crate::cluster::PeerRequest;
@@ -100,8 +101,8 @@ pub(super) fn admit(
     if let Some(entry) = entry {
         entry.url = Some(larder_http::secrets::redact(url.as_str()).into_owned());
     }
-    if head.method == "PURGE" && !access.purge_from.is_empty() {
-        return super::purge_method::admit(proxy, info.client, &url, &head.headers)
+    if purge_method::is_taken(proxy, &head.method) {
+        return purge_method::admit(proxy, info.client, &head.method, &url, &head.headers)
             .map(Admitted::Purge);
     }
     let planner = &proxy.pipeline.planner;

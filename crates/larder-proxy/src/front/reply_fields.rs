@@ -6,7 +6,8 @@ use larder_http::{Field, FieldSet, StatusCode};
 use crate::deliver::{Head, Reply};
 
 /// Left out of a 1xx reply (RFC 9110 section 8.6).
-pub(super) const SKIPPED_IN_INTERIM: FieldSet = FieldSet::of(&[Field::ContentLength]);
+pub(super) const SKIPPED_IN_INTERIM: FieldSet =
+    FieldSet::of(&[Field::ContentLength, Field::LarderTags]);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Transport {
@@ -33,7 +34,7 @@ impl ReplyFields<'_> {
             skipped = skipped.union(removed);
         }
         if !self.is_for_member {
-            skipped = skipped.with(Field::CacheStatus);
+            skipped = skipped.with(Field::CacheStatus).with(Field::LarderTags);
         }
         if !self.keeps_origin_length() {
             skipped = skipped.with(Field::ContentLength);

@@ -248,6 +248,11 @@ impl Planner {
         self.settings.options.offline
     }
 
+    /// Whether any plan under these settings names an application's tag headers.
+    pub(crate) fn has_tag_headers(&self) -> bool {
+        !self.settings.options.tag_headers.is_empty()
+    }
+
     /// Whether a plan under these settings could find an object, which may have been stored under others.
     pub(crate) fn can_reach(&self, object: &Object) -> bool {
         let key = object.key();

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use larder_http::credentials::is_connection_scheme;
 use larder_http::syntax::format_date;
 use larder_http::{Field, Method, ResponseHead, StatusCode, Url, raw_bytes};
-use larder_rules::Time;
+use larder_rules::{Time, hide_tag_headers};
 
 use super::{Destination, PeerStatus, Role, UpstreamBody};
 use crate::base::{Failure, Moment, Outcome};
@@ -89,6 +89,11 @@ pub(super) fn normalize_head(
     if !headers.has(Field::Date) {
         headers.add(Field::Date, format_date(now.seconds()));
     }
+    if destination.peer().is_none() {
+        headers.remove(Field::LarderTags);
+    }
+    // A member of the first release passes the application's tag headers on as they came.
+    hide_tag_headers(headers, &request.plan().route.options.tag_headers);
     match destination.role {
         Role::Origin => {
             for field in [Field::Location, Field::ContentLocation] {

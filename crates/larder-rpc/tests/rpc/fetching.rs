@@ -422,3 +422,14 @@ fn fetch_ends_when_its_caller_has_gone() {
     fetch.expect_closed();
     assert_eq!(rig.larder.totals().requests, 1);
 }
+
+#[test]
+fn an_application_s_tag_headers_reach_no_caller() {
+    let origin = Origin::always(reply(200, &format!("{FRESH}\nxkey: secret-tag"), ""));
+    let rig = Rig::with(ROOMY, |setup| setup.settings.options.tag_headers = vec!["xkey".into()]);
+    for protocol in ALL {
+        let page = rig.client(protocol).page(&origin.url("/"), &[]).unwrap();
+        assert!(page.headers.iter().all(|header| !header.value.contains("secret-tag")));
+    }
+    assert_eq!(rig.larder.proxy.purge(&larder_proxy::Purge::Tags(vec!["secret-tag".into()])), 1);
+}

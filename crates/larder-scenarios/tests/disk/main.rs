@@ -6,6 +6,7 @@ mod failing;
 mod fixture;
 mod order;
 mod power_cut;
+mod purging;
 mod ranges;
 mod rig;
 mod tiers;

@@ -206,7 +206,7 @@ fn the_order_counts_within_the_size_and_saving_it_evicts_nothing() {
     let id = |number: u64| Id { key: number.wrapping_mul(0x9e37_79b9_7f4a_7c15), variant: 0 };
     let larder = site.start(0, sized(MIB));
     for number in 0..20_000 {
-        larder.disk().put(id(number), &Head { bytes: "head".into(), dead_at: None }, &[]);
+        larder.disk().put(id(number), &Head { bytes: "head".into(), ..Head::default() }, &[]);
         if number % 500 == 0 {
             larder.disk().flush().unwrap();
         }

@@ -49,8 +49,10 @@ fn after_a_power_cut_each_object_is_whole_or_a_miss_and_purges_stay_done() {
             let (name, now) = (random.usize(..48), version.fetch_add(1, SeqCst) + 1);
             match random.u8(..16) {
                 kind @ 0..2 => {
-                    let purges =
-                        [Purge::Url(url(name).parse().unwrap()), Purge::Tag(format!("t{name}"))];
+                    let purges = [
+                        Purge::Url(url(name).parse().unwrap()),
+                        Purge::Tags(vec![format!("t{name}")]),
+                    ];
                     rig.purge(purges[kind as usize].clone()).unwrap();
                     oldest.insert(name, now);
                 }

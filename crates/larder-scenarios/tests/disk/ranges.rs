@@ -246,7 +246,7 @@ fn one_purge_takes_every_variant_and_slice_and_a_fetch_cannot_put_any_back() {
         let purges = [
             Purge::Url(url.parse().unwrap()),
             Purge::Prefix(origin.url("/f").parse().unwrap()),
-            Purge::Tag("t".into()),
+            Purge::Tags(vec!["t".into()]),
         ];
         assert_eq!(rig.purge(purges[kind].clone()), Some(2));
         call.answer(&answer[2 * SLICE..]);

@@ -136,7 +136,7 @@ fn a_smaller_size_shortens_the_index_too() {
     let rig = Rig::on(&drive, 0, 64 * MIB);
     let id =
         |n: u64| larder_store::disk::Id { key: n.wrapping_mul(0x9e37_79b9_7f4a_7c15), variant: 0 };
-    let head = larder_store::disk::Head { bytes: "head".into(), dead_at: None };
+    let head = larder_store::disk::Head { bytes: "head".into(), ..Default::default() };
     (0..40_000).for_each(|n| rig.disk().put(id(n), &head, &[&[0; 100]]));
     rig.disk().flush().unwrap();
     rig.disk().reconfigure(Config::new("lru".parse().unwrap(), MIB));

@@ -263,7 +263,7 @@ fn purges_and_writes_remove_every_coding() {
         let removals: [&dyn Fn(); 4] = [
             &|| purge(Purge::Url(url.parse().unwrap())),
             &|| purge(Purge::Prefix(url.parse().unwrap())),
-            &|| purge(Purge::Tag("t".into())),
+            &|| purge(Purge::Tags(vec!["t".into()])),
             &|| _ = larder.send("POST", "/", "", ""),
         ];
         for remove in removals {

@@ -18,5 +18,6 @@ mod reloaded_connections;
 mod reverse;
 mod small_uploads;
 mod streaming;
+mod tags;
 mod trailers;
 mod upstream;

@@ -1,13 +1,15 @@
 //! `larder stats`, `explain`, `purge` and `advise`: the admin API, in words for a person.
 
 mod client;
+mod purge;
 
 use clap::Args;
 use larder_lab::units::{grouped, show_size};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 pub(crate) use client::Target;
+pub(crate) use purge::{Purge, purge};
 
 use crate::problem::{Problem, print};
 
@@ -15,24 +17,6 @@ use crate::problem::{Problem, print};
 pub(crate) struct Explain {
     /// The URL, as clients ask for it
     url: String,
-    #[command(flatten)]
-    target: Target,
-}
-
-#[derive(Args)]
-#[command(group = clap::ArgGroup::new("what").required(true).args(["urls", "url", "prefix", "tag"]))]
-pub(crate) struct Purge {
-    /// URLs, as clients ask for them. A path alone means that path on any host
-    #[arg(value_name = "URL")]
-    urls: Vec<String>,
-    #[arg(long, hide = true)]
-    url: Vec<String>,
-    /// Every URL that begins so (repeatable). / is everything
-    #[arg(long)]
-    prefix: Vec<String>,
-    /// Every object with this Surrogate-Key or Cache-Tag (repeatable)
-    #[arg(long)]
-    tag: Vec<String>,
     #[command(flatten)]
     target: Target,
 }
@@ -159,23 +143,6 @@ pub(crate) fn explain(flags: &Explain) -> Result<(), Problem> {
     )?;
     show(&flags.target, &reply, |reply| {
         list(&reply["explanation"]).iter().map(|line| text(line).to_owned()).collect()
-    })
-}
-
-pub(crate) fn purge(flags: &Purge) -> Result<(), Problem> {
-    let mut purged = 0;
-    for (field, values) in
-        [("url", &flags.urls), ("url", &flags.url), ("prefix", &flags.prefix), ("tag", &flags.tag)]
-    {
-        for value in values {
-            purged += flags.target.request("/api/purge", Some(json!({ field: value })))?["purged"]
-                .as_u64()
-                .unwrap_or(0);
-        }
-    }
-    let noun = if purged == 1 { "object" } else { "objects" };
-    show(&flags.target, &json!({ "purged": purged }), |_| {
-        vec![format!("purged {} {noun}", grouped(purged))]
     })
 }
 

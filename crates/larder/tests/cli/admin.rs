@@ -171,3 +171,22 @@ fn dashboard_follows_traffic_explains_and_purges_in_chromium() {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/dashboard.cjs");
     assert_eq!(text(program("node", "").args([script, admin(&proxy), &proxy.url()])), "passed\n");
 }
+
+#[test]
+fn purge_takes_patterns_and_many_tags_and_can_be_soft() {
+    let (origin, proxy) = (site(), Serving::with("--threads 1"));
+    let purge = |arguments: &str| format!("purge {arguments} --admin {}", admin(&proxy));
+    for path in ["/a", "/b", "/c"] {
+        proxy.get(&origin.url(path), "");
+    }
+    for (arguments, said) in [
+        ("--soft --pattern ^/[ab]$", "made 2 objects stale\n"),
+        ("--pattern ^/a --host other.test", "purged 0 objects\n"),
+        ("--pattern ^/a --host 127.0.0.1", "purged 1 object\n"),
+        ("--tag absent --tag t", "purged 2 objects\n"),
+    ] {
+        assert_eq!(text(&mut larder(&purge(arguments))), said);
+    }
+    refuses(&purge("--pattern (a"), 1, &["unclosed group"]);
+    refuses(&purge("--tag t --host a.test"), 2, &["--host"]);
+}
