@@ -187,6 +187,6 @@ fn purge_takes_patterns_and_many_tags_and_can_be_soft() {
     ] {
         assert_eq!(text(&mut larder(&purge(arguments))), said);
     }
-    refuses(&purge("--pattern (a"), 1, &["unclosed group"]);
+    refuses(&purge("--pattern (a"), 2, &["unclosed group"]);
     refuses(&purge("--tag t --host a.test"), 2, &["--host"]);
 }
