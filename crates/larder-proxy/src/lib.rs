@@ -23,6 +23,7 @@ mod upstream;
 
 mod cache;
 mod cluster;
+mod esi;
 mod mirror;
 
 mod pipeline;

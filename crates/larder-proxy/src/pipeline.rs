@@ -13,12 +13,14 @@
 mod backend;
 mod build;
 mod compress;
+mod esi;
 mod purge;
 mod tunnel;
 
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use larder_http::{Field, FieldSet};
 
 use crate::base::Failure;
 use crate::cache::Cache;
@@ -61,7 +63,9 @@ impl Pipeline {
             return None;
         }
         let mut reply = self.cache.hit(request)?;
-        if plan.route.options.compress {
+        if esi::needs_assembly(request, &reply) {
+            return None;
+        } else if plan.route.options.compress {
             reply = self.compress_hit(request, reply)?;
         }
         self.telemetry.observer.observe(request, &reply);
@@ -72,28 +76,35 @@ impl Pipeline {
     /// Step 3. Answers any other request. A mirror turns the request into subrequests, each of which goes
     /// through steps 1 and 4.
     pub(crate) async fn handle(
-        &self,
+        self: &Arc<Self>,
         mut request: Arc<Request>,
         mut upload: Option<Upload>,
     ) -> Reply {
         if let Some(upload) = &mut upload {
             Box::pin(buffer_small_upload(&mut request, upload)).await;
         }
-        let mut reply = match &request.plan().handler {
-            Handler::Cache | Handler::MirroredFile(_) => self.place(&request, upload).await,
-            Handler::Mirror(mirrored) => {
-                Box::pin(self.mirrors.handle(mirrored, Request::clone(&request), upload, self))
-                    .await
-            }
-            Handler::Registry => {
-                Box::pin(self.mirrors.handle_for_host(Request::clone(&request), upload, self)).await
-            }
-        };
+        let mut reply = self.answer(&request, upload).await;
         if request.plan().route.options.compress {
             reply = Box::pin(self.compress(&request, reply)).await;
         }
+        if esi::needs_assembly(&request, &reply) {
+            reply = Box::pin(self.assemble(&request, reply)).await;
+        }
         for_client(&request, &mut reply);
         reply
+    }
+
+    /// The reply of the request's handler. An ESI fragment needs no more than this.
+    async fn answer(&self, request: &Arc<Request>, upload: Option<Upload>) -> Reply {
+        match &request.plan().handler {
+            Handler::Cache | Handler::MirroredFile(_) => self.place(request, upload).await,
+            Handler::Mirror(mirrored) => {
+                Box::pin(self.mirrors.handle(mirrored, Request::clone(request), upload, self)).await
+            }
+            Handler::Registry => {
+                Box::pin(self.mirrors.handle_for_host(Request::clone(request), upload, self)).await
+            }
+        }
     }
 
     /// Step 4. Gives the request to the cache that is to answer it: this larder's, or in a cluster a node's.
@@ -137,6 +148,9 @@ fn for_client(request: &Request, reply: &mut Reply) {
     let plan = request.plan();
     if plan.received.is_some() {
         return;
+    }
+    if plan.directives.overrides.esi {
+        reply.head.remove(FieldSet::of(&[Field::SurrogateControl]));
     }
     if let Handler::Mirror(mirrored) | Handler::MirroredFile(mirrored) = &plan.handler {
         adapt_headers(reply, mirrored);

@@ -26,7 +26,7 @@ pub struct Proxy {
     pub clock: Arc<Clock>,
     /// This process's name in `Via`. It is random, so that only a true loop finds it there.
     pub(crate) name: Arc<str>,
-    pub(crate) pipeline: Pipeline,
+    pub(crate) pipeline: Arc<Pipeline>,
     is_retired: AtomicBool,
     /// The proxy that the latest reload made.
     latest: Arc<RwLock<Option<Arc<Proxy>>>>,
@@ -37,7 +37,7 @@ impl Proxy {
         let settings = Arc::new(settings);
         let clock = Arc::default();
         let name = format!("larder-{:08x}", fastrand::u32(..)).into();
-        let pipeline = Pipeline::new(&settings, &name, &store, &clock);
+        let pipeline = Arc::new(Pipeline::new(&settings, &name, &store, &clock));
         set_eviction_clock(&pipeline.planner, &store, &clock);
         let is_retired = AtomicBool::new(false);
         Arc::new(Self {
@@ -59,7 +59,7 @@ impl Proxy {
         let pipeline = latest.as_deref().unwrap_or(self).pipeline.after_reload(&settings);
         set_eviction_clock(&pipeline.planner, &self.store, &self.clock);
         let new = Self {
-            pipeline,
+            pipeline: Arc::new(pipeline),
             settings,
             log,
             store: Arc::clone(&self.store),

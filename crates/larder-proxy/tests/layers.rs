@@ -15,7 +15,7 @@ const LAYERS: &[&[&str]] = &[
     &["coding"],
     &["telemetry"],
     &["upstream"],
-    &["cache", "cluster", "mirror"],
+    &["cache", "cluster", "esi", "mirror"],
     &["pipeline"],
     &["proxy"],
     &["front"],

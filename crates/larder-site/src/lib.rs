@@ -3,6 +3,7 @@
 //!
 //! This crate is internal to larder, and may change in any release.
 
+pub mod esi;
 mod purge;
 
 pub use purge::PurgeRequest;

@@ -87,6 +87,27 @@ impl Pipeline {
     }
 }
 
+/// Compresses a page that ESI has assembled. Any fragment may be personal if the client has sent a credential.
+pub(super) fn compress_assembled(request: &Request, mut reply: Reply) -> Reply {
+    let is_personal = may_be_personal(request, &reply) || may_identify_user(request);
+    let head = reply.head.edit();
+    if !head.may_have_body()
+        || !is_compressible(&head.headers)
+        || (is_personal && !request.plan().route.options.compress_personal)
+    {
+        return reply;
+    }
+    vary_on_coding(&mut head.headers);
+    match coding_for(request) {
+        Some(coding) => compress_stream(reply, coding),
+        None => reply,
+    }
+}
+
+fn coding_for(request: &Request) -> Option<Coding> {
+    Coding::preferred_by(&request.headers).filter(|_| !forbids_transform(&request.headers))
+}
+
 /// Compresses the body as it is sent, unless too many others are being compressed.
 fn compress_stream(mut reply: Reply, coding: Coding) -> Reply {
     if let Some(slot) = StreamSlot::take() {
@@ -110,10 +131,7 @@ fn negotiate(request: &Request, reply: &mut Reply) -> Remaining {
     if !varies_on_coding(&reply.head().headers) {
         vary_on_coding(&mut reply.edit_head().headers);
     }
-    let coding = Coding::preferred_by(&request.headers);
-    let Some(coding) = coding.filter(|_| !forbids_transform(&request.headers)) else {
-        return Remaining::Nothing;
-    };
+    let Some(coding) = coding_for(request) else { return Remaining::Nothing };
     if matches!(status, StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE) {
         // A date does not say which coding the client has begun.
         let is_dated = request.headers.get(Field::IfRange).and_then(parse_date).is_some();
@@ -199,7 +217,7 @@ fn may_be_personal(request: &Request, reply: &Reply) -> bool {
     }
 }
 
-pub(super) fn may_identify_user(request: &Request) -> bool {
+fn may_identify_user(request: &Request) -> bool {
     !request.is_read()
         || request.headers.has_credentials()
         || request.directives().is_personal()

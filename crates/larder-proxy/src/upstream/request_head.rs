@@ -8,6 +8,7 @@ use larder_http::claims::{Claim, claim};
 use larder_http::h1::{Framing, begin_list, write_line};
 use larder_http::syntax::{number, starts_with_ignoring_case};
 use larder_http::{Field, FieldSet, Header, Headers, Method, Url, raw_bytes};
+use larder_rules::{ESI_CAPABILITY, SURROGATE_CAPABILITY};
 
 use super::{Conditions, Destination, Upstream};
 use crate::plan::Request;
@@ -116,6 +117,7 @@ fn outgoing_headers<'a>(
     let hops = hops.filter(|_| {
         forwarding.counts_as_hop && matches!(request.method, Method::OPTIONS | Method::TRACE)
     });
+    let offers_esi = request.directives().overrides.esi && request.plan().is_routed();
     // A client may hold a tag from before compression was turned off.
     let has_coded_tags = forwarding.counts_as_hop
         && (request.plan().is_routed() || request.directives().overrides.compress)
@@ -123,12 +125,18 @@ fn outgoing_headers<'a>(
     if matches!(conditions, Conditions::Clients)
         && hops.is_none()
         && !has_coded_tags
+        && !offers_esi
         && !request.headers.iter().any(is_dropped)
     {
         return Cow::Borrowed(&request.headers);
     }
     let mut headers = request.headers.clone();
     headers.retain(|header| !is_dropped(header));
+    if offers_esi {
+        // The client's own offer is not in the key, and larder would not pass the origin's answer to it on.
+        headers.retain(|header| !header.name.eq_ignore_ascii_case(SURROGATE_CAPABILITY));
+        headers.push(SURROGATE_CAPABILITY, ESI_CAPABILITY);
+    }
     if has_coded_tags {
         larder_rules::restore_original_tags(&mut headers);
     }

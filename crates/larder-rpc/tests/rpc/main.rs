@@ -2,6 +2,7 @@
 
 mod codecs;
 mod credentials;
+mod edge;
 mod fetching;
 mod rig;
 mod sunrpc_wire;

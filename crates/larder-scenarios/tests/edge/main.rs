@@ -4,4 +4,6 @@
 mod codings;
 mod compression;
 mod compression_validators;
+mod esi;
+mod esi_limits;
 mod rig;

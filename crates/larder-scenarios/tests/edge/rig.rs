@@ -66,3 +66,30 @@ pub(crate) fn serve(asked: &Message, headers: &str, tag: &str, body: &[u8]) -> V
         reply(200, &headers, body)
     }
 }
+
+pub(crate) const TEMPLATE: &str =
+    "Cache-Control: max-age=60\nContent-Type: text/html\nSurrogate-Control: content=\"ESI/1.0\"";
+
+pub(crate) fn esi() -> Options {
+    Options { esi: true, ..Options::default() }
+}
+
+pub(crate) fn assembling(origin: &Origin) -> Larder {
+    Tiers::Memory.start(origin, esi())
+}
+
+pub(crate) fn include(src: &str) -> String {
+    format!("<esi:include src=\"{src}\"/>")
+}
+
+pub(crate) fn optional(src: &str) -> String {
+    format!("<esi:include src=\"{src}\" onerror=\"continue\"/>")
+}
+
+/// Has this template at `/`. Any other path is a fresh fragment that names itself, as in `[/a]`.
+pub(crate) fn site(template: String) -> Origin {
+    Origin::with(move |asked, _| match asked.target() {
+        "/" => reply(200, TEMPLATE, &template),
+        path => reply(200, FRESH, format!("[{path}]")),
+    })
+}

@@ -4,6 +4,7 @@
 
 mod access;
 mod differential;
+mod edge;
 mod faults;
 mod late_servers;
 mod leaving;

@@ -2,6 +2,7 @@
 #![cfg(test)]
 #![cfg(target_os = "linux")]
 
+mod esi;
 mod rig;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cli/running.rs"]
