@@ -4,7 +4,9 @@ use larder_http::{Method, RequestHead, StatusCode};
 use serde_json::{Value, json};
 
 use crate::server::Response;
-use crate::{Admin, explain, prometheus, purge, stats};
+use crate::{
+    Admin, BadField, DescribedRequest, explain, explain_request, prometheus, purge, stats,
+};
 
 /// The path, media type and contents of each static file.
 const FILES: [(&str, &str, &str); 5] = [
@@ -42,16 +44,7 @@ pub(crate) fn route(
             })?,
         ),
         "/api/advice" => Response::json(&advice(admin)),
-        "/api/explain" => {
-            let url = url::form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "url");
-            let (_, url) = url.ok_or_else(|| {
-                Response::bad_request("url", "it is missing; ask for /api/explain?url=...")
-            })?;
-            Response::json(
-                &explain::explain_anywhere(&admin.proxy.current(), &url)
-                    .map_err(|why| Response::bad_request("url", why))?,
-            )
-        }
+        "/api/explain" => Response::json(&explain(admin, query)?),
         _ => match FILES.iter().find(|(known, ..)| *known == path) {
             Some((_, media_type, contents)) => Response::new(media_type, *contents),
             None => {
@@ -77,6 +70,35 @@ fn require_method(request: &RequestHead, methods: &[Method]) -> Result<(), Respo
         .with_header("Allow", &allowed)
     };
     methods.contains(&request.method).then_some(()).ok_or_else(wrong)
+}
+
+fn explain(admin: &Admin, query: &str) -> Result<Value, Response> {
+    let all = |wanted: &'static str| {
+        let pairs = url::form_urlencoded::parse(query.as_bytes());
+        pairs.filter(move |(name, _)| name == wanted).map(|(_, value)| value.into_owned())
+    };
+    let missing = || Response::bad_request("url", "it is missing; ask for /api/explain?url=...");
+    let request = DescribedRequest {
+        url: all("url").next().ok_or_else(missing)?,
+        method: all("method").next(),
+        headers: all("header").collect(),
+        client: all("client").next(),
+    };
+    let proxy = admin.proxy.current();
+    let mut report = explain::explain_anywhere(&proxy, &request.url)
+        .map_err(|why| Response::bad_request("url", why))?;
+    if request.has_more_than_url() || proxy.has_site_rules() {
+        let mut planned = explain_request(&proxy, &request)
+            .map_err(|BadField { field, why }| Response::bad_request(field, why))?;
+        report["request"] = planned["request"].take();
+        if let (Some(lines), Some(more)) =
+            (report["explanation"].as_array_mut(), planned["explanation"].as_array_mut())
+        {
+            lines.push("".into());
+            lines.append(more);
+        }
+    }
+    Ok(report)
 }
 
 fn advice(admin: &Admin) -> Value {

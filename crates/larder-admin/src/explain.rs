@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use larder_http::Url;
 use larder_http::credentials::is_credential;
 use larder_http::secrets::{is_secret, redact};
+use larder_http::{Field, Url};
 use larder_proxy::{LastFetch, Located, Proxy};
 use larder_rules::{Audience, Reason};
 use larder_store::{ListedObject, Object};
@@ -177,8 +177,10 @@ fn describe_variant(
         .collect();
     let tags: Vec<_> = stored.tags().map(text).collect();
 
-    let selectors = vary.iter().map(|(name, value)| {
-        value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}"))
+    let selectors = vary.iter().map(|(name, value)| match value {
+        _ if name == Field::LarderKey.name() => "one value of what rules add to the key".into(),
+        Some(value) => format!("{name}: {value}"),
+        None => format!("no {name}"),
     });
     let mut line = match selectors.collect::<Vec<_>>().join(" and ") {
         anyone if anyone.is_empty() => "A ".into(),
@@ -242,7 +244,7 @@ fn describe_variant(
 }
 
 /// A duration in its two largest units, such as `1h 5m`.
-fn show_duration(seconds: u64) -> String {
+pub(crate) fn show_duration(seconds: u64) -> String {
     let units = [
         (seconds / 86_400, 'd'),
         (seconds / 3600 % 24, 'h'),
@@ -292,7 +294,7 @@ fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
     let memory = show_size(proxy.store.capacity());
     match reason {
         Reason::NoStore | Reason::Private => "If it is the same for everyone, have the origin send `Cache-Control: public, max-age=N` instead. A rule's `ttl`, or --force-ttl, stores it for requests that have no cookie or password.",
-        Reason::NoLifetime => "To store it, have the origin send `Cache-Control: max-age=N`, write a rule with a `ttl`, or run with --force-ttl.",
+        Reason::NoLifetime => "To store it, have the origin send `Cache-Control: max-age=N`, run with --default-ttl or --force-ttl, or write a rule with a `ttl`.",
         Reason::Status if matches!(status, Some(401 | 403)) => "The origin refused that client: it had no credentials, or the wrong ones. Other clients are not affected.",
         Reason::Status => "A `Cache-Control: max-age=N` from the origin would store most statuses, but never 401, 429 or the like.",
         Reason::CredentialsRemoved => "If this registry is private, add its mirror's name to --mirror-private.",
@@ -314,13 +316,13 @@ fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
         Reason::Method | Reason::RequestBody | Reason::Precondition | Reason::Upgrade => "Only a plain GET is stored.",
         Reason::EventStream => "An event stream is never stored, whatever the settings.",
         Reason::CutOff => "It is stored again once this member reaches Redis; `larder cluster status` says why it does not.",
-        Reason::Rule => "To store it, put a rule with `bypass = false` before that one.",
+        Reason::Rule => "To store it, put a rule with `bypass = false` before that one. For a site rule, write another that names it in `skip`.",
         Reason::SignedLink => "To store what it leads to under this URL, write a rule with `follow-redirects = true`.",
         Reason::NotTheFile => "The client may lack credentials, or have been taken for a robot. `curl -iL` on the origin's URL shows the reply. The file is stored once the origin gives it.",
         Reason::Fragment => "Request it whole, or one range at a time.",
         Reason::OriginFailed | Reason::Loop => "The text of that error names the cause; `curl -i` shows it.",
         Reason::Offline | Reason::OnlyIfCached => "It must be fetched once without that.",
-        Reason::Denied | Reason::NoRoute | Reason::BadRequest | Reason::Overloaded | Reason::Addressed => "larder answered that request itself, and its text says why.",
+        Reason::Denied | Reason::NoRoute | Reason::BadRequest | Reason::Overloaded | Reason::RuleReply | Reason::Addressed => "larder answered that request itself, and its text says why.",
         Reason::Superseded => "The newer reply is the one that counts.",
         Reason::Invalidated | Reason::UriMiss | Reason::VaryMiss | Reason::Partial | Reason::Stale | Reason::Revalidating => "The next request should store it.",
     }

@@ -6,6 +6,7 @@ mod access;
 pub mod advice;
 mod api;
 mod explain;
+mod explain_request;
 mod history;
 mod prometheus;
 mod purge;
@@ -21,6 +22,7 @@ use larder_proxy::Proxy;
 use parking_lot::{Mutex, RwLock};
 
 pub use explain::explain_here;
+pub use explain_request::{BadField, DescribedRequest, explain_request};
 pub use server::serve;
 
 use advice::Advisor;

@@ -10,17 +10,27 @@ pub(crate) enum UrlMatch {
     Prefix,
 }
 
+fn has_scheme(text: &str) -> bool {
+    text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '?']))
+}
+
+pub(crate) fn typed_url(text: &str) -> Result<Url, String> {
+    let text = text.trim().replace(' ', "%20");
+    let text = if has_scheme(&text) { text } else { format!("http://{text}") };
+    let typed = without_credentials(&text).parse::<Url>();
+    typed.map_err(|error| format!("{error}; write it as http://HOST/PATH"))
+}
+
 /// The URL under both schemes, unless this is a forward proxy and `text` names a scheme. A reverse
 /// proxy serves one site whether or not its visitors came by HTTPS.
 fn typed_urls(proxy: &Proxy, text: &str) -> Result<Vec<Url>, String> {
-    let text = text.trim().replace(' ', "%20");
-    let has_scheme = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '?']));
-    let typed = without_credentials(&if has_scheme { text } else { format!("http://{text}") })
-        .parse::<Url>();
-    let typed = typed.map_err(|error| format!("{error}; write it as http://HOST/PATH"))?;
+    let typed = typed_url(text)?;
     let other = if typed.scheme() == Scheme::Http { Scheme::Https } else { Scheme::Http };
     let other = Url::new(other, typed.host_and_port(), typed.path_and_query()).ok();
-    Ok([typed].into_iter().chain(other.filter(|_| !has_scheme || !proxy.is_forward())).collect())
+    Ok([typed]
+        .into_iter()
+        .chain(other.filter(|_| !has_scheme(text) || !proxy.is_forward()))
+        .collect())
 }
 
 /// The URLs under which the cache would store `text`. A mirror stores under its upstream's URL, and a

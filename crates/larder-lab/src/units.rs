@@ -1,8 +1,7 @@
 //! Sizes and durations as users write them, for the lab and for `larder serve`.
 
-use std::time::Duration;
-
 use bytesize::ByteSize;
+pub use larder_site::values::{delay, duration};
 
 pub fn size(text: &str) -> Result<u64, String> {
     let text = text.trim();
@@ -31,19 +30,6 @@ pub fn show_cache_size(bytes: u64) -> String {
         .into_iter()
         .find(|&(unit, _)| bytes.is_multiple_of(unit) && (1..10_000).contains(&(bytes / unit)));
     exact.map_or_else(|| show_size(bytes), |(unit, name)| format!("{} {name}", bytes / unit))
-}
-
-/// A duration that may be zero.
-pub fn delay(text: &str) -> Result<Duration, String> {
-    const CENTURY: Duration = Duration::from_secs(100 * 366 * 24 * 60 * 60);
-    let delay = humantime::parse_duration(text.trim()).map(|delay| delay.min(CENTURY));
-    delay.map_err(|_| "write a duration with its unit, such as 30s, 5m, 12h or 7d".into())
-}
-
-pub fn duration(text: &str) -> Result<Duration, String> {
-    Some(delay(text)?)
-        .filter(|delay| !delay.is_zero())
-        .ok_or_else(|| "it must be longer than zero".into())
 }
 
 /// Bytes a second, written as `10MB` or `10MB/s`.

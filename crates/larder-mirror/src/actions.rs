@@ -85,6 +85,19 @@ impl Actions {
         }
     }
 
+    /// As [`Self::over`], for rules that stack: a bypass stays, and the ignored parameters add up.
+    #[must_use]
+    pub fn stacked_on(&self, base: &Self) -> Self {
+        let lists = [&base.ignore_query, &self.ignore_query].into_iter().flatten();
+        let ignored: Arc<[_]> = lists.flat_map(|names| names.iter().cloned()).collect();
+        let stacked = self.over(base.clone());
+        Self {
+            bypass: base.bypass.filter(|&is_on| is_on).or(stacked.bypass),
+            ignore_query: stacked.ignore_query.as_ref().map(|_| ignored),
+            ..stacked
+        }
+    }
+
     /// `None` if the cache key has the whole URL.
     pub fn split_query<'a>(&self, url: &'a Url) -> Option<SplitQuery<'a>> {
         let pairs = self.query_pairs(url)?;

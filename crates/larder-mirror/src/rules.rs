@@ -138,6 +138,18 @@ impl Rules {
         Some(actions)
     }
 
+    /// The site rules' actions on `top` of `base`, which is what [`Self::actions`] gave.
+    pub fn stack(&self, url: &Url, base: Option<Arc<Actions>>, top: &Arc<Actions>) -> Arc<Actions> {
+        let mut actions =
+            base.map_or_else(|| Arc::clone(top), |base| Arc::new(top.stacked_on(&base)));
+        if actions.recheck.is_none()
+            && (actions.follow_redirects == Some(true) || actions.has_signature(url))
+        {
+            Arc::make_mut(&mut actions).recheck = Some(self.recheck);
+        }
+        actions
+    }
+
     /// `rule` is a position in `written`.
     fn merged(&self, rule: Option<usize>, preset: Option<&Preset>) -> Option<&Arc<Actions>> {
         fn slots<T>(count: usize) -> Slots<T> {

@@ -42,6 +42,7 @@ pub use deliver::{Content, Reply, Storable};
 pub use front::listener::{Accepted, Slot, listen, serve};
 pub use front::{serve_http, serve_https};
 pub use mirror::Located;
+pub use pipeline::{Forwarding, Handling, Preview};
 pub use plan::{Hop, Message, Request};
 pub use proxy::Proxy;
 pub use telemetry::{

@@ -14,6 +14,7 @@ mod backend;
 mod build;
 mod compress;
 mod esi;
+mod preview;
 mod purge;
 mod tunnel;
 
@@ -25,11 +26,13 @@ use larder_http::{Field, FieldSet};
 use crate::base::Failure;
 use crate::cache::Cache;
 use crate::cluster::{Cluster, Dispatch, Dispatched, Peers};
-use crate::deliver::Reply;
+use crate::deliver::{Reply, apply_site_rules};
 use crate::mirror::{Mirrors, Subrequests, adapt_headers};
 use crate::plan::{Handler, Hop, Planner, Request};
 use crate::telemetry::Telemetry;
 use crate::upstream::{Upload, Upstream, buffer_small_upload};
+
+pub use preview::{Forwarding, Handling, Preview};
 
 /// The owners of all state, under one set of settings.
 pub(crate) struct Pipeline {
@@ -45,7 +48,7 @@ impl Pipeline {
     /// Step 1. Makes the checks that a plan cannot, because they depend on more than the settings.
     pub(crate) fn admit(&self, mut request: Request) -> Result<Request, Failure> {
         // A mirror's URL is larder's own. It is the subrequests' URLs that are fetched, and checked.
-        if !matches!(request.plan().handler, Handler::Mirror(_)) {
+        if !matches!(request.plan().handler, Handler::Mirror(_) | Handler::Local(_)) {
             self.upstream.check_literal_address(&request)?;
         }
         // NTLM and Negotiate log a connection in, which must then stay out of the pool.
@@ -55,12 +58,12 @@ impl Pipeline {
         Ok(request)
     }
 
-    /// Step 2. The reply, if memory has one. A hit runs nothing more, and awaits nothing.
+    /// Step 2. The reply, if memory or a rule has one. A hit runs nothing more, and awaits nothing.
     pub(crate) fn hit(&self, request: &Request) -> Option<Reply> {
         let plan = request.plan();
         let is_for_cache = matches!(plan.handler, Handler::Cache | Handler::MirroredFile(_));
         if !is_for_cache || plan.bypass.is_some() || plan.hop == Hop::Unplaced {
-            return None;
+            return reply_by_rule(request);
         }
         let mut reply = self.cache.hit(request)?;
         if esi::needs_assembly(request, &reply) {
@@ -104,6 +107,7 @@ impl Pipeline {
             Handler::Registry => {
                 Box::pin(self.mirrors.handle_for_host(Request::clone(request), upload, self)).await
             }
+            Handler::Local(local) => Reply::by_rule(local, request.arrived.time),
         }
     }
 
@@ -140,6 +144,13 @@ impl Pipeline {
     }
 }
 
+fn reply_by_rule(request: &Request) -> Option<Reply> {
+    let Handler::Local(local) = &request.plan().handler else { return None };
+    let mut reply = Reply::by_rule(local, request.arrived.time);
+    for_client(request, &mut reply);
+    Some(reply)
+}
+
 /// Step 5. Changes a reply for its client, hit or miss. This runs once, on the member that the client asked, and
 /// never for a subrequest. So no cache stores what is changed here.
 fn for_client(request: &Request, reply: &mut Reply) {
@@ -154,6 +165,9 @@ fn for_client(request: &Request, reply: &mut Reply) {
     }
     if let Handler::Mirror(mirrored) | Handler::MirroredFile(mirrored) = &plan.handler {
         adapt_headers(reply, mirrored);
+    }
+    if plan.site.is_some() {
+        apply_site_rules(request, reply);
     }
 }
 

@@ -5,7 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use larder_http::Url;
+use larder_http::{Headers, Method, Url};
+use larder_rules::Time;
+use larder_site::PurgeRequest;
 use larder_store::{Object, Store};
 use parking_lot::RwLock;
 
@@ -14,7 +16,7 @@ use crate::cluster::{Cluster, Peers};
 use crate::config::{Settings, is_within};
 use crate::deliver::Reply;
 use crate::mirror::Located;
-use crate::pipeline::Pipeline;
+use crate::pipeline::{Pipeline, Preview};
 use crate::plan::Planner;
 use crate::plan::{Arrival, ClientInfo, Hop, Message, Request};
 use crate::telemetry::{AccessLog, Completion, Entry, Observer, Totals};
@@ -172,6 +174,35 @@ impl Proxy {
         self.pipeline.planner.has_tag_headers()
     }
 
+    /// What this request asks to have purged, if a site rule takes it for an application's purge.
+    pub fn purge_request(
+        &self,
+        client: IpAddr,
+        method: &Method,
+        url: &Url,
+        headers: &Headers,
+    ) -> Option<PurgeRequest> {
+        let is_trusted = is_within(&self.settings.trusted_proxies, client);
+        let peer = ClientInfo { address: client, is_trusted };
+        self.pipeline.planner.purge_request(peer, method, url, headers)
+    }
+
+    /// What would become of this request. Nothing is fetched or looked up.
+    pub fn preview(&self, client: IpAddr, message: Message) -> Preview {
+        self.pipeline.preview(message, self.arrival(client))
+    }
+
+    /// The name of the first-match rule that covers a site's URL.
+    pub fn first_match_rule(&self, url: &Url) -> Option<Arc<str>> {
+        let planner = &self.pipeline.planner;
+        let origins = planner.route_of(url).map_or(&[][..], |route| &route.origins);
+        planner.actions_for(url, origins).map(|actions| Arc::clone(&actions.name))
+    }
+
+    pub fn has_site_rules(&self) -> bool {
+        self.pipeline.planner.has_site_rules()
+    }
+
     /// The URLs that the cache knows a typed URL by.
     pub fn locate(&self, typed: &Url) -> Vec<Located> {
         self.pipeline.mirrors.locate(typed)
@@ -188,12 +219,14 @@ impl Proxy {
     }
 }
 
-/// An offline cache serves objects of any age, so none of its objects is dead.
+/// An offline cache serves objects of any age, so none of its objects is dead. Any other cache's objects die
+/// late by the longest grace.
 fn set_eviction_clock(planner: &Planner, store: &Store, clock: &Arc<Clock>) {
     if planner.is_offline() {
         store.evict_by_policy_alone();
     } else {
         let clock = Arc::clone(clock);
-        store.evict_dead_first(move || clock.time());
+        let staleness = planner.longest_staleness();
+        store.evict_dead_first(move || Time(clock.time().0.saturating_sub(staleness())));
     }
 }

@@ -72,7 +72,13 @@ fn modules_import_in_one_direction() {
 fn per_request_settings_are_read_from_the_plan_alone() {
     for SourceFile { path, module, code } in source_files() {
         let code: String = code.split_whitespace().collect();
-        for setting in ["settings.options", "settings.routes", "access.allow_to", "rules.written"] {
+        for setting in [
+            "settings.options",
+            "settings.routes",
+            "access.allow_to",
+            "rules.written",
+            "settings.site_rules",
+        ] {
             assert!(
                 module == "plan" || !code.contains(setting),
                 "{} reads {setting}; use request.plan()",

@@ -59,6 +59,7 @@ impl Stored {
             self.has_stated_lifetime,
             self.is_mirrored,
             self.is_template,
+            self.allows_grace,
         ];
         out.put_u16_le(head.status.as_u16());
         out.put_u16_le(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u16::from(flag)));
@@ -93,6 +94,7 @@ impl Stored {
             has_stated_lifetime,
             is_mirrored,
             is_template,
+            allows_grace,
         ] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let mut millis =
             || bytes.try_get_i64_le().ok().filter(|millis| (0..1 << 60).contains(millis));
@@ -122,6 +124,7 @@ impl Stored {
             stale_while_revalidate,
             stale_if_error: Some(stale_if_error).filter(|&seconds| seconds != NONE),
             never_stale,
+            allows_grace,
             immutable,
             public,
             forced,

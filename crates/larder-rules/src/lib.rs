@@ -36,7 +36,8 @@ pub use purging::{hide_tag_headers, split_tags};
 pub use range::{Selection, select, widen};
 pub use reason::Reason;
 pub use request::{
-    FOREVER, Overrides, RequestBody, RequestDirectives, bypass, is_idempotent, is_safe,
+    FOREVER, Overrides, RequestBody, RequestDirectives, bypass, bypass_by_form, is_idempotent,
+    is_safe,
 };
 pub use reuse::Reuse;
 pub use stored::{Exchange, Stored, is_event_stream, is_own_representation};

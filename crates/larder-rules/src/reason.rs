@@ -59,10 +59,11 @@ reasons! {
     OnlyIfCached "only-if-cached" "The client sent `only-if-cached`, and nothing usable is stored."
     CredentialsRemoved "credentials-removed" "The upstream wants credentials, and the client's were removed, since `--mirror-private` does not name this mirror."
     BadRequest "bad-request" "The request is malformed, or past a limit."
-    Denied "denied" "The access rules refuse the request."
+    Denied "denied" "The access rules, or a site rule, refuse the request."
     NoRoute "no-route" "No route matches the request's host and path."
     Loop "loop" "The request has passed through this larder before."
     Overloaded "overloaded" "larder is at its limit of connections."
+    RuleReply "rule-reply" "A rule gave the reply: a redirect, or a fixed one."
     Addressed "addressed-to-proxy" "The request was for the proxy itself, not for an origin."
 }
 

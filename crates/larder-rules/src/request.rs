@@ -33,9 +33,23 @@ pub struct Overrides {
     /// A credential is among the query parameters that the key leaves out.
     pub is_signed: bool,
     pub claim: Option<FileClaim>,
+    /// The lifetime of a reply that states none.
+    pub default_ttl: Option<Duration>,
+    /// `default_ttl` is for the reply's status by name, and so holds for any status.
+    pub is_default_for_status: bool,
+    /// The longest lifetime that a reply may state.
+    pub max_ttl: Option<Duration>,
+    /// For how long a stale reply is served while it is revalidated.
+    pub grace: Duration,
+    /// For how long a stale reply is served if the origin fails.
+    pub stale_if_error: Duration,
 }
 
 impl Overrides {
+    pub(crate) fn max_lifetime_millis(&self) -> i64 {
+        self.max_ttl.map_or(i64::MAX, crate::time::duration_millis)
+    }
+
     pub(crate) fn role(&self) -> Role {
         if self.cdn { Role::Cdn } else { Role::Proxy }
     }
@@ -127,6 +141,11 @@ pub fn bypass(
     body: RequestBody,
     directives: &RequestDirectives,
 ) -> Option<Reason> {
+    bypass_by_form(method, headers, body).or(directives.no_store.then_some(Reason::RequestNoStore))
+}
+
+/// As [`bypass`], for the reasons that no setting can change.
+pub fn bypass_by_form(method: &Method, headers: &Headers, body: RequestBody) -> Option<Reason> {
     // Frameworks answer such a GET as the method that it names.
     const OVERRIDES: FieldSet =
         FieldSet::of(&[Field::XHttpMethod, Field::XHttpMethodOverride, Field::XMethodOverride]);
@@ -137,10 +156,8 @@ pub fn bypass(
         Some(Reason::Upgrade)
     } else if body == RequestBody::Present {
         Some(Reason::RequestBody)
-    } else if headers.has_any(PRECONDITIONS) {
-        Some(Reason::Precondition)
     } else {
-        directives.no_store.then_some(Reason::RequestNoStore)
+        headers.has_any(PRECONDITIONS).then_some(Reason::Precondition)
     }
 }
 

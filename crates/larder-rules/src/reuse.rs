@@ -1,12 +1,15 @@
 //! Whether a stored reply may answer a request (sections 4 and 4.2.4, RFC 5861, RFC 8246).
 
+use std::time::Duration;
+
 use larder_http::{Headers, StatusCode};
 
 use crate::range::{Selection, select};
 use crate::stored::forced_lifetime;
-use crate::time::millis;
+use crate::time::{duration_millis, millis};
 use crate::{
-    Audience, FOREVER, FileClaim, Reason, RequestDirectives, Stored, Time, is_same_version,
+    Audience, FOREVER, FileClaim, Overrides, Reason, RequestDirectives, Stored, Time,
+    is_same_version,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +53,10 @@ impl Stored {
         // The operator may have shortened the forced lifetime since the reply was stored.
         let limit =
             directives.forced_ttl().filter(|_| self.forced || directives.overrides.has_rule_ttl);
-        let limit = limit.map_or(i64::MAX, |ttl| forced_lifetime(ttl, self.initial_age_millis));
+        let limit = match limit {
+            Some(ttl) => forced_lifetime(ttl, self.initial_age_millis),
+            None => directives.overrides.max_lifetime_millis(),
+        };
         let lifetime = self.lifetime_millis.min(limit);
         let left = lifetime - age;
         let fresh = left > 0 && lifetime > 0;
@@ -65,14 +71,33 @@ impl Stored {
             Reuse::Validate(if fresh { Reason::RequestNoCache } else { Reason::Stale })
         } else if fresh {
             Reuse::Serve
-        } else if self.never_stale || directives.overrides.has_rule_ttl {
-            Reuse::Validate(Reason::Stale)
-        } else if directives.max_stale.is_some_and(|limit| -left <= millis(limit)) {
+        } else if !self.never_stale
+            && !directives.overrides.has_rule_ttl
+            && directives.max_stale.is_some_and(|limit| -left <= millis(limit))
+        {
             Reuse::Serve
-        } else if self.stale_while_revalidate > 0 && -left < millis(self.stale_while_revalidate) {
+        } else if (-left).max(0) < self.grace_millis(&directives.overrides) {
             Reuse::ServeAndRefresh
         } else {
             Reuse::Validate(Reason::Stale)
+        }
+    }
+
+    /// Whether the origin forbids stale use outright, and not just by `s-maxage`.
+    fn forbids_grace(&self) -> bool {
+        self.never_stale && !self.allows_grace
+    }
+
+    /// For how long after its expiry the reply is served while it is revalidated.
+    fn grace_millis(&self, overrides: &Overrides) -> i64 {
+        // A mirror's index, or a rule's `ttl = 0`, is to be checked on each use.
+        let is_always_checked =
+            overrides.is_mirrored || overrides.force_ttl == Some(Duration::ZERO);
+        let by_origin =
+            if overrides.has_rule_ttl { 0 } else { millis(self.stale_while_revalidate) };
+        match self.forbids_grace() || is_always_checked {
+            true => 0,
+            false => by_origin.max(duration_millis(overrides.grace)),
         }
     }
 
@@ -84,17 +109,32 @@ impl Stored {
         now: Time,
     ) -> bool {
         let overdue = self.age_millis(now) - self.lifetime_millis;
-        let is_error = status.is_none_or(|status| matches!(status.as_u16(), 500 | 502..=504));
-        if directives.overrides.has_rule_ttl && self.forced && !self.never_stale {
-            return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..));
-        } else if !is_error || (self.never_stale && overdue >= 0) {
+        let overrides = &directives.overrides;
+        let by_operator = Some(duration_millis(overrides.stale_if_error))
+            .filter(|&limit| limit > 0 && !overrides.is_mirrored);
+        if overrides.has_rule_ttl && self.forced && !self.never_stale {
+            return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..))
+                && by_operator.is_none_or(|limit| overdue < limit);
+        }
+        let is_error = status.is_none_or(|status| {
+            matches!(status.as_u16(), 500 | 502..=504)
+                || (by_operator.is_some() && status.is_server_error())
+        });
+        let is_forbidden = self.never_stale && overdue >= 0;
+        if !is_error || (is_forbidden && !self.allows_grace) {
             return false;
         }
-        match directives.stale_if_error.max(self.stale_if_error) {
+        // Only the origin or the operator can lift `s-maxage`.
+        let by_client = directives.stale_if_error.filter(|_| !is_forbidden);
+        match by_client.max(self.stale_if_error).map(millis).max(by_operator) {
             _ if directives.no_cache && directives.stale_if_error.is_none() => false,
-            Some(limit) => overdue < millis(limit),
+            Some(limit) => overdue < limit,
             // A cache that is cut off may serve stale (section 4.2.4), unless the client objects.
-            None => status.is_none() && directives.max_age.or(directives.min_fresh).is_none(),
+            None => {
+                status.is_none()
+                    && !is_forbidden
+                    && directives.max_age.or(directives.min_fresh).is_none()
+            }
         }
     }
 
@@ -102,7 +142,7 @@ impl Stored {
     /// served stale. `None` if that time never comes.
     ///
     /// A client's `max-stale` or `stale-if-error` may still accept a dead reply, but obliges no
-    /// cache to keep one.
+    /// cache to keep one. The operator's grace is not counted: the eviction clock lags by that.
     pub fn dead_at(&self) -> Option<Time> {
         // A forced reply outlasts its origin's failure, or is part of a recording for `--offline`.
         if self.has_validator || self.forced {
@@ -110,6 +150,9 @@ impl Stored {
         }
         // Without `stale-if-error`, a reply of any age is served if the origin cannot be reached.
         let grace = match self.never_stale {
+            true if self.allows_grace => {
+                self.stale_if_error.unwrap_or(0).max(self.stale_while_revalidate)
+            }
             true => 0,
             false => self.stale_if_error?.max(self.stale_while_revalidate),
         };
@@ -159,7 +202,7 @@ impl Stored {
     /// For how many seconds after its arrival the reply can be served without waiting for the
     /// origin.
     pub fn usable_for(&self) -> u32 {
-        let grace = if self.never_stale { 0 } else { millis(self.stale_while_revalidate) };
+        let grace = if self.forbids_grace() { 0 } else { millis(self.stale_while_revalidate) };
         ((self.lifetime_millis + grace - self.initial_age_millis + 999) / 1000)
             .clamp(0, u32::MAX.into()) as u32
     }

@@ -7,7 +7,7 @@ use larder_http::syntax::{ContentRange, number, parse_date};
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 
 use crate::directives::ReplyDirectives;
-use crate::time::{delta_seconds, millis};
+use crate::time::{delta_seconds, duration_millis, millis};
 use crate::{
     Audience, FOREVER, FileClaim, PrivateObject, Reason, RequestDirectives, Time, Validators,
     Variant, is_esi_template, surrogate,
@@ -44,6 +44,9 @@ pub struct Stored {
     pub(crate) stale_while_revalidate: u32,
     pub(crate) stale_if_error: Option<u32>,
     pub(crate) never_stale: bool,
+    /// `never_stale` comes from `s-maxage` alone, so the origin's stale extensions and the operator's
+    /// grace still hold.
+    pub(crate) allows_grace: bool,
     pub(crate) immutable: bool,
     /// The reply may answer a request that has `Authorization` (section 3.5).
     pub(crate) public: bool,
@@ -69,6 +72,8 @@ struct Freshness {
     lifetime_millis: i64,
     /// Whether use past the lifetime is forbidden.
     never_stale: bool,
+    /// As in [`Stored`].
+    allows_grace: bool,
 }
 
 impl Stored {
@@ -95,12 +100,15 @@ impl Stored {
             return Err(Reason::Authorization);
         }
 
-        let Freshness { lifetime_millis, never_stale } = match forced_ttl {
+        let Freshness { lifetime_millis, never_stale, allows_grace } = match forced_ttl {
             // Store the redirect only for `--offline`, which replays the link's own reply too.
-            Some(_) if may_expire => Freshness { lifetime_millis: 0, never_stale: true },
+            Some(_) if may_expire => {
+                Freshness { lifetime_millis: 0, never_stale: true, allows_grace: false }
+            }
             Some(ttl) => Freshness {
                 lifetime_millis: forced_lifetime(ttl, initial_age_millis(&exchange)),
                 never_stale: false,
+                allows_grace: false,
             },
             None => {
                 check_storable(&reply_directives, status)?;
@@ -137,6 +145,7 @@ impl Stored {
                 .unwrap_or(0),
             stale_if_error: reply_directives.stale_if_error,
             never_stale,
+            allows_grace,
             immutable: reply_directives.immutable && obeys_origin,
             public,
             forced: !obeys_origin,
@@ -181,36 +190,54 @@ fn freshness(
     let headers = &reply.headers;
     let date = date(headers).unwrap_or(received.seconds());
     let stated = stated_lifetime(reply_directives, headers, date);
-    if stated.is_none() && !reply_directives.public && !is_heuristic_status(reply.status.as_u16()) {
+    let default_ttl = default_ttl(exchange).filter(|_| stated.is_none());
+    let has_lifetime = stated.is_some() || default_ttl.is_some();
+    if !has_lifetime && !reply_directives.public && !is_heuristic_status(reply.status.as_u16()) {
         return Err(Reason::Status);
     }
     // An HTTP/1.0 origin has no other way to say `no-cache`.
     let pragma = !headers.has(Field::CacheControl) && headers.has_member(Field::Pragma, "no-cache");
     let no_cache = reply_directives.no_cache || (pragma && stated.is_none());
-    let seconds = if no_cache { 0 } else { stated.unwrap_or_else(|| heuristic(headers, date)) };
-    let never_stale = no_cache
-        || reply_directives.must_revalidate
-        || reply_directives.proxy_revalidate
-        || reply_directives.s_maxage.is_some();
-    let allows_stale = !never_stale
+    let lifetime_millis = match default_ttl {
+        _ if no_cache => 0,
+        Some(ttl) => duration_millis(ttl),
+        None => millis(stated.unwrap_or_else(|| heuristic(headers, date))),
+    };
+    let is_never_fresh = lifetime_millis == 0;
+    let forbids_stale =
+        no_cache || reply_directives.must_revalidate || reply_directives.proxy_revalidate;
+    let allows_stale = !forbids_stale
         && reply_directives
             .stale_while_revalidate
             .or(reply_directives.stale_if_error)
             .is_some_and(|s| s > 0);
     let has_validator = headers.has(Field::ETag) || headers.has(Field::LastModified);
-    if headers.has(Field::SetCookie) && (stated.is_none() || seconds == 0) {
+    if headers.has(Field::SetCookie) && (stated.is_none() || is_never_fresh) {
         Err(Reason::SetCookie)
-    } else if seconds == 0 && !has_validator && !allows_stale {
+    } else if is_never_fresh && !has_validator && !allows_stale {
         Err(if directives.cookie { Reason::Cookie } else { Reason::NoLifetime })
     } else {
         // A page that is never fresh may be personal. Unless it plainly is not, never serve it
         // stale.
         let may_be_personal = stated.is_none() || pragma || directives.is_personal();
+        let is_doubtful = is_never_fresh && !allows_stale;
+        let has_s_maxage = reply_directives.s_maxage.is_some();
         Ok(Freshness {
-            lifetime_millis: millis(seconds),
-            never_stale: never_stale || (seconds == 0 && may_be_personal && !allows_stale),
+            lifetime_millis: lifetime_millis.min(directives.overrides.max_lifetime_millis()),
+            never_stale: forbids_stale || has_s_maxage || (is_doubtful && may_be_personal),
+            allows_grace: has_s_maxage && !forbids_stale && !is_doubtful,
         })
     }
+}
+
+/// The operator's default lifetime, unless the reply may be for one user.
+fn default_ttl(Exchange { directives, reply, .. }: &Exchange<'_>) -> Option<Duration> {
+    let overrides = &directives.overrides;
+    overrides.default_ttl.filter(|_| {
+        (overrides.is_default_for_status || is_heuristic_status(reply.status.as_u16()))
+            && !directives.is_personal()
+            && !reply.headers.has(Field::SetCookie)
+    })
 }
 
 /// Whether `lifetime_millis` is above zero and stated by the origin, not heuristic.
@@ -336,7 +363,7 @@ fn forced_ttl(directives: &RequestDirectives, status: u16) -> Option<Duration> {
 
 /// A forced lifetime counts from the reply's arrival, whatever the reply's age then.
 pub(crate) fn forced_lifetime(ttl: Duration, initial_age_millis: i64) -> i64 {
-    if ttl.is_zero() { 0 } else { initial_age_millis + ttl.as_millis().min(1 << 52) as i64 }
+    if ttl.is_zero() { 0 } else { initial_age_millis + duration_millis(ttl) }
 }
 
 /// Servers give a redirect the lifetime of the file, although the link expires much sooner.

@@ -31,6 +31,10 @@ impl Variant {
                 selectors.push(Selector { name: name.into(), value });
             }
         }
+        if let Some(key) = request.get(Field::LarderKey) {
+            let name = Field::LarderKey.name().as_bytes().into();
+            selectors.push(Selector { name, value: Some(key.into()) });
+        }
         Some(Self(selectors.into()))
     }
 
@@ -43,7 +47,9 @@ impl Variant {
     }
 
     pub fn matches(&self, request: &Headers, reply: &Headers) -> bool {
-        self.0.iter().all(|selector| selector.matches(request, reply))
+        // Rules' part of the cache key is a selector too. A reply without it is for no request that has it.
+        (!request.has(Field::LarderKey) || self.varies_on(Field::LarderKey.name().as_bytes()))
+            && self.0.iter().all(|selector| selector.matches(request, reply))
     }
 
     /// As [`Self::matches`], whatever the request's `Accept-Encoding`.
@@ -62,11 +68,12 @@ impl Variant {
 
     /// Whether two requests would get the same reply, if the origin keeps varying this way.
     pub fn is_same_for(&self, one: &Headers, other: &Headers) -> bool {
-        self.0.iter().all(|selector @ Selector { name, .. }| {
-            let normal = |request| combined(request, name).map(|value| normalise(name, &value));
-            (selector.is_for_coding() && codings::are_alike(one, other))
-                || normal(one) == normal(other)
-        })
+        one.get(Field::LarderKey) == other.get(Field::LarderKey)
+            && self.0.iter().all(|selector @ Selector { name, .. }| {
+                let normal = |request| combined(request, name).map(|value| normalise(name, &value));
+                (selector.is_for_coding() && codings::are_alike(one, other))
+                    || normal(one) == normal(other)
+            })
     }
 
     pub(crate) fn varies_on(&self, header: &[u8]) -> bool {

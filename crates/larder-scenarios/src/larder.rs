@@ -87,6 +87,11 @@ impl Setup {
         );
     }
 
+    /// Sets the site rules, from the text of a configuration file.
+    pub fn rules(&mut self, text: &str) {
+        self.settings.site_rules = larder_site::parse::rules_in(text).unwrap();
+    }
+
     /// Adds a route for everything to these origins. The caller may narrow its host or prefix.
     pub fn route(&mut self, origins: &[String]) -> &mut Route {
         self.settings

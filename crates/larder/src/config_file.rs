@@ -44,6 +44,12 @@ impl ConfigFile {
         }
     }
 
+    /// Reads a file that this one names. A relative path starts from this file's folder.
+    pub(crate) fn read_beside(&self, name: &str) -> Result<Vec<u8>, String> {
+        let path = self.path.parent().unwrap_or(Path::new("")).join(name);
+        read_bounded(&path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+    }
+
     pub(crate) fn text(&self) -> &str {
         &self.text
     }

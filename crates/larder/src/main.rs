@@ -9,6 +9,7 @@ mod config_file;
 mod fetch;
 mod lab;
 mod man;
+mod preset;
 mod problem;
 mod serve;
 mod values;
@@ -29,9 +30,11 @@ struct Cli {
 enum Command {
     /// Run the proxy: a forward proxy, with --origin a reverse proxy, or with --mirror a package mirror
     Serve(Box<serve::Flags>),
+    /// Print the rules that --preset gives an application
+    Preset(preset::Flags),
     /// Print a running larder's counters
     Stats(admin::Target),
-    /// Say whether a URL is cached, and if it is not, why
+    /// Say whether a URL is cached and why, which rules match a request, and what the origin would be sent
     Explain(admin::Explain),
     /// Remove objects from a running larder's cache
     Purge(admin::Purge),
@@ -65,6 +68,7 @@ fn main() -> ExitCode {
     let given = matches.subcommand().map_or(&matches, |(_, given)| given);
     let result = match cli.command {
         Command::Serve(flags) => serve::run(&flags, given),
+        Command::Preset(flags) => preset::run(&flags),
         Command::Stats(target) => admin::stats(&target),
         Command::Explain(flags) => admin::explain(&flags),
         Command::Purge(flags) => admin::purge(&flags),

@@ -2,16 +2,15 @@
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
-use ipnet::IpNet;
-use larder_http::syntax::is_token;
 use larder_http::{HostPattern, Url};
 use larder_lab::LabPolicy;
 pub(crate) use larder_lab::units::{duration, show_size, size};
 use larder_mirror::Kind;
 use larder_policy::PolicyKind;
-use larder_rules::FOREVER;
+pub(crate) use larder_site::values::{
+    cookie_name, duration_or_off, header_name, lifetime, network, parameter_name, suggestion,
+};
 
 /// A port alone means that port on loopback.
 pub(crate) fn listen_address(text: &str) -> Result<SocketAddr, String> {
@@ -59,17 +58,6 @@ pub(crate) fn reachable_address(text: &str) -> Result<SocketAddr, String> {
         }
         false => Ok(address),
     }
-}
-
-pub(crate) fn network(text: &str) -> Result<IpNet, String> {
-    let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-    let network = network.map_err(|_| "write an address or a network, such as 10.0.0.0/8")?;
-    // Addresses are compared in their IPv4 form, so a mapped network must be too.
-    let mapped_length = network.prefix_len().checked_sub(96).filter(|_| network.addr().is_ipv6());
-    Ok(match (network.addr().to_canonical(), mapped_length) {
-        (v4 @ IpAddr::V4(_), Some(length)) => IpNet::new(v4, length).unwrap_or(network),
-        _ => network,
-    })
 }
 
 pub(crate) fn origin(text: &str) -> Result<Url, String> {
@@ -127,39 +115,6 @@ pub(crate) fn mirror_host(text: &str) -> Result<MirrorHost, String> {
     Ok(MirrorHost { kind: kind.parse()?, host: host.parse()? })
 }
 
-pub(crate) fn lifetime(text: &str) -> Result<Duration, String> {
-    match text.trim().to_ascii_lowercase().as_str() {
-        "forever" => Ok(FOREVER),
-        "0" | "0s" => Ok(Duration::ZERO),
-        _ => duration(text)
-            .map(|ttl| ttl.min(FOREVER))
-            .map_err(|why| format!("{why}; or 0, or forever")),
-    }
-}
-
-pub(crate) fn parameter_name(text: &str) -> Result<String, String> {
-    let name = text.strip_suffix('*').unwrap_or(text);
-    match text.is_empty() || name.contains(['*', '=', '&', '?', ',', ' ']) {
-        true => {
-            Err("write a list of names, each of which may end in *, such as [\"utm_*\"]".into())
-        }
-        false => Ok(text.into()),
-    }
-}
-
-pub(crate) fn cookie_name(text: &str) -> Result<String, String> {
-    let name = text.strip_suffix('*').unwrap_or(text);
-    match text.is_empty() || name.contains(['*', '=', ';', ',', ' ']) {
-        true => Err("write a list of names, each of which may end in *, such as [\"_ga*\"]".into()),
-        false => Ok(text.into()),
-    }
-}
-
-pub(crate) fn header_name(text: &str) -> Result<String, String> {
-    let name = Some(text.trim()).filter(|name| is_token(name.as_bytes()) && *name != "*");
-    name.map(String::from).ok_or("write the names of request headers, such as Accept".into())
-}
-
 pub(crate) fn credentials(text: &str) -> Result<String, String> {
     match text.split_once(':') {
         Some((user, password)) if !user.is_empty() && !password.is_empty() => Ok(text.to_owned()),
@@ -182,15 +137,6 @@ pub(crate) fn contender(text: &str) -> Result<LabPolicy, String> {
         let list = names().collect::<Vec<_>>().join(", ");
         format!("{}the policies are {list}", suggestion(&text.to_lowercase(), names()))
     })
-}
-
-/// "did you mean ...? ", or nothing if no name is near.
-pub(crate) fn suggestion<'a>(wrong: &str, names: impl Iterator<Item = &'a str>) -> String {
-    let scored = names.map(|name| {
-        (strsim::jaro(wrong, name).max(strsim::normalized_damerau_levenshtein(wrong, name)), name)
-    });
-    let best = scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|(score, _)| *score > 0.65);
-    best.map(|(_, name)| format!("did you mean '{name}'? ")).unwrap_or_default()
 }
 
 #[cfg(test)]

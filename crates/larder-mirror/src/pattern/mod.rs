@@ -16,7 +16,7 @@ use shape::{Shape, strip_suffix};
 
 /// `*` is any part of a segment, `**` any number of segments, and `{a,b}` a choice.
 #[derive(Clone, Debug)]
-pub struct PathPattern(Matcher);
+pub struct PathPattern(Matcher, Box<str>);
 
 #[derive(Clone, Debug)]
 enum Matcher {
@@ -32,7 +32,7 @@ impl FromStr for PathPattern {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self(Matcher::new(&parse_glob(text)?)))
+        Ok(Self(Matcher::new(&parse_glob(text)?), text.into()))
     }
 }
 
@@ -48,6 +48,16 @@ fn parse_glob(text: &str) -> Result<Glob, String> {
 }
 
 impl PathPattern {
+    /// The pattern as it was written.
+    pub fn as_str(&self) -> &str {
+        &self.1
+    }
+
+    /// `path` is decoded, and begins with `/`.
+    pub fn matches_path(&self, path: &str) -> bool {
+        self.0.matches(path)
+    }
+
     pub(crate) fn matches(&self, path: &LoosePath<'_>) -> bool {
         // The loose form may cost an allocation, and `**` has no need of it.
         matches!(self.0, Matcher::Everything) || self.0.matches(path.as_str())

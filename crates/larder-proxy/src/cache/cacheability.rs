@@ -3,7 +3,7 @@
 
 use larder_http::{Field, ResponseHead, StatusCode};
 use larder_mirror::{Expected, LinkClaim, Opening};
-use larder_rules::{Exchange, FOREVER, FileClaim, Reason, Stored};
+use larder_rules::{Exchange, FOREVER, FileClaim, Reason, RequestDirectives, Stored};
 use larder_store::{Object, Provenance};
 
 use crate::plan::{AppliedRule, Request};
@@ -21,18 +21,21 @@ pub(super) fn cacheability(
 ) -> Result<Stored, Reason> {
     match refusal_by_rule(request, head, response.body.opening()) {
         Some(reason) => Err(reason),
-        None => Stored::new(exchange(request, head, response, length)),
+        None => {
+            Stored::new(exchange(request, &request.directives_for(head), head, response, length))
+        }
     }
 }
 
 pub(super) fn exchange<'a>(
     request: &'a Request,
+    directives: &'a RequestDirectives,
     head: &'a ResponseHead,
     response: &UpstreamResponse,
     length: Option<u64>,
 ) -> Exchange<'a> {
     Exchange {
-        directives: request.directives(),
+        directives,
         request: &request.headers,
         reply: head,
         length,
@@ -60,6 +63,9 @@ pub(super) fn refusal_by_rule(
     reply: &ResponseHead,
     opening: Opening<'_>,
 ) -> Option<Reason> {
+    if request.forbids_storing(reply) {
+        return Some(Reason::Rule);
+    }
     let rule = request.rule()?;
     if rule.digest.is_some() && reply.status == StatusCode::PARTIAL_CONTENT {
         Some(Reason::Fragment)
@@ -105,6 +111,9 @@ fn redirects_to_ignored_query(request: &Request, rule: &AppliedRule, reply: &Res
 /// Whether an object that fits the request is of no use under the request's rule. The object may have been
 /// stored under another rule, or none.
 pub(super) fn is_rejected_by_rule(request: &Request, Object { stored, body, .. }: &Object) -> bool {
+    if request.forbids_storing(&stored.head) {
+        return true;
+    }
     let Some(rule) = request.rule() else { return false };
     let head = &stored.head;
     if let Some(LinkClaim { is_checked: false, accepts_legacy, .. }) = rule.actions.link {

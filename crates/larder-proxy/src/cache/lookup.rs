@@ -116,7 +116,8 @@ impl Cache {
             return Ok(self.fail(&failure, None));
         }
         let mut outcome = Outcome::new(Source::Hit, None);
-        match found.object.stored.reuse(request.directives(), now) {
+        let stored = &found.object.stored;
+        match stored.reuse(&request.directives_for(&stored.head), now) {
             Reuse::Validate(reason) => return Err(Miss::with_candidate(reason, found)),
             _ if !self.is_granted(request, &found.object.stored) => {
                 return Err(Miss::with_candidate(Reason::Authorization, found));

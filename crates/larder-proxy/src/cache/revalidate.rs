@@ -61,7 +61,8 @@ impl Cache {
         if let Some(found) = &miss.candidate {
             self.store.record_hit(found, request.arrived.instant);
         }
-        let exchange = exchange(request, &response.head, &response, old.body.length());
+        let directives = request.directives_for(&response.head);
+        let exchange = exchange(request, &directives, &response.head, &response, old.body.length());
         let refreshed = old.stored.refreshed(exchange).and_then(|stored| {
             self.store
                 .refresh(old, stored, provenance(&response), |new| leader.refusal(new).is_none())
@@ -142,7 +143,13 @@ pub(super) fn shows_personal_page(
     let may_be_personal = request.directives().is_personal() || head.headers.has(Field::SetCookie);
     may_be_personal
         && old.stored.audience == Audience::Anyone
-        && match old.stored.refreshed(exchange(request, head, response, old.body.length())) {
+        && match old.stored.refreshed(exchange(
+            request,
+            &request.directives_for(head),
+            head,
+            response,
+            old.body.length(),
+        )) {
             Ok(refreshed) => {
                 refreshed.audience != Audience::Anyone && !refreshed.has_stated_lifetime
             }

@@ -66,7 +66,7 @@ impl Cache {
         miss.candidate.as_ref().filter(|Found { object, .. }| {
             object.stored.may_serve_on_error(
                 failure.status(),
-                request.directives(),
+                &request.directives_for(&object.stored.head),
                 self.clock.time(),
             ) && self.is_granted(request, &object.stored)
         })

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use larder_http::{HostPattern, StatusCode, Url};
 use larder_rules::Reason;
+use larder_site::{Preset, SiteSettings};
 
 use crate::base::Failure;
 
@@ -16,6 +17,11 @@ pub struct Route {
     pub keep_host: bool,
     pub ignore_no_cache: bool,
     pub no_slice: bool,
+    /// Origins are sent paths without the prefix.
+    pub strip_prefix: bool,
+    pub preset: Option<Preset>,
+    /// The route's own values of the flags for sites. They win over its preset's.
+    pub site: SiteSettings,
     origins: Vec<Url>,
 }
 
@@ -35,6 +41,9 @@ impl Route {
             keep_host: false,
             ignore_no_cache: false,
             no_slice: false,
+            strip_prefix: false,
+            preset: None,
+            site: SiteSettings::default(),
             origins,
         }
     }

@@ -8,6 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ipnet::IpNet;
 use larder_http::{Authority, Scheme, Url};
 use larder_mirror::Rules;
+use larder_site::SiteRule;
 
 use super::{Access, Domain, Options, Route};
 use crate::tls::{ExtraRoots, Identity, Interception};
@@ -18,6 +19,8 @@ pub struct Settings {
     /// With no routes and no mirrors, larder is a forward proxy.
     pub routes: Vec<Route>,
     pub rules: Rules,
+    /// The operator's own, which go on top of `rules` and of the routes' presets.
+    pub site_rules: Vec<SiteRule>,
     /// The certificates of a listener that speaks TLS.
     pub identity: Option<Identity>,
     pub interception: Option<Interception>,

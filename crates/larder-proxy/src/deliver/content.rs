@@ -101,7 +101,11 @@ impl Content {
     }
 
     pub(crate) fn text(text: String) -> Self {
-        Self { length: Some(text.len() as u64), kind: Kind::Text(text.into()) }
+        Self::bytes(text.into())
+    }
+
+    pub(crate) fn bytes(bytes: Vec<u8>) -> Self {
+        Self { length: Some(bytes.len() as u64), kind: Kind::Text(bytes.into()) }
     }
 
     pub(super) fn whole(body: BodyRef) -> Self {

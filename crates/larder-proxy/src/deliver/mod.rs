@@ -4,6 +4,7 @@
 mod content;
 mod reply;
 mod select;
+mod site;
 #[cfg(test)]
 mod tests;
 
@@ -12,3 +13,4 @@ pub(crate) use content::{BodyStream, StoredReader, broke_off};
 pub(crate) use reply::Head;
 pub use reply::{Reply, Storable};
 pub(crate) use select::{ClientConditions, FIELDS_OF_THE_BYTES, StoredReply};
+pub(crate) use site::apply_site_rules;

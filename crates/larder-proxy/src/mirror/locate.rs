@@ -7,6 +7,7 @@ use larder_mirror::{Actions, Target};
 
 use super::Mirrors;
 use super::download_config::template_key;
+use crate::plan::CachedAs;
 
 pub struct Located {
     /// As the cache's key has it.
@@ -28,7 +29,10 @@ impl Mirrors {
     pub(crate) fn locate(&self, typed: &Url) -> Vec<Located> {
         let mirrored = self.locate_in_mirror(typed);
         let may_be_direct = mirrored.is_none() || self.planner.settings.is_forward();
-        mirrored.into_iter().chain(may_be_direct.then(|| self.locate_directly(typed))).collect()
+        let direct = may_be_direct.then(|| self.locate_directly(typed));
+        let mut all: Vec<_> = mirrored.into_iter().chain(direct.into_iter().flatten()).collect();
+        all.dedup_by(|one, other| one.url == other.url);
+        all
     }
 
     /// Takes the URL for one on larder's own address.
@@ -52,19 +56,23 @@ impl Mirrors {
         Some(Located::new(&url, rules.actions(&url, [], preset).as_deref()))
     }
 
-    /// Takes the URL for a site's, or for one that a mirror's upstream has.
-    fn locate_directly(&self, typed: &Url) -> Located {
+    /// Takes the URL for a site's, or for one that a mirror's upstream has. Site rules may edit the URL for
+    /// some clients and not for others, so both forms are given.
+    fn locate_directly(&self, typed: &Url) -> Vec<Located> {
         let settings = &self.planner.settings;
         let route = self.planner.route_of(typed);
         let mirror = settings.rules.mirror_that_fetches(typed);
         match mirror.filter(|_| route.is_none() && !settings.is_forward()) {
-            Some(mirror) => Located::new(
+            Some(mirror) => vec![Located::new(
                 typed,
                 settings.rules.actions(typed, [], mirror.preset(typed)).as_deref(),
-            ),
+            )],
             None => {
                 let origins = route.map_or(&[][..], |route| &route.origins);
-                Located::new(typed, self.planner.actions_for(typed, origins).as_ref())
+                let CachedAs { url, actions } = self.planner.as_cached(typed);
+                let unedited =
+                    Located::new(typed, self.planner.actions_for(typed, origins).as_ref());
+                vec![Located::new(&url, actions.as_ref()), unedited]
             }
         }
     }

@@ -56,6 +56,7 @@ impl Plan {
     pub(crate) fn encode(&self) -> Cow<'_, str> {
         // Every field is named, so that a new one cannot be left out by mistake. The receiver works out
         // `bypass` for itself, `hop` goes in the signed header, and only the cache's requests are passed on.
+        // Site rules have left all that the receiver needs in `route` and `rule`.
         let Self {
             route,
             routing,
@@ -66,6 +67,7 @@ impl Plan {
             bypass: _,
             hop: _,
             handler: _,
+            site: _,
         } = self;
         if let Some(received) = received {
             return Cow::Borrowed(&received.text);
@@ -113,6 +115,7 @@ impl Planner {
             own.ignore_no_cache = false;
         }
         route.options = route.options.merged_with(&own);
+        self.note_staleness(&route.options);
         Some(ReceivedPlan {
             text: text.into(),
             route: Arc::new(route),
@@ -142,15 +145,22 @@ impl Planner {
 
 /// Whether `sent` sets a field, at any depth, that `known` lacks. A field that is null, false or empty is not set.
 fn has_unknown_fields(sent: &Value, known: &Value) -> bool {
-    let is_set = |value: &Value| match value {
-        Value::Null | Value::Bool(false) => false,
-        Value::Array(items) => !items.is_empty(),
-        _ => true,
-    };
+    if let (Value::Array(sent), Value::Array(known)) = (sent, known) {
+        return sent.iter().zip(known).any(|(sent, known)| has_unknown_fields(sent, known));
+    }
     sent.as_object().into_iter().flatten().any(|(name, value)| match known.get(name) {
         Some(known) => has_unknown_fields(value, known),
         None => is_set(value),
     })
+}
+
+fn is_set(value: &Value) -> bool {
+    match value {
+        Value::Null | Value::Bool(false) => false,
+        Value::Array(items) => !items.is_empty(),
+        Value::Object(fields) => fields.values().any(is_set),
+        _ => true,
+    }
 }
 
 /// Serializes a list by its items' `Display` and `FromStr`.

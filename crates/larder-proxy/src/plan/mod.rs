@@ -4,12 +4,15 @@
 //! the plan and cannot change it. A subrequest, a redirect or a request from another member gets a new plan,
 //! which this folder derives from the first.
 
+mod client_address;
 mod derive;
 mod encoding;
 mod request;
 mod resolve;
 mod route;
 mod rule;
+mod site;
+mod site_plan;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tunnel;
@@ -26,6 +29,7 @@ pub use request::{Message, Request};
 pub(crate) use resolve::Planner;
 pub(crate) use route::RoutePlan;
 pub(crate) use rule::AppliedRule;
+pub(crate) use site::{AppliedSite, CachedAs, RuleReply};
 pub(crate) use tunnel::TunnelPlan;
 
 #[derive(Clone)]
@@ -35,6 +39,8 @@ pub(crate) struct Plan {
     pub(crate) route: Arc<RoutePlan>,
     pub(crate) routing: Routing,
     pub(crate) rule: Option<AppliedRule>,
+    /// What is left for site rules to do once they have edited the request. It stays at this member.
+    pub(crate) site: Option<AppliedSite>,
     /// The client's `Cache-Control`, with the operator's overrides of the RFC.
     pub(crate) directives: RequestDirectives,
     /// Why the cache has no part in the request.
@@ -56,6 +62,8 @@ pub(crate) enum Handler {
     Mirror(Box<MirrorRequest>),
     /// The mirror driver too, for a container registry that the client has named itself.
     Registry,
+    /// No part: a site rule has given the reply.
+    Local(Box<RuleReply>),
 }
 
 /// Where a miss is fetched from.

@@ -1,13 +1,15 @@
 //! A request before and after it is planned, whichever front end it came by.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use larder_http::{Headers, Method, ResponseHead, Url, Version};
 use larder_mirror::Actions;
-use larder_rules::RequestDirectives;
+use larder_rules::{RequestBody, RequestDirectives};
 use larder_store::Key;
 
+use super::resolve::set_lifetimes;
 use super::{AppliedRule, Hop, Plan, Routing};
 use crate::base::Moment;
 use crate::config::AddressRules;
@@ -33,6 +35,10 @@ impl Message {
 
     pub(super) fn is_read(&self) -> bool {
         is_read(&self.method)
+    }
+
+    pub(super) fn body(&self) -> RequestBody {
+        if self.has_body { RequestBody::Present } else { RequestBody::Absent }
     }
 }
 
@@ -77,6 +83,28 @@ impl Request {
         &self.plan.directives
     }
 
+    /// The directives, with the lifetimes that site rules give a reply that has this head.
+    pub(crate) fn directives_for(&self, reply: &ResponseHead) -> Cow<'_, RequestDirectives> {
+        let options = &self.plan.route.options;
+        let mut directives = Cow::Borrowed(&self.plan.directives);
+        let mut lifetimes = None;
+        for rule in &options.reply_rules {
+            let Some(own) = rule.lifetimes_for(reply) else { continue };
+            let merged = lifetimes.insert(own.over(lifetimes.unwrap_or(options.lifetimes())));
+            let overrides = &mut directives.to_mut().overrides;
+            set_lifetimes(overrides, *merged);
+            if own.default_ttl.is_some() {
+                overrides.is_default_for_status = rule.names_statuses();
+            }
+        }
+        directives
+    }
+
+    /// Whether a site rule keeps a reply that has this head out of the cache.
+    pub(crate) fn forbids_storing(&self, reply: &ResponseHead) -> bool {
+        self.plan.route.options.reply_rules.iter().any(|rule| rule.forbids_storing(reply))
+    }
+
     pub(crate) fn rule(&self) -> Option<&AppliedRule> {
         self.plan.rule.as_ref()
     }
@@ -118,6 +146,12 @@ impl Request {
     /// The keys' URLs whose stored replies are wrong, now that this request has had `reply`.
     pub(crate) fn invalidated_by(&self, reply: &ResponseHead) -> Vec<Url> {
         let mut urls = larder_rules::invalidated_by(&self.method, self.key_url(), reply);
+        // A write keeps its whole query, while the page is stored under what site rules leave of that.
+        if let Some(site) = &self.plan.site {
+            let keys: Vec<_> =
+                urls.iter().filter_map(|it| site.plan.effects.filter_query(it)).collect();
+            urls.extend(keys);
+        }
         if let Some(actions) = self.actions() {
             let keys: Vec<_> =
                 urls.iter().filter_map(|url| Some(actions.split_query(url)?.key_url)).collect();

@@ -2,20 +2,24 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use larder_http::{Field, Headers, StatusCode, Url};
 use larder_mirror::{Actions, Digest, Login, MirrorRequest, PlainFile};
-use larder_rules::{Overrides, Reason, RequestBody, RequestDirectives};
+use larder_rules::{Fingerprint, Overrides, Reason, RequestDirectives};
+use larder_site::{KeyParts, Lifetimes, RuleSet};
 use larder_store::{Object, Store};
 
 use super::route::PerThreadPlan;
+use super::site::Sender;
+use super::site_plan::SitePlans;
 use super::{
     AppliedRule, Arrival, Handler, Message, Plan, ReceivedPlan, Request, RoutePlan, Routing,
 };
 use crate::base::Failure;
-use crate::config::{Settings, choose_route};
+use crate::config::{Options, Settings, choose_route};
 
-/// Makes plans under one set of settings. It does no I/O and keeps no state.
+/// Makes plans under one set of settings. It does no I/O.
 pub(crate) struct Planner {
     pub(crate) settings: Arc<Settings>,
     /// This process's name in `Via`.
@@ -25,6 +29,17 @@ pub(crate) struct Planner {
     /// In the order of the settings' routes.
     routes: Vec<PerThreadPlan>,
     pub(super) unrouted: PerThreadPlan,
+    pub(super) site_rules: RuleSet,
+    pub(super) site_plans: SitePlans,
+    /// The longest grace or `stale-if-error` of these settings and of other members' plans, in milliseconds.
+    longest_staleness: Arc<AtomicU64>,
+}
+
+/// The part of larder that a URL belongs to.
+pub(super) enum Destination {
+    /// A position in the settings' routes, or none in a forward proxy.
+    Route(Option<usize>),
+    Mirror(Result<MirrorRequest, String>),
 }
 
 /// What has been chosen for a request. The rest of its plan follows from this and the message.
@@ -53,13 +68,36 @@ impl Choices {
 impl Planner {
     pub(crate) fn new(settings: Arc<Settings>, name: Arc<str>, store: Arc<Store>) -> Self {
         let plan_for = |route| PerThreadPlan::new(RoutePlan::new(&settings, route));
-        Self {
+        let presets = settings.routes.iter().filter_map(|route| route.preset);
+        let site_rules = RuleSet::new(presets, &settings.site_rules);
+        let planner = Self {
             routes: settings.routes.iter().map(plan_for).collect(),
             unrouted: PerThreadPlan::new(RoutePlan::unrouted(&settings)),
+            longest_staleness: Arc::new((site_rules.longest_staleness().as_millis() as u64).into()),
+            site_rules,
+            site_plans: SitePlans::default(),
             settings,
             name,
             store,
+        };
+        for plan in planner.routes.iter().chain([&planner.unrouted]) {
+            planner.note_staleness(&plan.original.options);
         }
+        planner
+    }
+
+    pub(super) fn note_staleness(&self, options: &Options) {
+        let by_reply = options.reply_rules.iter().map(|rule| *rule.lifetimes());
+        for lifetimes in by_reply.chain([options.lifetimes()]) {
+            self.longest_staleness
+                .fetch_max(lifetimes.longest_staleness().as_millis() as u64, Relaxed);
+        }
+    }
+
+    /// Tells for how long after its expiry some plan may still serve an object, in milliseconds.
+    pub(crate) fn longest_staleness(&self) -> impl Fn() -> u64 + use<> {
+        let millis = Arc::clone(&self.longest_staleness);
+        move || millis.load(Relaxed)
     }
 
     pub(crate) fn after_reload(&self, settings: Arc<Settings>) -> Self {
@@ -68,22 +106,56 @@ impl Planner {
 
     /// Plans a client's request, and checks what can be checked of it before DNS.
     pub(crate) fn resolve(&self, message: Message, arrival: Arrival) -> Result<Request, Failure> {
+        self.resolve_from(Sender::Client, message, arrival)
+    }
+
+    #[inline]
+    pub(super) fn resolve_from(
+        &self,
+        sender: Sender,
+        message: Message,
+        arrival: Arrival,
+    ) -> Result<Request, Failure> {
+        let destination = self.destination(&message.url);
+        if !self.site_rules.is_empty() {
+            return self.resolve_with_site_rules(message, arrival, destination, sender);
+        }
+        match destination? {
+            Destination::Mirror(mirrored) => self.plan_for_mirror(message, arrival, mirrored),
+            Destination::Route(route) => {
+                let choices = self.choices_on(self.route_plan(route).get(), &message);
+                self.complete(message, arrival, choices)
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn destination(&self, url: &Url) -> Result<Destination, Failure> {
+        let rules = &self.settings.rules;
+        if self.settings.is_forward() {
+            return Ok(Destination::Route(None));
+        } else if let Some(mirrored) = rules.mirror_request(url) {
+            return Ok(Destination::Mirror(mirrored));
+        }
+        match choose_route(&self.settings.routes, url) {
+            Ok(index) => Ok(Destination::Route(Some(index))),
+            Err(failure) => match rules.stray_mirror_request(url) {
+                Some(mirrored) => Ok(Destination::Mirror(mirrored)),
+                None => Err(self.mention_mirrors(failure)),
+            },
+        }
+    }
+
+    pub(super) fn route_plan(&self, route: Option<usize>) -> &PerThreadPlan {
+        route.map_or(&self.unrouted, |index| &self.routes[index])
+    }
+
+    /// Adds what first-match rules and `--mirror-host` say.
+    #[inline]
+    pub(super) fn choices_on(&self, route: Arc<RoutePlan>, message: &Message) -> Choices {
         let rules = &self.settings.rules;
         let url = &message.url;
-        let route = if self.settings.is_forward() {
-            &self.unrouted
-        } else if let Some(mirrored) = rules.mirror_request(url) {
-            return self.resolve_for_mirror(message, arrival, mirrored);
-        } else {
-            match choose_route(&self.settings.routes, url) {
-                Ok(index) => &self.routes[index],
-                Err(_) if let Some(mirrored) = rules.stray_mirror_request(url) => {
-                    return self.resolve_for_mirror(message, arrival, mirrored);
-                }
-                Err(failure) => return Err(self.mention_mirrors(failure)),
-            }
-        };
-        let mut choices = Choices::on(route.get());
+        let mut choices = Choices::on(route);
         if rules.apply_to_hosts() {
             if rules.kind_of(url).is_some_and(|kind| kind.login == Login::BearerToken)
                 && message.is_read()
@@ -93,12 +165,12 @@ impl Planner {
                 choices.actions = self.actions_for(url, &choices.route.origins);
             }
         }
-        self.complete(message, arrival, choices)
+        choices
     }
 
     /// Plans a request to a mirror. Most are for a file, and come without credentials. Such a request needs
     /// nothing of the driver, so it is planned here as its one subrequest would be, and can be a hit like any other.
-    pub(crate) fn resolve_for_mirror(
+    pub(super) fn plan_for_mirror(
         &self,
         mut message: Message,
         arrival: Arrival,
@@ -131,6 +203,7 @@ impl Planner {
             route: self.unrouted.get(),
             routing: Routing::Usual,
             rule: None,
+            site: None,
             directives: RequestDirectives::default(),
             bypass: is_logged_in(&arrival).then_some(Reason::Authorization),
             may_slice: false,
@@ -157,19 +230,31 @@ impl Planner {
             esi: route.options.esi && route.has_origins(),
             ..Overrides::default()
         };
-        let rule = actions
-            .map(|actions| AppliedRule::new(actions, claimed_digest, &mut message, &mut overrides));
+        set_lifetimes(&mut overrides, route.options.lifetimes());
+        let rule = actions.map(|actions| {
+            AppliedRule::new(
+                actions,
+                claimed_digest,
+                &route.options.key,
+                &mut message,
+                &mut overrides,
+            )
+        });
         self.check_loop(&message.headers)?;
         if routing == Routing::Usual && !route.has_origins() {
             self.settings.access.check_domain(message.url.host())?;
         }
 
-        let directives = RequestDirectives::new(&message.headers, overrides);
+        message.headers.remove(Field::LarderKey);
+        let directives = match &route.options.key {
+            key if key.is_empty() => RequestDirectives::new(&message.headers, overrides),
+            key => extend_key(key, &mut message.headers, overrides),
+        };
         let is_bypassed_by_rule = rule.as_ref().is_some_and(|it| it.actions.bypass == Some(true))
             || received.as_ref().is_some_and(|it| it.has_unknown_settings);
         // The origin may know such a user by the connection alone, whatever the headers say.
         let has_connection_login = is_logged_in(&arrival) || message.headers.logs_connection_in();
-        let body = if message.has_body { RequestBody::Present } else { RequestBody::Absent };
+        let body = message.body();
         let bypass = larder_rules::bypass(&message.method, &message.headers, body, &directives)
             .or(has_connection_login.then_some(Reason::Authorization))
             .or(is_bypassed_by_rule.then_some(Reason::Rule))
@@ -178,8 +263,18 @@ impl Planner {
             && self.allows_slices(&route, &message.url);
 
         let hop = arrival.hop;
-        let plan =
-            Plan { handler, route, routing, rule, directives, bypass, may_slice, hop, received };
+        let plan = Plan {
+            handler,
+            route,
+            routing,
+            rule,
+            site: None,
+            directives,
+            bypass,
+            may_slice,
+            hop,
+            received,
+        };
         Ok(self.request(message, arrival, plan))
     }
 
@@ -261,16 +356,32 @@ impl Planner {
         }
         let url = key.url.parse().ok();
         let route = url.as_ref().and_then(|url| self.route_of(url));
-        let RoutePlan { scope, options, origins, .. } = route.unwrap_or(&self.unrouted.original);
-        let has_rule_with_ttl = || {
-            url.and_then(|url| self.actions_for(&url, origins)).is_some_and(|it| it.ttl.is_some())
-        };
+        let RoutePlan { scope, options, .. } = route.unwrap_or(&self.unrouted.original);
+        let has_rule_with_ttl =
+            || url.and_then(|url| self.as_cached(&url).actions).is_some_and(|it| it.ttl.is_some());
         key.scope == *scope
             && (!object.stored.forced
                 || options.force_ttl.is_some()
                 || options.offline
                 || has_rule_with_ttl())
     }
+}
+
+/// A lifetime of zero is off.
+pub(super) fn set_lifetimes(overrides: &mut Overrides, lifetimes: Lifetimes) {
+    overrides.default_ttl = lifetimes.default_ttl.filter(|ttl| !ttl.is_zero());
+    overrides.max_ttl = lifetimes.max_ttl.filter(|ttl| !ttl.is_zero());
+    overrides.grace = lifetimes.grace.unwrap_or_default();
+    overrides.stale_if_error = lifetimes.stale_if_error.unwrap_or_default();
+}
+
+/// Puts the keyed headers and cookies in `Larder-Key`, on which every stored reply to such a request varies. Gives the
+/// request's directives, in which those headers and cookies do not count as credentials.
+fn extend_key(key: &KeyParts, headers: &mut Headers, overrides: Overrides) -> RequestDirectives {
+    if let Some(Fingerprint(bytes)) = key.fingerprint(headers) {
+        headers.add(Field::LarderKey, format!("{:032x}", u128::from_be_bytes(bytes)));
+    }
+    RequestDirectives::new(key.without_exempt(headers).as_ref().unwrap_or(headers), overrides)
 }
 
 fn is_logged_in(arrival: &Arrival) -> bool {

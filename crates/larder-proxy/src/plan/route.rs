@@ -19,6 +19,8 @@ pub(crate) struct RoutePlan {
     pub(crate) origins: Vec<Url>,
     pub(crate) keep_host: bool,
     pub(crate) no_slice: bool,
+    /// The start of each path, which origins are not sent.
+    pub(crate) stripped_prefix: Option<String>,
     /// The private networks that a forward proxy's clients may reach.
     #[serde(with = "as_strings")]
     pub(crate) allow_to: Vec<IpNet>,
@@ -44,9 +46,12 @@ impl RoutePlan {
             origins,
             keep_host: route.keep_host,
             no_slice: route.no_slice,
+            stripped_prefix: Some(route.prefix.trim_end_matches('/').to_owned())
+                .filter(|prefix| route.strip_prefix && !prefix.is_empty()),
             ..Self::unrouted(settings)
         };
         plan.options.ignore_no_cache = route.ignore_no_cache;
+        plan.options.apply(route.site);
         plan.scope = plan.scope_of_origins();
         plan
     }
@@ -59,7 +64,8 @@ impl RoutePlan {
     /// the same way, whatever becomes of the other routes. The result is never 0.
     pub(super) fn scope_of_origins(&self) -> u32 {
         let origin = self.origins.first().map_or("", Url::as_str);
-        let identity = [origin.as_bytes(), &[self.keep_host.into()]].concat();
+        let prefix = self.stripped_prefix.as_deref().unwrap_or_default();
+        let identity = [origin.as_bytes(), &[self.keep_host.into()], prefix.as_bytes()].concat();
         larder_store::stable_hash(&identity) as u32 | 1
     }
 }

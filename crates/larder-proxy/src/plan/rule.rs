@@ -6,6 +6,8 @@ use larder_http::{Field, FieldSet, Url};
 use larder_mirror::{Actions, Digest};
 use larder_rules::{FOREVER, FileClaim, Fingerprint, Overrides};
 
+use larder_site::KeyParts;
+
 use super::Message;
 
 /// The headers that a registry is sent, besides credentials and those in the key. Registries take the base of
@@ -45,13 +47,16 @@ impl AppliedRule {
     pub(super) fn new(
         actions: Arc<Actions>,
         claimed_digest: Option<Digest>,
+        key: &KeyParts,
         message: &mut Message,
         overrides: &mut Overrides,
     ) -> Self {
         remove_headers(&actions, message);
         let split = actions.split_query(&message.url);
         let signature = split.as_ref().map_or(&[][..], |split| &split.signature);
-        let credentials = Fingerprint::of_credentials(message.headers.credentials(), signature);
+        let unkeyed = (!key.is_empty()).then(|| key.without_exempt(&message.headers)).flatten();
+        let headers = unkeyed.as_ref().unwrap_or(&message.headers);
+        let credentials = Fingerprint::of_credentials(headers.credentials(), signature);
         overrides.is_signed = !signature.is_empty();
         let key_url = split.map(|split| Box::new(split.key_url));
         overrides.claim = file_claim(&actions, claimed_digest.as_ref());

@@ -80,6 +80,17 @@ fn rule_decides_key_and_lifetime_over_the_flags() {
 
 #[test]
 fn every_option_reaches_another_member() {
+    let rules = larder_site::parse::rules_in(
+        "[rules.a]\nkey-cookies = 'lang'\nset-request-headers.X-A = 'b'\n\
+         [rules.b]\nif.status = '4xx'\nunless.response-header = 'X-B~^c'\ngrace = '1s'",
+    );
+    let rules = larder_site::RuleSet::new([], &rules.unwrap());
+    let Message { method, url, headers, .. } =
+        &Message::get("http://a/".parse().unwrap(), Default::default());
+    let client = [0; 4].into();
+    let view = larder_site::RequestView { method, url, headers, client, is_fragment: false };
+    let effects = rules.effects(&rules.matching(view, None), Default::default());
+    assert!(!effects.on_arrival.is_empty() && !effects.key_parts().is_empty());
     // No `..Default::default()`, so that a new option must be added here.
     let options = Options {
         force_ttl: Some(Duration::from_secs(7)),
@@ -93,6 +104,11 @@ fn every_option_reaches_another_member() {
         compress_personal: true,
         esi: true,
         tag_headers: vec!["xkey".into()],
+        max_ttl: Some(Duration::from_secs(11)),
+        esi_always: true,
+        reply_rules: effects.on_arrival.clone(),
+        key: effects.key_parts(),
+        edited_headers: effects.edited_request_headers(),
     };
     let mut settings = Settings { options: options.clone(), ..Settings::default() };
     settings.access.allow_to = vec!["10.0.0.0/8".parse().unwrap()];

@@ -6,14 +6,23 @@ use std::ops::Range;
 
 use larder_http::claims::{Claim, claim};
 use larder_http::h1::{Framing, begin_list, write_line};
-use larder_http::syntax::{number, starts_with_ignoring_case};
+use larder_http::syntax::{number, split_once, starts_with_ignoring_case};
 use larder_http::{Field, FieldSet, Header, Headers, Method, Url, raw_bytes};
 use larder_rules::{ESI_CAPABILITY, SURROGATE_CAPABILITY};
+use larder_site::NameSet;
 
-use super::{Conditions, Destination, Upstream};
-use crate::plan::Request;
+use super::{Conditions, Destination, Role, Upstream};
+use crate::plan::{Request, Routing};
 
 impl Upstream {
+    /// The head that a route's `origin` would be sent, or without one the server in the request's URL.
+    pub(crate) fn preview_head(&self, request: &Request, origin: Option<&Url>) -> Vec<u8> {
+        let role = if origin.is_some() { Role::Origin } else { Role::Site };
+        let destination =
+            Destination { server: origin.unwrap_or(&request.url), role, parent: None };
+        self.request_head(request, &destination, Conditions::Clients, None)
+    }
+
     pub(super) fn request_head(
         &self,
         request: &Request,
@@ -33,28 +42,41 @@ impl Upstream {
         let headers = outgoing_headers(request, conditions, forwarding);
         let mut out = Vec::with_capacity(request.url.as_str().len() + headers.heap_bytes() + 384);
         let through = destination.reading_parent().map_or("", |_| destination.server.origin());
+        let path = path_for_origin(request);
         let target = match request.is_asterisk {
             true if !leaves => [request.url.origin(), "", ""],
             false if !leaves => [request.url.as_str(), "", ""],
             true if through.is_empty() => ["*", "", ""],
             true => [through, "", ""],
-            false => [through, destination.base_path(), request.url.path_and_query()],
+            false => [through, destination.base_path(), &path],
         };
         put([request.method.as_str(), " "], &mut out);
         target.into_iter().for_each(|part| out.extend_from_slice(&raw_bytes::to_wire(part)));
         put([" HTTP/1.1\r\n"], &mut out);
         let keep_host = is_reverse && plan.route.keep_host;
         let host = if keep_host { &request.url } else { destination.server };
-        write_line(Field::Host, host.host_and_port(), &mut out);
-        const REWRITTEN: FieldSet = FieldSet::of(&[Field::Host, Field::ContentLength, Field::Via]);
+        let edited = &plan.route.options.edited_headers;
+        let has_own_host =
+            !edited.is_empty() && plan.routing == Routing::Usual && edited.contains(b"Host");
+        let own_host = has_own_host.then(|| headers.get(Field::Host)).flatten();
+        write_line(Field::Host, own_host.unwrap_or(host.host_and_port().as_bytes()), &mut out);
+        const REWRITTEN: FieldSet =
+            FieldSet::of(&[Field::Host, Field::ContentLength, Field::LarderKey, Field::Via]);
         if tells && leaves {
             headers.write(REWRITTEN.with(Field::XForwardedFor).with(Field::Forwarded), &mut out);
+            let start = out.len();
             describe_client(
                 &headers,
                 request.client.address,
                 is_reverse.then_some(&request.url),
                 &mut out,
             );
+            if let Some(prefix) = plan.route.stripped_prefix.as_ref().filter(|_| is_reverse) {
+                put(["X-Forwarded-Prefix: ", prefix, "\r\n"], &mut out);
+            }
+            if !edited.is_empty() {
+                yield_to_rules(edited, &headers, start, &mut out);
+            }
         } else {
             headers.write(REWRITTEN, &mut out);
         }
@@ -87,6 +109,33 @@ impl Upstream {
     }
 }
 
+/// The path and query, without the prefix if the route strips that.
+fn path_for_origin(request: &Request) -> Cow<'_, str> {
+    let target = request.url.path_and_query();
+    let prefix =
+        request.plan().route.stripped_prefix.as_ref().filter(|_| request.plan().is_routed());
+    match prefix.and_then(|prefix| target.strip_prefix(prefix)) {
+        None => target.into(),
+        Some(rest) if rest.starts_with('/') => rest.into(),
+        Some(rest) => format!("/{rest}").into(),
+    }
+}
+
+/// Of the lines that larder has written from `start` on, replaces those that site rules have `edited` with the rules'.
+fn yield_to_rules(edited: &NameSet, headers: &Headers, start: usize, out: &mut Vec<u8>) {
+    let own = out.split_off(start);
+    let is_edited =
+        |line: &&[u8]| split_once(line, b':').is_some_and(|(name, _)| edited.contains(name));
+    out.extend(
+        own.split_inclusive(|&byte| byte == b'\n').filter(|line| !is_edited(line)).flatten(),
+    );
+    for field in [Field::XForwardedFor, Field::Forwarded] {
+        if edited.contains(field.name().as_bytes()) {
+            headers.all(field).for_each(|value| write_line(field, value, out));
+        }
+    }
+}
+
 #[inline]
 fn put<const N: usize>(parts: [&str; N], out: &mut Vec<u8>) {
     parts.into_iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
@@ -108,7 +157,10 @@ fn outgoing_headers<'a>(
     const VALIDATORS: FieldSet = FieldSet::of(&[Field::IfNoneMatch, Field::IfModifiedSince]);
     // Headers that name the URL, such as `X-Forwarded-Host`, are not in the key. So not even a trusted
     // proxy's are passed on.
+    let edited = &request.plan().route.options.edited_headers;
     let is_dropped = |header: Header<'_>| match claim(header.name) {
+        // A site rule has removed the client's lines of this name, so this one is the rule's.
+        Some(_) if edited.contains(header.name) => false,
         Some(Claim::Client) => !forwarding.keeps_client_claims,
         Some(Claim::Url) => true,
         None => false,

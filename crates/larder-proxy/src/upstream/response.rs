@@ -91,14 +91,16 @@ pub(super) fn normalize_head(
     }
     if destination.peer().is_none() {
         headers.remove(Field::LarderTags);
+        apply_reply_rules(head, request);
     }
+    let headers = &mut head.headers;
     // A member of the first release passes the application's tag headers on as they came.
     hide_tag_headers(headers, &request.plan().route.options.tag_headers);
     match destination.role {
         Role::Origin => {
             for field in [Field::Location, Field::ContentLocation] {
                 let link = headers.only(field);
-                if let Some(link) = link.and_then(|it| public_link(it, destination, &request.url)) {
+                if let Some(link) = link.and_then(|it| public_link(it, destination, request)) {
                     headers.set(field, raw_bytes::to_wire(&link));
                 }
             }
@@ -111,21 +113,44 @@ pub(super) fn normalize_head(
     }
 }
 
+fn apply_reply_rules(head: &mut ResponseHead, request: &Request) {
+    let options = &request.plan().route.options;
+    options.reply_rules.iter().for_each(|rule| rule.remove_ignored_headers(head));
+    if options.esi_always && head.headers.has_media_type("text/html") {
+        head.headers.append_member(Field::SurrogateControl, "content=\"ESI/1.0\"");
+    }
+}
+
 /// A link to the origin's own address, as the client must spell it.
-fn public_link(link: &[u8], origin: &Destination<'_>, asked: &Url) -> Option<String> {
+fn public_link(link: &[u8], origin: &Destination<'_>, request: &Request) -> Option<String> {
+    let asked = &request.url;
+    let prefix = request.plan().route.stripped_prefix.as_deref().unwrap_or_default();
     let link = &*raw_bytes::from_wire(link);
     let (site, path) = match link.split_once("://").filter(|_| !link.starts_with('/')) {
         Some((scheme, rest)) => {
             let end = scheme.len() + "://".len() + rest.find(['/', '?', '#']).unwrap_or(rest.len());
             let site: Url = link[..end].parse().ok()?;
-            (site.origin() == origin.server.origin()).then_some((asked.origin(), &link[end..]))?
+            // An origin that is sent the client's `Host` still knows nothing of a stripped prefix.
+            let is_own = site.origin() == origin.server.origin()
+                || (!prefix.is_empty() && site.host_and_port() == asked.host_and_port());
+            is_own.then_some((asked.origin(), &link[end..]))?
         }
-        None => (link.starts_with('/') && !origin.base_path().is_empty()).then_some(("", link))?,
+        None => {
+            let is_moved = !origin.base_path().is_empty() || !prefix.is_empty();
+            (link.starts_with('/') && !link.starts_with("//") && is_moved).then_some(("", link))?
+        }
     };
     let path = path.strip_prefix(origin.base_path())?;
+    // An origin that reads `X-Forwarded-Prefix` has added the prefix itself.
+    let has_prefix = path
+        .strip_prefix(prefix)
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']));
+    let site = &[site, if has_prefix { "" } else { prefix }].concat();
     match path.chars().next() {
         // Without a site before it, this path would name another host.
-        Some('/') if path[1..].starts_with(['/', '\\']) => Some([asked.origin(), path].concat()),
+        Some('/') if site.is_empty() && path[1..].starts_with(['/', '\\']) => {
+            Some([asked.origin(), path].concat())
+        }
         Some('/') => Some([site, path].concat()),
         None | Some('?' | '#') => Some([site, "/", path].concat()),
         Some(_) => None,

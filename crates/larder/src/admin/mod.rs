@@ -1,25 +1,17 @@
 //! `larder stats`, `explain`, `purge` and `advise`: the admin API, in words for a person.
 
 mod client;
+mod explain;
 mod purge;
 
-use clap::Args;
 use larder_lab::units::{grouped, show_size};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 pub(crate) use client::Target;
+pub(crate) use explain::{Explain, explain};
 pub(crate) use purge::{Purge, purge};
 
 use crate::problem::{Problem, print};
-
-#[derive(Args)]
-pub(crate) struct Explain {
-    /// The URL, as clients ask for it
-    url: String,
-    #[command(flatten)]
-    target: Target,
-}
 
 /// Prints the reply as JSON with `--json`, and otherwise as the text that `lines` makes of it.
 pub(crate) fn show(
@@ -133,16 +125,6 @@ pub(crate) fn stats(target: &Target) -> Result<(), Problem> {
         };
         let rows = rows.into_iter().map(|(name, value)| format!("{name:<17}{value}"));
         rows.chain(["top hosts".into()]).chain(list(&stats["top_hosts"]).iter().map(host)).collect()
-    })
-}
-
-pub(crate) fn explain(flags: &Explain) -> Result<(), Problem> {
-    let reply = flags.target.request(
-        &format!("/api/explain?url={}", utf8_percent_encode(&flags.url, NON_ALPHANUMERIC)),
-        None,
-    )?;
-    show(&flags.target, &reply, |reply| {
-        list(&reply["explanation"]).iter().map(|line| text(line).to_owned()).collect()
     })
 }
 

@@ -12,6 +12,7 @@ use larder_http::{HostPattern, Url};
 use larder_mirror::{Kind, Mirror};
 use larder_policy::PolicyKind;
 use larder_proxy::{Bypass, Domain, Options, Parent};
+use larder_site::Preset;
 
 use crate::values;
 
@@ -156,14 +157,16 @@ pub(super) struct ReverseFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Sites")]
 pub(super) struct SiteFlags {
+    #[arg(long, value_name = "NAME", help = format!("Rules for an application: {}", Preset::names()))]
+    pub(super) preset: Option<Preset>,
     /// The lifetime of a reply that states none, unless cookies or credentials are involved
-    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_or_off)]
     pub(super) default_ttl: Option<Duration>,
     /// Serve a stale reply at once for this long, while it is refreshed
-    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_or_off)]
     pub(super) grace: Option<Duration>,
     /// Serve a stale reply for this long when the origin fails or gives a 5xx
-    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_or_off)]
     pub(super) stale_if_error: Option<Duration>,
     /// Compress text with gzip, br or zstd, as each client accepts
     #[arg(long, switch = ())]

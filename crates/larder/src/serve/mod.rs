@@ -9,10 +9,13 @@ mod messages;
 mod reload;
 mod route_keys;
 mod rule_keys;
+mod rule_warnings;
 mod setup;
 mod signals;
+mod site_keys;
 mod tables;
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::num::NonZero;
 use std::path::Path;
@@ -38,6 +41,7 @@ pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
     let is_check = flags.check;
     let Setup { flags, settings, cache, disk } = setup::make(given)?;
     if is_check {
+        rule_warnings::tell_of(&settings);
         flags.log.access_log.as_deref().map_or(Ok(()), check_log)?;
         return crate::problem::print("the configuration is valid\n");
     }
@@ -65,10 +69,23 @@ pub(crate) fn run(flags: &Flags, given: &ArgMatches) -> Result<(), Problem> {
     Ok(())
 }
 
+/// The proxy that `larder serve` would run with these flags, with no listener and no disk.
+pub(crate) fn idle_proxy(arguments: Vec<OsString>) -> Result<Arc<Proxy>, Problem> {
+    let given = tables::command::<Flags>().try_get_matches_from(arguments);
+    let given = given.map_err(|error| Problem::Usage(error.to_string()))?;
+    let Setup { settings, cache, flags, .. } = setup::make(&given)?;
+    rule_warnings::tell_of(&settings);
+    // With a disk, `--memory 0` does not turn the cache off.
+    let is_disk_alone = flags.disk.disk.is_some() && flags.cache.memory == 0;
+    let cache = if is_disk_alone { larder_policy::Config::new(cache.policy(), 1) } else { cache };
+    Ok(Proxy::new(settings, Store::new(cache), None))
+}
+
 async fn serve(proxy: &Arc<Proxy>, flags: Flags, given: &ArgMatches) -> Result<(), Problem> {
     let mut signals = Signals::listen().map_err(|error| cannot("listen for signals", &error))?;
     let mut listeners = Listeners::start(proxy, &flags).await?;
     tell(&messages::startup(proxy, &listeners, &flags));
+    rule_warnings::tell_of(&proxy.settings);
     let mut running = Running {
         flags,
         proxy: Arc::clone(proxy),

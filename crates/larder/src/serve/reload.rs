@@ -78,6 +78,7 @@ impl Running {
         if let Some(warning) = messages::credentials_warning(&settings.rules) {
             tell(warning);
         }
+        super::rule_warnings::tell_of(&settings);
         if let Some(admin) = &self.admin {
             admin.set_token(flags.admin.admin_token.clone());
         }

@@ -6,8 +6,12 @@ use std::time::Duration;
 use clap::Args;
 use larder_http::HostPattern;
 use larder_mirror::{Actions, PathPattern, Rule};
+use larder_site::{Conditions, SiteRule, SiteSettings};
 use toml::de::DeTable;
 
+use super::site_keys::SiteKeys;
+use super::tables::command;
+use crate::config_file::flag_for;
 use crate::values;
 
 /// Each field is a key. A new key needs a field here and a line in [`Self::into_rule`].
@@ -37,19 +41,43 @@ pub(super) struct RuleKeys {
     recheck: Option<Duration>,
     #[arg(long, value_parser = values::cookie_name)]
     strip_cookies: Vec<String>,
+    #[command(flatten)]
+    site: SiteKeys,
 }
 
 impl RuleKeys {
+    /// The site rule that the flags for sites come to, if the table has any of those. `number` counts from 1.
+    pub(super) fn site_rule(&self, number: usize) -> Option<SiteRule> {
+        let settings = Some(self.site.settings()).filter(|it| *it != SiteSettings::default())?;
+        let conditions = Conditions::of_hosts_and_paths(&self.host, &self.path);
+        Some(SiteRule::of_settings(self.name(number), conditions, settings))
+    }
+
+    /// Whether the table has an action other than the flags for sites. One that has none takes no part in the first
+    /// match, so that it cannot turn a later rule's `bypass` off.
+    pub(super) fn has_first_match_action(table: &DeTable<'_>) -> bool {
+        let site = command::<SiteKeys>();
+        let is_condition = |key: &str| matches!(key, "name" | "host" | "hosts" | "path" | "paths");
+        table
+            .keys()
+            .any(|key| flag_for(&site, key.get_ref()).is_none() && !is_condition(key.get_ref()))
+    }
+
+    fn name(&self, number: usize) -> Arc<str> {
+        self.name.clone().unwrap_or(format!("number {number}")).into()
+    }
+
     /// `table` is the TOML that the keys were parsed from, and `earlier` are the rules above it.
     pub(super) fn into_rule(
         self,
         table: &DeTable<'_>,
+        number: usize,
         earlier: &[Rule],
     ) -> Result<Rule, &'static str> {
         self.check(table, earlier)?;
         let list = |key, values: Vec<String>| has_key(table, key).then(|| Arc::from(values));
         let actions = Actions {
-            name: self.name.unwrap_or(format!("number {}", earlier.len() + 1)).into(),
+            name: self.name(number),
             ttl: self.ttl,
             bypass: self.bypass,
             ignore_query: list("ignore-query", self.ignore_query),

@@ -90,6 +90,7 @@ fn settings(flags: &Flags, tables: Tables) -> Result<Settings, Problem> {
         options: flags.options(),
         routes,
         rules: rules(&flags.mirrors, tables.rules)?,
+        site_rules: tables.site_rules,
         identity: https::identity(&flags.https)?,
         interception: https::interception(&flags.https)?,
         upstream_http1: upstream.upstream_http1,
@@ -173,6 +174,8 @@ fn check_mode(flags: &Flags, settings: &Settings) -> Result<(), Problem> {
         return Err(Problem::Usage(format!(
             "--admin on {address} would let anyone purge the cache. Add --admin-token"
         )));
+    } else if flags.site.preset.is_some() && settings.routes.is_empty() {
+        return Err(Problem::Usage("--preset is for a site: add --origin URL, or a route".into()));
     } else if rpc.rpcbind && rpc.sunrpc.is_none() {
         return Err(Problem::Usage("--rpcbind has nothing to register: add --sunrpc ADDR".into()));
     } else if rpc.rpc_max_body > larder_rpc::LARGEST_BODY {

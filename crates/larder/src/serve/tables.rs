@@ -1,9 +1,10 @@
-//! The tables of the configuration file: `[[route]]` and `[[rule]]`.
+//! The tables of the configuration file: `[[route]]`, `[[rule]]` and `[rules.NAME]`.
 
 use std::ffi::OsString;
 
 use clap::{Arg, Args, Command, FromArgMatches};
 use larder_mirror::Rule;
+use larder_site::{SiteRule, parse};
 use toml::de::DeTable;
 
 use super::route_keys::RouteKeys;
@@ -15,10 +16,11 @@ use crate::problem::Problem;
 pub(super) struct Tables {
     pub(super) routes: Vec<RouteKeys>,
     pub(super) rules: Vec<Rule>,
+    pub(super) site_rules: Vec<SiteRule>,
 }
 
 impl Tables {
-    pub(super) const NAMES: &[&str] = &["route", "rule"];
+    pub(super) const NAMES: &[&str] = &["route", "rule", parse::TABLE];
 
     pub(super) fn read(file: &ConfigFile, top: &DeTable<'_>) -> Result<Self, Problem> {
         let mut tables = Self::default();
@@ -27,10 +29,22 @@ impl Tables {
             tables.routes.push(keys);
             Ok(())
         })?;
+        let mut number = 0;
         for_each_table(file, top, "rule", |keys: RuleKeys, table| {
-            tables.rules.push(keys.into_rule(table, &tables.rules)?);
+            number += 1;
+            let site_rule = keys.site_rule(number);
+            if site_rule.is_none() || RuleKeys::has_first_match_action(table) {
+                tables.rules.push(keys.into_rule(table, number, &tables.rules)?);
+            } else {
+                keys.into_rule(table, number, &[])?;
+            }
+            tables.site_rules.extend(site_rule);
             Ok(())
         })?;
+        // Of site rules the last one wins, and of these the first one must.
+        tables.site_rules.reverse();
+        let written = parse::site_rules(top, &|name| file.read_beside(name));
+        tables.site_rules.extend(written.map_err(|error| file.problem(error.span, &error.text))?);
         Ok(tables)
     }
 
@@ -43,7 +57,11 @@ impl Tables {
         let tables = [("[[route]]", command::<RouteKeys>()), ("[[rule]]", command::<RuleKeys>())];
         for key in top.keys().filter(|key| flag_for(serve, key.get_ref()).is_none()) {
             let homes = tables.iter().filter(|(_, keys)| flag_for(keys, key.get_ref()).is_some());
-            let homes = homes.map(|(header, _)| *header).collect::<Vec<_>>().join(" or ");
+            let mut homes: Vec<_> = homes.map(|(header, _)| *header).collect();
+            homes.extend(
+                (homes.is_empty() && parse::is_key(key.get_ref())).then_some("[rules.NAME]"),
+            );
+            let homes = homes.join(" or ");
             if !homes.is_empty() {
                 let text = format!("'{}' belongs below a line that reads {homes}", key.get_ref());
                 return Err(file.problem(key.span(), &text));
@@ -67,6 +85,14 @@ fn for_each_table<Keys: Args + FromArgMatches>(
     };
     for entry in value.get_ref().as_array().ok_or_else(misspelt)? {
         let table = entry.get_ref().as_table().ok_or_else(misspelt)?;
+        let is_for_site_rules = |key: &str| flag_for(&command, key).is_none() && parse::is_key(key);
+        if let Some(key) = table.keys().find(|key| is_for_site_rules(key.get_ref())) {
+            let text = format!(
+                "'{}' is a key of site rules, which begin with a line such as [rules.my-rule]",
+                key.get_ref()
+            );
+            return Err(file.problem(key.span(), &text));
+        }
         let keys = parse(command.clone(), file.flags(table, &command, &[], |_| false)?)?;
         add(keys, table).map_err(|why| file.problem(entry.span(), why))?;
     }
@@ -103,7 +129,8 @@ mod tests {
     fn hint_lists_the_declared_keys_in_order() {
         assert_eq!(
             list_of_keys::<RouteKeys>("route"),
-            "a [[route]] takes host, prefix, origin, keep-host, ignore-no-cache and no-slice; \
+            "a [[route]] takes host, prefix, origin, keep-host, ignore-no-cache, no-slice, \
+             strip-prefix, preset, default-ttl, grace, stale-if-error, compress and esi; \
              other keys go above the first one"
         );
     }

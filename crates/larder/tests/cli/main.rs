@@ -20,4 +20,5 @@ mod rules;
 #[allow(dead_code, reason = "the other tests use the rest")]
 mod running;
 mod serve;
+mod site_rules;
 mod strangers;

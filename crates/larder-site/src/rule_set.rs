@@ -1,0 +1,177 @@
+//! All the site rules of one configuration, and which of them match a request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use crate::conditions::Subject;
+use crate::path::PathForms;
+use crate::{Conditions, Effects, Preset, RequestView, SiteSettings, pairs};
+
+#[derive(Clone)]
+pub struct SiteRule {
+    /// A preset's rule is named `PRESET/RULE`.
+    pub name: Arc<str>,
+    pub(crate) conditions: Conditions,
+    pub(crate) effects: Effects,
+    /// The names of the earlier rules that this one lifts.
+    pub(crate) skip: Vec<String>,
+    /// The rule is only for routes that have this preset.
+    pub(crate) preset: Option<Preset>,
+    /// The operator did not write the rule as a site rule, so warnings leave it out.
+    pub(crate) is_implied: bool,
+}
+
+impl SiteRule {
+    /// A rule for the flags that a first-match rule sets.
+    pub fn of_settings(name: Arc<str>, conditions: Conditions, settings: SiteSettings) -> Self {
+        Self::implied(name, conditions, Effects::of_settings(settings))
+    }
+
+    fn implied(name: Arc<str>, conditions: Conditions, effects: Effects) -> Self {
+        Self { name, conditions, effects, skip: Vec::new(), preset: None, is_implied: true }
+    }
+
+    /// If the rule edits or keys a header for only some clients of a URL, any other client could send that
+    /// header itself, and so choose the reply that the rest share. This gives a nameless rule that keys the
+    /// header for them all.
+    fn key_guard(&self) -> Option<Self> {
+        let Effects { request_headers, key_headers, unkeyed_headers, .. } = &self.effects;
+        let edited = request_headers.iter().flat_map(|edit| edit.names());
+        let names = edited.chain(key_headers.iter());
+        let contested_headers =
+            names.filter(|it| !unkeyed_headers.contains(it.as_bytes())).collect();
+        let effects = Effects { contested_headers, ..Effects::default() };
+        let conditions = self.conditions.on_url_alone()?;
+        (!effects.contested_headers.is_empty() && !self.effects.bypasses())
+            .then(|| Self { preset: self.preset, ..Self::implied("".into(), conditions, effects) })
+    }
+}
+
+/// The positions of the rules that match a request, in order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Matched(SmallVec<[u32; 12]>);
+
+impl Matched {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.0.extend_from_slice(&other.0);
+        self.0.sort_unstable();
+        self.0.dedup();
+    }
+}
+
+struct Entry {
+    rule: SiteRule,
+    /// The positions of the rules in `rule.skip`.
+    skipped: Vec<u32>,
+}
+
+#[derive(Default)]
+pub struct RuleSet {
+    entries: Vec<Entry>,
+    /// The positions of the rules that have a `purge`.
+    purges: Vec<u32>,
+    has_skips: bool,
+}
+
+impl RuleSet {
+    /// The operator's `rules` go on top of those of the `presets` that routes have.
+    pub fn new(presets: impl IntoIterator<Item = Preset>, rules: &[SiteRule]) -> Self {
+        let presets: Vec<_> = presets.into_iter().collect();
+        let of_presets = Preset::all().filter(|it| presets.contains(it)).flat_map(|it| it.rules());
+        let mut set = Self::default();
+        for rule in of_presets.chain(rules) {
+            set.push(rule.clone());
+            if let Some(guard) = rule.key_guard() {
+                set.push(guard);
+            }
+        }
+        set
+    }
+
+    fn push(&mut self, rule: SiteRule) {
+        let position = |name: &String| self.entries.iter().rposition(|it| *it.rule.name == **name);
+        let skipped: Vec<_> = rule.skip.iter().filter_map(position).map(|at| at as u32).collect();
+        self.has_skips |= !skipped.is_empty();
+        self.purges.extend(rule.effects.purge.as_ref().map(|_| self.entries.len() as u32));
+        self.entries.push(Entry { rule, skipped });
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// `preset` is that of the request's route.
+    pub fn matching(&self, request: RequestView<'_>, preset: Option<Preset>) -> Matched {
+        let paths = PathForms::of(request.url);
+        let subject = Subject { request, path: &paths.normal, query: pairs::query(request.url) };
+        let mut matched = self.matching_one_path(&subject, preset);
+        for path in &paths.others {
+            let mut guards = self.matching_one_path(&Subject { path, ..subject }, preset);
+            guards.0.retain(|at| self.rule(*at).effects.deny || self.rule(*at).effects.bypasses());
+            matched.add(&guards);
+        }
+        matched
+    }
+
+    fn matching_one_path(&self, subject: &Subject<'_>, preset: Option<Preset>) -> Matched {
+        let mut matched = SmallVec::new();
+        for (at, Entry { rule, .. }) in self.entries.iter().enumerate() {
+            if (rule.preset.is_none() || rule.preset == preset) && rule.conditions.hold_for(subject)
+            {
+                matched.push(at as u32);
+            }
+        }
+        if self.has_skips {
+            // From the last rule back, so that a rule which is skipped skips nothing itself.
+            for at in matched.clone().into_iter().rev() {
+                if matched.contains(&at) {
+                    matched.retain(|other| !self.entries[at as usize].skipped.contains(other));
+                }
+            }
+        }
+        Matched(matched)
+    }
+
+    /// A quick test that rules out most requests as purges.
+    pub fn may_be_purge(&self, request: RequestView<'_>) -> bool {
+        !self.purges.is_empty() && {
+            let path = &PathForms::of(request.url).normal;
+            let subject = Subject { request, path, query: pairs::query(request.url) };
+            self.purges.iter().any(|&at| self.rule(at).conditions.hold_for(&subject))
+        }
+    }
+
+    fn rule(&self, at: u32) -> &SiteRule {
+        &self.entries[at as usize].rule
+    }
+
+    /// What the matched rules do together. The `route`'s settings go over the preset's, and under the others.
+    pub fn effects(&self, matched: &Matched, route: SiteSettings) -> Effects {
+        let rules = || matched.0.iter().map(|&at| self.rule(at));
+        let mut effects = Effects::default();
+        rules().filter(|it| it.preset.is_some()).for_each(|it| effects.add(&it.effects));
+        effects.settings = route.over(effects.settings);
+        rules().filter(|it| it.preset.is_none()).for_each(|it| effects.add(&it.effects));
+        effects
+    }
+
+    pub fn names(&self, matched: &Matched) -> Vec<Arc<str>> {
+        let names = matched.0.iter().map(|&at| &self.rule(at).name);
+        names.filter(|name| !name.is_empty()).cloned().collect()
+    }
+
+    /// For how long after its expiry some rule lets a reply be served.
+    pub fn longest_staleness(&self) -> Duration {
+        let lifetimes = self.entries.iter().flat_map(|Entry { rule, .. }| {
+            let by_reply = rule.effects.on_arrival.iter().map(|it| &it.lifetimes);
+            by_reply.chain([&rule.effects.settings.lifetimes])
+        });
+        lifetimes.map(|it| it.longest_staleness()).max().unwrap_or_default()
+    }
+}
