@@ -82,7 +82,7 @@ fn the_usual_patterns_need_no_glob() {
     for text in
         "** /a.txt Release /a/** *.iso *.{a,b.{c,d}} /a/*.js /a/**/*.js **/a/** **/a/b*".split(' ')
     {
-        let PathPattern(matcher) = text.parse().unwrap();
+        let PathPattern(matcher, _) = text.parse().unwrap();
         assert!(!matches!(matcher, Matcher::Glob { .. }), "{text}");
     }
 }
