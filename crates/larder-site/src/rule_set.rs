@@ -166,6 +166,10 @@ impl RuleSet {
         names.filter(|name| !name.is_empty()).cloned().collect()
     }
 
+    pub fn has_tag_headers(&self) -> bool {
+        self.entries.iter().any(|entry| !entry.rule.effects.tag_headers.is_empty())
+    }
+
     /// For how long after its expiry some rule lets a reply be served.
     pub fn longest_staleness(&self) -> Duration {
         let lifetimes = self.entries.iter().flat_map(|Entry { rule, .. }| {

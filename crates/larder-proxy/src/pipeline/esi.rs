@@ -11,7 +11,7 @@ use super::compress::compress_assembled;
 use crate::base::{Failure, detached};
 use crate::deliver::{Content, Reply};
 use crate::esi::{Fragments, assemble, describe_assembled, keep_from_other_caches};
-use crate::plan::{Handler, Message, Request};
+use crate::plan::{Handler, Request};
 
 /// Whether this member is to assemble the reply. A node or a root sends the template on as it is.
 pub(super) fn needs_assembly(request: &Request, reply: &Reply) -> bool {
@@ -83,30 +83,10 @@ impl Pipeline {
     }
 
     fn plan_fragment(&self, page: &Request, url: Url) -> Result<Request, Failure> {
-        let mut headers = page.headers.clone();
-        headers.remove_all(FieldSet::of(&[
-            Field::AcceptEncoding,
-            Field::ContentLength,
-            Field::ContentType,
-            Field::IfMatch,
-            Field::IfModifiedSince,
-            Field::IfNoneMatch,
-            Field::IfRange,
-            Field::IfUnmodifiedSince,
-            Field::Range,
-            Field::Expect,
-            Field::Upgrade,
-        ]));
-        let hop = if self.peers.cluster().is_some() {
-            crate::plan::Hop::Unplaced
-        } else {
-            crate::plan::Hop::Last
-        };
-        let arrival =
-            crate::plan::Arrival { client: page.client, session: None, at: page.arrived, hop };
-        let fragment = self.planner.resolve(Message::get(url, headers), arrival)?;
+        let fragment = self.planner.resolve_fragment(page, url)?;
         let is_on_site = match fragment.plan().handler {
             Handler::Cache => fragment.plan().is_routed(),
+            Handler::Local(_) => true,
             Handler::Mirror(_) | Handler::MirroredFile(_) | Handler::Registry => false,
         };
         if is_on_site {

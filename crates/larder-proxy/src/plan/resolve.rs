@@ -345,7 +345,7 @@ impl Planner {
 
     /// Whether any plan under these settings names an application's tag headers.
     pub(crate) fn has_tag_headers(&self) -> bool {
-        !self.settings.options.tag_headers.is_empty()
+        !self.settings.options.tag_headers.is_empty() || self.site_rules.has_tag_headers()
     }
 
     /// Whether a plan under these settings could find an object, which may have been stored under others.
