@@ -276,6 +276,22 @@ fn purges_and_writes_remove_every_coding() {
 }
 
 #[test]
+fn a_soft_purge_makes_every_coding_stale() {
+    for tiers in Tiers::ALL {
+        let pages = [prose(5000), prose(6000)];
+        let origin = Origin::in_turn(pages.each_ref().map(|page| reply(200, TEXT, page)));
+        let larder = tiers.start(&origin, compress());
+        CODINGS.iter().for_each(|coding| _ = larder.get("/", &accepting(coding)));
+        let purge = Purge::Url("http://site.test/".parse().unwrap());
+        larder.proxy.purge(&purge.soft(larder.proxy.clock.time()));
+        for coding in CODINGS {
+            larder.get("/", &accepting(coding)).decodes(coding, &pages[1]);
+        }
+        assert_eq!(origin.fetches(), 2);
+    }
+}
+
+#[test]
 fn a_reload_turns_compression_off_and_on_for_what_is_stored() {
     let page = prose(5000);
     let origin = Origin::always(reply(200, TEXT, &page));

@@ -13,6 +13,8 @@ pub(crate) struct Behaviour {
     pub(crate) selector: Option<Selector>,
     /// A resource has one of these.
     pub(crate) validators: &'static [Validator],
+    /// Whether a whole body is sent in gzip to those who accept that, under the same validator.
+    pub(crate) is_gzipped: bool,
     pub(crate) answer: fn(&Caller) -> Answer,
 }
 
@@ -74,6 +76,7 @@ const PAGE: Behaviour = Behaviour {
     carriers: &[Carrier::Cookie, Carrier::Authorization, Carrier::ApiKey],
     selector: None,
     validators: &[Absent, OwnTag, SharedTag, OldDate],
+    is_gzipped: false,
     answer: |_| Answer::content(FRESH),
 };
 const INDEX: Behaviour = Behaviour { class: Class::Index, ..PAGE };
@@ -116,6 +119,15 @@ pub(crate) static BEHAVIOURS: &[Behaviour] = &[
         answer: |caller| {
             Answer::content("Cache-Control: max-age=3600\nVary: Accept-Language")
                 .variant(if caller.is_selected { "french" } else { "english" })
+        },
+        ..PAGE
+    },
+    Behaviour {
+        name: "page in gzip, whose 304 has no Vary",
+        is_gzipped: true,
+        answer: |_| Answer {
+            headers_of_304: Some(FRESH),
+            ..Answer::content("Cache-Control: max-age=3600\nVary: Accept-Encoding")
         },
         ..PAGE
     },

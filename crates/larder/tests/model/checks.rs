@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use larder_scenarios::Message;
+use larder_scenarios::{Message, decode_start};
 
 use crate::answer::{Answer, Caller, Role};
 use crate::behaviours::{Class, Selector};
@@ -26,6 +26,15 @@ pub(crate) struct Exchange<'a> {
 impl Exchange<'_> {
     /// Runs every check on the reply. Gives the body that it has, if that is an origin's.
     pub(crate) fn check(&self, history: &mut History) -> Option<Arc<Body>> {
+        let Some(coding) = self.reply.header("Content-Encoding") else {
+            return self.check_decoded(history);
+        };
+        let decoded =
+            Message { body: decode_start(&coding, &self.reply.body), ..self.reply.clone() };
+        Exchange { reply: &decoded, ..*self }.check_decoded(history)
+    }
+
+    fn check_decoded(&self, history: &mut History) -> Option<Arc<Body>> {
         let Self { request, step, reply, .. } = *self;
         let stamp = find_stamp(&reply.body).map(|(_, stamp)| stamp);
         let text = format!(
@@ -47,6 +56,8 @@ impl Exchange<'_> {
         let problems = [
             (Check::DamagedBody, self.damage(&body)),
             (Check::WrongContent, self.wrong_content(&body)),
+            (Check::UnacceptedCoding, self.unaccepted_coding()),
+            (Check::ShareableAssembly, self.shareable_assembly()),
             (Check::OlderThanInvalidation, self.older_than_invalidation(&body, history)),
             (Check::OlderThanServed, self.older_than_served(&body, history)),
             (Check::NotRevalidated, self.not_revalidated(&body, history)),
@@ -78,6 +89,19 @@ impl Exchange<'_> {
             if reply.is_whole { given == got } else { given.starts_with(got) }
         };
         (!is_intact).then(|| "the body is not all from the reply that its stamp names".into())
+    }
+
+    fn unaccepted_coding(&self) -> Option<String> {
+        let coding = self.reply.header("Content-Encoding")?;
+        let is_accepted =
+            self.request.profile.accept_encoding.is_some_and(|it| it.contains(&coding));
+        (!is_accepted).then(|| format!("the body is in {coding}"))
+    }
+
+    fn shareable_assembly(&self) -> Option<String> {
+        let control = self.reply.header("Cache-Control").unwrap_or_default();
+        (self.request.is_for_template && !control.starts_with("private"))
+            .then(|| format!("the assembled page says {control:?}"))
     }
 
     fn wrong_content(&self, body: &Body) -> Option<String> {
@@ -161,9 +185,10 @@ impl Exchange<'_> {
             Some(seconds) => seconds == 0 || self.request.no_cache,
             None => says_no_cache || self.request.no_cache,
         };
-        // A node does not pass on what its root says in `Cache-Status`.
+        // A node does not pass on what its root says in `Cache-Status`, nor a page what its fragment says.
+        let is_hidden = self.setup.has_root() || self.request.is_for_template;
         let has_failed = self.cache_status().contains("origin-failed")
-            || (self.setup.has_root() && history.resources[resource.id].has_had_outage);
+            || (is_hidden && history.resources[resource.id].has_had_outage);
         let may_be_stale = has_failed && (ttl_seconds.is_some() || !says_no_cache);
         let current = history.steps[&self.step].version;
         let is_old = body.answer.role == Role::Content && body.version < current;
@@ -205,7 +230,12 @@ impl Exchange<'_> {
             return;
         }
         let status = self.cache_status();
+        let coding = self.reply.header("Content-Encoding");
+        let is_gzipped = self.request.resource.behaviour.is_gzipped;
         let sources = [
+            ("coded by larder", coding.is_some() && !is_gzipped),
+            ("coded by the origin", coding.as_deref() == Some("gzip") && is_gzipped),
+            ("included", self.request.is_for_template),
             ("hit", status.contains("; hit")),
             ("personal hit", status.contains("; hit") && !body.answer.owner.is_empty()),
             ("revalidated", status.contains("fwd-status=304")),

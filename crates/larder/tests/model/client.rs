@@ -26,6 +26,9 @@ const LONG_WAIT: Duration = Duration::from_secs(10);
 const SHORT_WAIT: Duration = Duration::from_millis(15);
 const POLL: Duration = Duration::from_millis(1);
 
+const ACCEPT_ENCODINGS: [&str; 5] =
+    ["gzip, deflate, br, zstd", "gzip, deflate", "gzip", "zstd", "identity"];
+
 pub(crate) struct Actor<'a> {
     pub(crate) site: &'a Site<'a>,
     pub(crate) larders: &'a Larders,
@@ -65,10 +68,13 @@ impl<'a> Actor<'a> {
             // Long enough to hold a whole stamp.
             let start = self.random.usize(..self.resource.size - 500);
             request.range = Some(start..self.random.usize(start + 500..=self.resource.size));
+            // A range of the origin's gzip has no stamp to check.
+            request.profile.accept_encoding.take_if(|_| self.resource.behaviour.is_gzipped);
         }
         if request.profile.credential.is_some_and(|it| it.carrier == Carrier::Ntlm) {
             return self.read_on_logged_in_connection(request);
         }
+        request.is_for_template = self.site.setup.has_esi() && self.random.u8(..4) == 0;
         if self.random.u8(..5) == 0 && self.is_open_to_rpc(request.profile.route) {
             request.protocol = self.random.choice([Protocol::Thrift, Protocol::SunRpc]).unwrap();
         }
@@ -299,12 +305,15 @@ impl<'a> Actor<'a> {
         let route = self.draw_route();
         let credential = self.draw_credential(route, member);
         let is_selected = resource.behaviour.selector.is_some() && self.random.bool();
+        let is_page = resource.behaviour.class == Class::Page;
+        let accept_encoding =
+            self.random.choice(ACCEPT_ENCODINGS).filter(|_| is_page && self.random.bool());
         let needs_http1 = credential.is_some_and(|it| it.carrier == Carrier::Ntlm);
         let may_use_http2 = !self.site.setup.mode.is_forward() && !needs_http1;
         let uses_http2 = may_use_http2 && self.random.u8(..3) == 0;
         Request {
             resource,
-            profile: Profile { route, credential, is_selected },
+            profile: Profile { route, credential, is_selected, accept_encoding },
             method,
             protocol: if uses_http2 { Protocol::Http2 } else { Protocol::Http1 },
             member,
@@ -312,6 +321,7 @@ impl<'a> Actor<'a> {
             range: None,
             is_tracked: resource.rule.is_some_and(|it| it.ignores_tracking()) && self.random.bool(),
             relies_on_connection: false,
+            is_for_template: false,
         }
     }
 

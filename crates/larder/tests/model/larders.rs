@@ -130,7 +130,7 @@ impl Member {
         Self { listeners, delivered_credentials, process, flags, folder }
     }
 
-    /// Draws the policy, a small memory's size and the parent anew.
+    /// Draws the policy, a small memory's size, compression and the parent anew.
     pub(crate) fn reload(&self, site: &Site, random: &mut Rng) {
         let mut process = self.process.lock().unwrap();
         let file = configuration(site, &self.flags, random);
@@ -155,6 +155,8 @@ fn configuration(site: &Site, flags: &str, random: &mut Rng) -> String {
         lines.push(format!("memory = '{}'", random.choice(sizes).unwrap()));
         lines.extend(setup.has_disk.then(|| "disk = 'disk'".into()));
     }
+    lines.extend((random.bool() && has_flag("--compress")).then(|| "compress = true".into()));
+    lines.extend(setup.has_esi().then(|| "esi = true".into()));
     if setup.has_parent {
         let parent = random.choice(Host::PARENTS).unwrap();
         let password = parent.secret("password");

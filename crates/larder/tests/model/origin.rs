@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use fastrand::Rng;
 use httpdate::fmt_http_date;
-use larder_scenarios::{CHUNKED, Message, Peer, chunk, head, reply};
+use larder_scenarios::{CHUNKED, Message, Peer, chunk, encode, head, reply};
 
 use crate::answer::{Answer, Caller, Role, Target};
 use crate::behaviours::{Class, Selector, Validator};
@@ -20,7 +20,7 @@ use crate::checks::leaked_secret;
 use crate::credentials::{Host, INTRUDER, USERS};
 use crate::history::{Body, History};
 use crate::report::Check;
-use crate::request::STEP_PREFIX;
+use crate::request::{STEP_PREFIX, TEMPLATE_PREFIX};
 use crate::resource::Resource;
 use crate::setup::Setup;
 
@@ -144,6 +144,9 @@ impl Connection<'_> {
     fn handle(&mut self, request: &Message) -> Option<Delivery> {
         let site = self.site;
         let (host, path) = self.locate(request.target());
+        if path.starts_with(TEMPLATE_PREFIX) {
+            return Some(Delivery::template(request));
+        }
         let Some(resource) = site.setup.resources.iter().find(|it| it.path == path) else {
             return Some(Delivery::bodiless(404, Pace::Prompt));
         };
@@ -247,6 +250,7 @@ impl Connection<'_> {
         };
         let is_unchanged = matches("If-None-Match") || matches("If-Modified-Since");
         let may_cut = answer.role == Role::Content
+            && !(resource.behaviour.is_gzipped && accepts_gzip(request))
             && (request.header("If-Range").is_none() || matches("If-Range"));
         let range = wanted_range(request, body.bytes.len()).filter(|_| may_cut);
         let is_head = request.line.starts_with("HEAD");
@@ -267,6 +271,10 @@ impl Connection<'_> {
                     let total = body.bytes.len();
                     headers.push(format!("Content-Range: bytes {start}-{}/{total}", end - 1));
                     (206, body.bytes[start..end].to_vec())
+                }
+                None if resource.behaviour.is_gzipped && accepts_gzip(request) => {
+                    headers.push("Content-Encoding: gzip".into());
+                    (answer.status(), encode("gzip", &body.bytes))
                 }
                 None => (answer.status(), body.bytes.clone()),
             };
@@ -307,6 +315,22 @@ impl Delivery {
     fn bodiless(status: u16, pace: Pace) -> Self {
         Self { head: reply(status, "", ""), body: Vec::new(), pace }
     }
+
+    /// A template for everyone, which includes the rest of its own URL.
+    fn template(request: &Message) -> Self {
+        let (_, src) = request.target().split_once(TEMPLATE_PREFIX).unwrap();
+        let body = format!("<esi:include src=\"{src}\"/>").into_bytes();
+        let headers = format!(
+            "Cache-Control: public, max-age=3600\nSurrogate-Control: content=\"ESI/1.0\"\n\
+             Content-Type: text/plain\nContent-Length: {}",
+            body.len()
+        );
+        Self { head: head(200, &headers), body, pace: Pace::Prompt }
+    }
+}
+
+fn accepts_gzip(request: &Message) -> bool {
+    request.header("Accept-Encoding").is_some_and(|list| list.contains("gzip"))
 }
 
 struct Field {

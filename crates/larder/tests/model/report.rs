@@ -12,6 +12,10 @@ pub(crate) enum Check {
     WrongContent,
     /// No origin gave these bytes.
     DamagedBody,
+    /// The body has a coding that the client did not accept.
+    UnacceptedCoding,
+    /// An assembled page does not say that it is private.
+    ShareableAssembly,
     OlderThanServed,
     OlderThanInvalidation,
     /// The reply had to be checked with the origin, and is older than the request.
@@ -68,10 +72,12 @@ impl Tally {
     /// would pass every check.
     pub(crate) fn gaps(&self) -> Vec<&'static str> {
         let sources = ["hit", "revalidated", "collapsed", "stale", "personal hit", "range"];
+        let forms = ["coded by larder", "coded by the origin", "included"];
         let protocols = ["Http1", "Http2", "Thrift", "SunRpc"];
         let actions = ["Purge", "Write", "reset read", "reset write", "reload", "restart"];
         let behaviours = BEHAVIOURS.iter().map(|behaviour| behaviour.name);
-        let all = sources.into_iter().chain(protocols).chain(actions).chain(behaviours);
+        let all =
+            sources.into_iter().chain(forms).chain(protocols).chain(actions).chain(behaviours);
         all.filter(|&what| !self.counts.contains_key(what)).collect()
     }
 }

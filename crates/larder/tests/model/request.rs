@@ -14,6 +14,8 @@ use crate::setup::Mode;
 
 /// Begins the member of `Via` that names a step. Mirrors pass on few other headers.
 pub(crate) const STEP_PREFIX: &str = "1.1 step-";
+/// Before a resource's path, this makes the path of a template that includes the resource.
+pub(crate) const TEMPLATE_PREFIX: &str = "/including";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Route {
@@ -39,6 +41,7 @@ pub(crate) struct Profile {
     pub(crate) route: Route,
     pub(crate) credential: Option<Credential>,
     pub(crate) is_selected: bool,
+    pub(crate) accept_encoding: Option<&'static str>,
 }
 
 #[derive(Clone)]
@@ -55,6 +58,8 @@ pub(crate) struct Request<'a> {
     pub(crate) is_tracked: bool,
     /// Its credential was sent earlier on its connection, and is not sent again.
     pub(crate) relies_on_connection: bool,
+    /// It is for an ESI template, which includes the resource and nothing else.
+    pub(crate) is_for_template: bool,
 }
 
 impl Request<'_> {
@@ -84,6 +89,9 @@ impl Request<'_> {
         let (host, path) = (self.resource.behaviour.host, &self.resource.path);
         match self.profile.route {
             Route::Forward | Route::ForwardUnauthorized => site.url(host, path),
+            Route::Reverse if self.is_for_template => {
+                format!("http://{}{TEMPLATE_PREFIX}{path}", host.name())
+            }
             Route::Reverse => format!("http://{}{path}", host.name()),
             Route::Mirror if host == Host::Registry => format!("http://larder.test{path}"),
             Route::Mirror => format!("http://larder.test/{host:?}{path}"),
@@ -119,6 +127,7 @@ impl Request<'_> {
                 BASE64_STANDARD.encode(PROXY_LOGIN)
             ));
         }
+        lines.extend(self.profile.accept_encoding.map(|list| format!("Accept-Encoding: {list}")));
         if self.no_cache {
             lines.push("Cache-Control: no-cache".into());
         }
@@ -136,12 +145,16 @@ impl fmt::Display for Request<'_> {
         if let Some(Credential { user, carrier, meant_for }) = profile.credential {
             write!(f, ", {user}'s {carrier:?} for {meant_for:?}")?;
         }
+        if let Some(list) = profile.accept_encoding {
+            write!(f, ", accepting {list:?}")?;
+        }
         if let Some(range) = &self.range {
             write!(f, ", bytes {range:?}")?;
         }
         let marks = [
             (profile.is_selected, "with the selector"),
             (self.no_cache, "no-cache"),
+            (self.is_for_template, "by way of a template"),
             (self.is_tracked, "with an ignored parameter"),
             (self.relies_on_connection, "on the logged-in connection"),
         ];

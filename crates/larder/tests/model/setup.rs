@@ -143,6 +143,10 @@ impl Setup {
         self.mode.has_mirrors() && matches!(self.kind, Kind::Pypi | Kind::Npm)
     }
 
+    pub(crate) fn has_esi(&self) -> bool {
+        self.mode.is_reverse() && crate::larders::has_flag("--esi")
+    }
+
     pub(crate) fn has_root(&self) -> bool {
         self.cluster.is_some_and(|cluster| cluster.has_root)
     }
