@@ -72,7 +72,7 @@ fn every_flag_of_the_other_commands_and_every_policy_is_documented() {
 fn every_command_flag_and_key_that_migrating_names_exists() {
     let spans = include_str!("../../../../docs/migrating.md").split('`').skip(1).step_by(2);
     let serve = text(&mut larder("serve --help"));
-    let (mut flags, mut keys, mut table) = (0, 0, "[[rule]]");
+    let (mut flags, mut keys, mut is_route) = (0, 0, false);
     for span in spans {
         let help = match span.split(' ').collect::<Vec<_>>()[..] {
             ["larder", command, ..] => text(&mut larder(&format!("{command} --help"))),
@@ -83,13 +83,16 @@ fn every_command_flag_and_key_that_migrating_names_exists() {
             assert!(known.any(|known| known == flag), "{span}");
             flags += 1;
         }
-        // A key is written with a value, after the table that it belongs in.
-        if span.starts_with("[[") {
-            table = span;
-        } else if span.contains(" = ") {
-            let needed =
-                if table == "[[route]]" { "origin = 'http://a.test'" } else { "no-slice = true" };
-            let (_folder, config) = file(format!("{table}\n{needed}\n{span}\n"));
+        // A key is written with a value. It is a site rule's, unless it directly follows `[[route]]`.
+        if !span.contains(" = ") {
+            is_route = span == "[[route]]";
+        } else {
+            let table = if is_route {
+                "[[route]]\norigin = 'http://a.test'"
+            } else {
+                "[rules.example]\nadd-response-headers.X-Example = '1'"
+            };
+            let (_folder, config) = file(format!("{table}\n{span}\n"));
             text(&mut larder(&format!("serve --check {config}")));
             keys += 1;
         }
