@@ -12,6 +12,7 @@ mod lifecycle;
 mod logging;
 mod overrides;
 mod popular;
+mod purge_rules;
 mod ranges;
 mod raw_targets;
 mod reloaded_connections;

@@ -12,6 +12,7 @@ mod mirroring;
 mod ordinary_requests;
 mod placing;
 mod purging;
+mod purging_by_rule;
 mod redis;
 mod replays;
 mod rig;

@@ -1,7 +1,6 @@
 //! Purge requests on the proxy's own listener: the `PURGE` method, as plugins for Varnish and Squid send
 //! it, and an application's own requests, which a rule reads.
 
-#[expect(dead_code, reason = "no rule has a `purge` table yet")]
 mod by_rule;
 mod dialects;
 mod tag_pattern;
@@ -11,6 +10,8 @@ use std::sync::Arc;
 
 use larder_http::{Field, Headers, Method, Scheme, StatusCode, Url};
 use larder_rules::Reason;
+
+pub(super) use by_rule::admit_by_rule;
 
 use crate::base::{Failure, Purge};
 use crate::config::is_within;

@@ -2,6 +2,7 @@
 
 mod checks;
 mod fleet;
+mod purges;
 mod sites;
 
 use self::checks::Stage;
