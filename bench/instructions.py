@@ -5,6 +5,7 @@
 
 hit-1k, hit-64k, hit-1m    hits of these sizes
 hit-page                   a 12 KiB hit, with a browser's headers and a site's
+hit-cookies, hit-preset    the same with analytics cookies, and then under --preset wordpress
 hit-close                  a 1 KiB hit on a new connection
 pass-1k, pass-1m           replies that cannot be stored
 fill-16k                   a new object with each request
@@ -45,6 +46,12 @@ BROWSER = {
     "Upgrade-Insecure-Requests": "1",
     "Priority": "u=0, i",
 }
+VISITOR = {
+    **BROWSER,
+    "Cookie": "_ga=GA1.1.1194725183.1766534400; _gid=GA1.2.409315782.1766534400; "
+    "_ga_X7K2M9QF4B=GS2.1.s1766534400$o3$g1$t1766534512$j48$l0$h0; "
+    "_fbp=fb.1.1766534400123.482910573625; cookieconsent_status=allow",
+}
 PIP = {
     "User-Agent": "pip/25.0",
     "Accept": "*/*",
@@ -69,6 +76,8 @@ class Case:
     headers: dict[str, str] = field(default_factory=dict)
     source: str = "hit"
     through: str = "route"
+    # The case that this one's count is compared with.
+    baseline: str | None = None
 
 
 CASES = {
@@ -76,13 +85,17 @@ CASES = {
     "hit-64k": Case(64 * KIB, objects=50),
     "hit-1m": Case(MIB, objects=5, requests=1000),
     "hit-page": Case(12 * KIB, "/page/{n}", headers=BROWSER),
+    "hit-cookies": Case(12 * KIB, "/page/{n}", headers=VISITOR),
+    "hit-preset": Case(
+        12 * KIB, "/page/{n}", headers=VISITOR, through="preset", baseline="hit-cookies"
+    ),
     "hit-close": Case(KIB, headers={"Connection": "close"}),
     "pass-1k": Case(KIB, "/private/{n}", source="fwd"),
     "pass-1m": Case(MIB, "/private/{n}", requests=500, source="fwd"),
     "fill-16k": Case(16 * KIB, objects=None, source="fwd"),
     "hit-file": Case(KIB, PACKAGE, headers=PIP),
-    "hit-rule": Case(KIB, PACKAGE, headers=PIP, through="rule"),
-    "hit-mirror": Case(KIB, PACKAGE, headers=PIP, through="mirror"),
+    "hit-rule": Case(KIB, PACKAGE, headers=PIP, through="rule", baseline="hit-file"),
+    "hit-mirror": Case(KIB, PACKAGE, headers=PIP, through="mirror", baseline="hit-file"),
 }
 
 
@@ -109,6 +122,8 @@ def under_callgrind(binary: str, case: Case, upstream: Server, work: Path) -> It
     if case.through == "rule":
         (work / "larder.toml").write_text(RULE)
         flags.append(f"--config={work}/larder.toml")
+    elif case.through == "preset":
+        flags += ["--preset=wordpress", "--purge-from=127.0.0.1"]
     elif case.through == "mirror":
         flags.append(f"--mirror=pypi=http://127.0.0.1:{upstream.port}")
     routed = None if case.through == "mirror" else upstream
@@ -170,8 +185,9 @@ def main() -> None:
             keep = arguments.profiles and arguments.profiles / name
             counts[name] = instructions(arguments.larder, CASES[name], upstream, keep)
             figure = f"{counts[name]:,.0f}"
-            if CASES[name].through != "route" and "hit-file" in counts:
-                figure += f", {counts[name] / counts['hit-file']:.2f} times hit-file"
+            baseline = CASES[name].baseline
+            if baseline in counts:
+                figure += f", {counts[name] / counts[baseline]:.2f} times {baseline}"
             if arguments.against:
                 other = instructions(arguments.against, CASES[name], upstream, None)
                 figure += f", {counts[name] / other:.3f} times the other's {other:,.0f}"

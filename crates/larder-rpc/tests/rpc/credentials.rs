@@ -55,3 +55,22 @@ fn a_fetch_goes_on_for_others_when_its_call_has_timed_out() {
         assert_eq!(origin.fetches(), 1);
     }
 }
+
+#[test]
+fn site_rules_apply_to_calls() {
+    let origin =
+        Origin::with(|asked, _| reply(200, "", asked.header("Cookie").unwrap_or_default()));
+    let rig = Rig::with(ROOMY, |setup| {
+        setup.rules(
+            "[rules.all]\nkeep-cookies = []\ndefault-ttl = '1m'\n\
+             [rules.secret]\nif.path = '/secret'\ndeny = true\n\
+             [rules.moved]\nif.path = '/old'\nredirect = '/secret'",
+        );
+    });
+    for protocol in RPC {
+        let mut client = rig.client(protocol);
+        assert_eq!(client.page(&origin.url("/"), &[("Cookie", protocol)]).unwrap().body, b"");
+        client.fails(&origin.url("/old"), 403, "");
+    }
+    assert_eq!(origin.fetches(), 1);
+}

@@ -19,4 +19,5 @@ mod rig;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cli/running.rs"]
 mod running;
+mod site_rules;
 mod using;
