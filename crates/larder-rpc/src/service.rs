@@ -225,7 +225,8 @@ impl Service {
     ) -> Result<Option<FinalReply>, Failure> {
         let status = reply.head().status;
         let url = chain.url.clone();
-        if reply.outcome.source == Source::Local {
+        if reply.outcome.source == Source::Local && reply.outcome.detail != Some(Reason::RuleReply)
+        {
             Err(local_failure(reply).await)
         } else if chain.follow(reply.head())? == Progress::Redirected {
             Self::check_redirect(hop.proxy, &url, &chain.url)?;

@@ -62,6 +62,9 @@ impl Stored {
         let fresh = left > 0 && lifetime > 0;
         let too_old = directives.max_age.is_some_and(|limit| limit == 0 || age > millis(limit));
         let unchanging = fresh && self.immutable;
+        let is_accepted_stale = directives.max_stale.is_some_and(|limit| -left <= millis(limit))
+            && !self.never_stale
+            && !directives.overrides.has_rule_ttl;
         if directives.overrides.offline {
             Reuse::Serve
         } else if directives.no_cache
@@ -69,12 +72,7 @@ impl Stored {
             || directives.min_fresh.is_some_and(|wanted| left < millis(wanted))
         {
             Reuse::Validate(if fresh { Reason::RequestNoCache } else { Reason::Stale })
-        } else if fresh {
-            Reuse::Serve
-        } else if !self.never_stale
-            && !directives.overrides.has_rule_ttl
-            && directives.max_stale.is_some_and(|limit| -left <= millis(limit))
-        {
+        } else if fresh || is_accepted_stale {
             Reuse::Serve
         } else if (-left).max(0) < self.grace_millis(&directives.overrides) {
             Reuse::ServeAndRefresh

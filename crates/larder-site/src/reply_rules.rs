@@ -11,6 +11,9 @@ use crate::local_reply::Page;
 use crate::named_test::NamedTests;
 use crate::{Body, Lifetimes, NameSet, Variables};
 
+/// larder adds these to every reply. A rule may remove them from one, but not set them.
+pub(crate) const OWN_FIELDS: [Field; 2] = [Field::Via, Field::CacheStatus];
+
 /// The `if` or the `unless` conditions on a reply. An empty list is no condition.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -142,6 +145,15 @@ impl DeliveryRule {
             || self.has_page_for(reply)
             || self.headers.iter().any(edits))
             && (self.conditions.hold_for(reply) || self.conditions.are_undecided_by(reply))
+    }
+
+    /// Those of the fields that larder adds last which the rule removes from this reply.
+    pub fn own_fields_removed_from(&self, reply: &ResponseHead) -> FieldSet {
+        let is_removed = |field: &Field| {
+            self.headers.iter().any(|edit| edit.removed.contains(field.name().as_bytes()))
+                && self.conditions.hold_for(reply)
+        };
+        OWN_FIELDS.into_iter().filter(is_removed).fold(FieldSet::NONE, FieldSet::with)
     }
 
     fn has_page_for(&self, reply: &ResponseHead) -> bool {

@@ -22,6 +22,8 @@ pub struct Reply {
     pub(crate) weight: Option<u64>,
     /// The origin's address, for a member that stores the reply.
     pub(crate) address: Option<IpAddr>,
+    /// Those of larder's own `Via` and `Cache-Status` that a site rule removes.
+    pub(crate) hidden: FieldSet,
     /// See [`Self::source`]. A plain hit leaves this empty, since its head has the object.
     pub(crate) source: Option<Arc<Object>>,
 }
@@ -101,7 +103,16 @@ impl Head {
 
 impl Reply {
     pub(crate) fn new(head: Head, content: Content, outcome: Outcome) -> Self {
-        Self { head, content, outcome, storable: None, weight: None, address: None, source: None }
+        Self {
+            head,
+            content,
+            outcome,
+            storable: None,
+            weight: None,
+            address: None,
+            hidden: FieldSet::NONE,
+            source: None,
+        }
     }
 
     /// Marks the reply as made from this object.

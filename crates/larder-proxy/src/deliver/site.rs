@@ -34,6 +34,9 @@ pub(crate) fn apply_site_rules(request: &Request, reply: &mut Reply) {
         }
     }
     // Every rule is matched against the reply as it came, and not as an earlier rule has left it.
+    for rule in &effects.on_delivery {
+        reply.hidden = reply.hidden.union(rule.own_fields_removed_from(reply.head()));
+    }
     let rules = effects.on_delivery.iter().filter(|rule| rule.may_change(reply.head()));
     let rules: Vec<_> = rules.collect();
     if !rules.is_empty() && !reply.head().status.is_informational() {

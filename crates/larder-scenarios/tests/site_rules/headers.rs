@@ -118,3 +118,15 @@ fn ignored_response_headers_do_not_count_for_the_cache() {
     larder.get("/", "").lacks("Set-Cookie");
     larder.get("/", "").hit();
 }
+
+#[test]
+fn larders_own_headers_can_be_hidden_from_some_clients() {
+    let origin = echo("Cache-Control: max-age=60\nVia: 1.1 inner", "");
+    let larder = ruled(
+        &origin,
+        "[rules.a]\nunless.header = 'X-Debug'\nremove-response-headers = ['Via', 'cache-status']",
+    );
+    larder.get("/", "").lacks("Via").lacks("Cache-Status");
+    larder.get("/", "").lacks("Via").lacks("Cache-Status");
+    assert!(larder.get("/", "X-Debug: 1").hit().header("Via").unwrap().starts_with("1.1 inner, "));
+}

@@ -9,6 +9,7 @@ use super::{Error, ReadFile};
 use crate::NameSet;
 use crate::header_edit::{HeaderEdit, NewHeader};
 use crate::local_reply::{Answer, PLAIN_TEXT, Page};
+use crate::reply_rules::OWN_FIELDS;
 use crate::template::{Scope, Template};
 
 const LARGEST_PAGE: usize = 1 << 20;
@@ -59,7 +60,15 @@ pub(super) fn header_value(text: &str) -> Result<String, String> {
 }
 
 pub(super) fn removed_headers(rule: Table<'_>, key: &str) -> Result<NameSet, Error> {
-    Ok(rule.list(key, editable_name)?.unwrap_or_default().into())
+    let check = |text: &str| {
+        let is_own = OWN_FIELDS.iter().any(|field| field.name().eq_ignore_ascii_case(text));
+        if is_own && key == "remove-response-headers" {
+            Ok(text.into())
+        } else {
+            editable_name(text)
+        }
+    };
+    Ok(rule.list(key, check)?.unwrap_or_default().into())
 }
 
 pub(super) fn header_edits(

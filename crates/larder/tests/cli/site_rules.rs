@@ -31,7 +31,7 @@ fn lifetime(reply: &Message) -> Option<u32> {
 fn flags_for_sites_can_be_set_for_each_route_and_rule() {
     let origin = Origin::with(|asked, _| reply(200, "", asked.target()));
     let url = origin.url("");
-    let (_folder, config) = file(&format!(
+    let (_folder, config) = file(format!(
         "[[route]]\nprefix = '/route'\norigin = '{url}'\ndefault-ttl = '2m'\nstrip-prefix = true\npreset = 'none'\n\
          [[rule]]\npath = '/rule/first'\ndefault-ttl = '3m'\n\
          [[rule]]\npath = '/rule/**'\ndefault-ttl = '4m'\ngrace = '1m'\nstale-if-error = '1m'\ncompress = true\nesi = true\n\
@@ -66,7 +66,7 @@ fn grace_and_stale_if_error_are_flags() {
 
 #[test]
 fn explain_tries_a_request_on_a_file_with_no_larder_running() {
-    let (_folder, config) = file(&format!("origin = 'http://127.0.0.1:9'\n{RULES}"));
+    let (_folder, config) = file(format!("origin = 'http://127.0.0.1:9'\n{RULES}"));
     let explain = |flags: &str| -> Value {
         let report = text(&mut larder(&format!("explain {config} --json {flags}")));
         report.parse::<Value>().unwrap()["request"].take()
@@ -119,7 +119,7 @@ fn printed_preset_is_a_configuration_file() {
     let names = text(&mut larder("preset"));
     assert_eq!(names.lines().count(), 8);
     for name in names.lines() {
-        let (_folder, config) = file(&text(&mut larder(&format!("preset {name}"))));
+        let (_folder, config) = file(text(&mut larder(&format!("preset {name}"))));
         let check =
             format!("serve {config} --origin http://127.0.0.1:9 --purge-from 127.0.0.1 --check");
         let checked = larder(&check).output().unwrap();

@@ -149,11 +149,14 @@ impl Sender {
         } else if is_chunked {
             write_line(Field::TransferEncoding, "chunked", out);
         }
-        write_line_with(Field::Via, out, |out| fields.write_via(&self.proxy.name, out));
+        if !reply.hidden.contains(Field::Via) {
+            write_line_with(Field::Via, out, |out| fields.write_via(&self.proxy.name, out));
+        }
         match self.signature.take() {
             Some(signature) => {
                 write_line(Field::LarderMember, PeerStatus::write(reply, &signature), out);
             }
+            None if reply.hidden.contains(Field::CacheStatus) => {}
             None => write_line_with(Field::CacheStatus, out, |out| fields.write_cache_status(out)),
         }
         if head.headers.has(Field::Upgrade) {

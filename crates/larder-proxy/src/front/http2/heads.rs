@@ -63,11 +63,12 @@ pub(super) fn final_response(fields: &ReplyFields<'_>, name: &str) -> http::Resp
     let mut cache_status = Vec::with_capacity(64);
     fields.write_cache_status(&mut cache_status);
     let text = |text: Vec<u8>| HeaderValue::from_maybe_shared(Bytes::from(text)).ok();
+    let hidden = fields.reply.hidden;
     let added = [
         (AGE, fields.age().map(Into::into)),
         (CONTENT_LENGTH, fields.content_length().map(Into::into)),
-        (VIA, text(via)),
-        (CACHE_STATUS, text(cache_status)),
+        (VIA, text(via).filter(|_| !hidden.contains(Field::Via))),
+        (CACHE_STATUS, text(cache_status).filter(|_| !hidden.contains(Field::CacheStatus))),
     ];
     for (name, value) in added {
         if let Some(value) = value {
