@@ -3,8 +3,10 @@
 #![cfg(target_os = "linux")]
 
 mod django;
+mod mediawiki;
 mod rig;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cli/running.rs"]
 mod running;
+mod symfony;
 mod wordpress;

@@ -48,6 +48,12 @@ impl Server {
             std::thread::sleep(Duration::from_millis(20));
         }
     }
+
+    /// Waits for `php -S` to listen, and gives its URL.
+    #[track_caller]
+    pub(crate) fn php_url(&mut self) -> String {
+        self.says("Development Server (").split(')').next().unwrap().into()
+    }
 }
 
 /// A reverse proxy for the application at `origin`, with these rules in its configuration file.
@@ -55,6 +61,31 @@ pub(crate) fn larder_for(origin: &str, rules: &str) -> Serving {
     let mut config = NamedTempFile::new().unwrap();
     config.write_all(rules.as_bytes()).unwrap();
     Serving::with(&format!("--origin {origin} --keep-host --config {}", config.path().display()))
+}
+
+/// A reverse proxy with nothing but this preset, which takes purges from loopback.
+pub(crate) fn larder_with_preset(origin: &str, preset: &str) -> Serving {
+    Serving::with(&format!("--origin {origin} --preset {preset} --purge-from 127.0.0.1"))
+}
+
+/// Asks for a page as two strangers. The second must get a hit, which is returned.
+#[track_caller]
+pub(crate) fn shared_page(larder: &Client, target: &str) -> Message {
+    let first = larder.get(target, "");
+    let second = larder.get(target, "");
+    second.hit().is(200, first.text());
+    second
+}
+
+/// A form's `<input>` of this name, as `name=value` for a URL-encoded body.
+#[track_caller]
+pub(crate) fn form_field(page: &Message, name: &str) -> String {
+    let html = page.text().replace('\'', "\"");
+    let input = html.split('<').find(|tag| tag.contains(&format!(" name=\"{name}\"")));
+    let value = input.and_then(|tag| tag.split_once(" value=\"")?.1.split('"').next());
+    let value = value.unwrap_or_else(|| panic!("no {name} in {page:?}"));
+    let encoded: String = value.bytes().map(|byte| format!("%{byte:02X}")).collect();
+    format!("{name}={encoded}")
 }
 
 /// A browser at `site.test`. It sends back every cookie that it was given, whatever the cookie's path.
@@ -83,6 +114,18 @@ impl<'a> Visitor<'a> {
         let reply = self.larder.send("POST", target, &headers, fields);
         self.store_cookies(&reply);
         reply
+    }
+
+    /// Asserts that this visitor's page has `words` and the page that strangers share does not,
+    /// both before and after strangers have asked.
+    #[track_caller]
+    pub(crate) fn alone_sees(&mut self, target: &str, words: &str) {
+        for _ in 0..2 {
+            let own = self.get(target);
+            assert!(own.text().contains(words), "no {words:?} at {target}: {own:?}");
+            let shared = shared_page(self.larder, target);
+            assert!(!shared.text().contains(words), "strangers see {words:?} at {target}");
+        }
     }
 
     fn cookie_header(&self) -> String {

@@ -1,6 +1,7 @@
 //! Django's own server, with the views in `app.py`.
 
 mod forms;
+mod preset;
 
 use crate::rig::{Server, larder_for};
 use crate::running::{Serving, program};

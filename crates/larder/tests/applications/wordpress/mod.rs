@@ -1,6 +1,7 @@
 //! Debian's WordPress on PHP's own server, with a new database and the posts in `install.php`.
 
 mod logging_in;
+mod preset;
 mod private_posts;
 
 use std::fs;
@@ -21,7 +22,7 @@ struct WordPress {
     _php: Server,
     _database: Server,
     /// Last, so that it is removed after the servers have stopped.
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl WordPress {
@@ -34,8 +35,7 @@ impl WordPress {
         output(php(folder.path()).arg(format!("{SCRIPTS}/install.php")));
 
         let mut php = Server::start(php(folder.path()).args(["-S", "127.0.0.1:0", "-t"]).arg(site));
-        let url = php.says("Development Server (").split(')').next().unwrap().into();
-        Self { url, _php: php, _database: database, _folder: folder }
+        Self { url: php.php_url(), _php: php, _database: database, folder }
     }
 
     fn behind_larder(&self, rules: &str) -> Serving {

@@ -7,6 +7,7 @@ $table_prefix = 'wp_';
 
 define('WP_HOME', 'http://site.test');
 define('WP_SITEURL', WP_HOME);
+define('WPMU_PLUGIN_DIR', __DIR__ . '/mu-plugins');
 
 // WordPress must make no request. WP_HTTP_BLOCK_EXTERNAL would still let it look up its own name.
 define('DISABLE_WP_CRON', true);
