@@ -88,8 +88,11 @@ impl Stored {
 
     /// Whether every user gets this same reply.
     pub fn is_for_everyone(&self) -> bool {
+        // What rules put in the key does not count as a credential.
+        let names_user =
+            |name: &[u8]| is_credential(name) && Field::recognise(name) != Some(Field::LarderKey);
         self.audience == Audience::Anyone
-            && !self.variant.fields().any(|(name, value)| value.is_some() && is_credential(name))
+            && !self.variant.fields().any(|(name, value)| value.is_some() && names_user(name))
     }
 }
 

@@ -47,14 +47,22 @@ impl Variant {
     }
 
     pub fn matches(&self, request: &Headers, reply: &Headers) -> bool {
-        // Rules' part of the cache key is a selector too. A reply without it is for no request that has it.
-        (!request.has(Field::LarderKey) || self.varies_on(Field::LarderKey.name().as_bytes()))
+        self.covers_key_of(request)
             && self.0.iter().all(|selector| selector.matches(request, reply))
+    }
+
+    /// Rules' part of the cache key is a selector too. A reply without it is for no request that has it.
+    fn covers_key_of(&self, request: &Headers) -> bool {
+        !request.has(Field::LarderKey) || self.varies_on(Field::LarderKey.name().as_bytes())
     }
 
     /// As [`Self::matches`], whatever the request's `Accept-Encoding`.
     pub(crate) fn matches_in_any_coding(&self, request: &Headers, reply: &Headers) -> bool {
-        self.0.iter().all(|selector| selector.is_for_coding() || selector.matches(request, reply))
+        self.covers_key_of(request)
+            && self
+                .0
+                .iter()
+                .all(|selector| selector.is_for_coding() || selector.matches(request, reply))
     }
 
     /// Gives `request` the `Accept-Encoding` that fetched the reply, so that the origin sends the same bytes again.

@@ -89,7 +89,10 @@ impl Pipeline {
 
 /// Compresses a page that ESI has assembled. Any fragment may be personal if the client has sent a credential.
 pub(super) fn compress_assembled(request: &Request, mut reply: Reply) -> Reply {
-    let is_personal = may_be_personal(request, &reply) || may_identify_user(request);
+    // Rules may strip a cookie from the template's request, and keep it in a fragment's.
+    let has_sent_credentials = request.variables().request.headers.has_credentials();
+    let is_personal =
+        has_sent_credentials || may_be_personal(request, &reply) || may_identify_user(request);
     let head = reply.head.edit();
     if !head.may_have_body()
         || !is_compressible(&head.headers)

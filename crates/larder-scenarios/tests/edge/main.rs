@@ -7,3 +7,4 @@ mod compression_validators;
 mod esi;
 mod esi_limits;
 mod rig;
+mod site_rules;
