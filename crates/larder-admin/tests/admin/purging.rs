@@ -167,6 +167,7 @@ fn a_purge_request_that_no_rule_reads_is_refused_and_told_what_would_read_it() {
         ("PURGE", "/sport", "Surrogate-Key: ball", "purge.tags = \"${header.Surrogate-Key}\""),
         ("PURGE", "/sport", "X-Purge-Method: regex", "--preset wordpress"),
         ("PURGE", "/(news|sport).*", "X-Purge-Method: regex", "purge.url-pattern"),
+        ("PURGE", "/sport", "X-VC-Purge-Method: regex", "X-VC-Purge-Method: regex"),
         ("PURGE", "/news/(.*)", "", "--preset wordpress"),
         ("PURGEKEYS", "/", "xkey-softpurge: ball", "--preset symfony"),
         ("BAN", "/", "X-Url: .*", "--preset symfony"),

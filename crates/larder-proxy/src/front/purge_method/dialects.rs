@@ -34,6 +34,9 @@ const URL_HEADERS: &[PurgeHeader] = &[
     PurgeHeader { name: "X-Ban-Url", key: "url-pattern", preset: None },
 ];
 
+/// In these, WordPress's plugins say whether the URL is a regular expression.
+const METHOD_HEADERS: [&str; 2] = ["X-Purge-Method", "X-VC-Purge-Method"];
+
 fn refuse_any(known: &[PurgeHeader], headers: &Headers) -> Result<(), Failure> {
     let is_there = |header: &&PurgeHeader| headers.named(header.name.as_bytes()).next().is_some();
     let Some(PurgeHeader { name, key, preset }) = known.iter().find(is_there) else {
@@ -62,8 +65,12 @@ pub(super) fn refuse_url_pattern(url: &Url, headers: &Headers) -> Result<(), Fai
         let is = |name: &str| method.eq_ignore_ascii_case(name.as_bytes());
         is("default") || is("exact") || (is("regex") && is_plain_prefix)
     };
-    let sign = match headers.named(b"X-Purge-Method").find(|method| !is_understood(method)) {
-        Some(method) => format!("X-Purge-Method: {}", method.escape_ascii()),
+    let unread_method = METHOD_HEADERS.iter().find_map(|name| {
+        let method = headers.named(name.as_bytes()).find(|method| !is_understood(method))?;
+        Some(format!("{name}: {}", method.escape_ascii()))
+    });
+    let sign = match unread_method {
+        Some(header) => header,
         None if as_prefix(target).unwrap_or(target).contains(".*") => {
             "a pattern for its URL".into()
         }
