@@ -211,7 +211,23 @@ impl Headers {
     }
 
     pub fn remove(&mut self, field: Field) {
-        self.remove_all(FieldSet::NONE.with(field));
+        if !self.has(field) {
+            return;
+        }
+        // One line is the usual case, and each hit under a preset removes one.
+        let mut positions = self.lines.iter().enumerate().filter(|(_, it)| it.field == Some(field));
+        let (Some((at, &Line { start, end, .. })), None) = (positions.next(), positions.next())
+        else {
+            return self.remove_all(FieldSet::NONE.with(field));
+        };
+        self.lines.remove(at);
+        self.text.drain(start as usize..end as usize);
+        for later in &mut self.lines[at..] {
+            later.start -= end - start;
+            later.colon -= end - start;
+            later.end -= end - start;
+        }
+        self.present = self.present.without(field);
     }
 
     pub fn remove_all(&mut self, set: FieldSet) {

@@ -33,21 +33,21 @@ pub struct Overrides {
     /// A credential is among the query parameters that the key leaves out.
     pub is_signed: bool,
     pub claim: Option<FileClaim>,
-    /// The lifetime of a reply that states none.
-    pub default_ttl: Option<Duration>,
+    /// The lifetime of a reply that states none. Like the next three times, it is in seconds, and 0 is off.
+    pub default_ttl: u32,
     /// `default_ttl` is for the reply's status by name, and so holds for any status.
     pub is_default_for_status: bool,
     /// The longest lifetime that a reply may state.
-    pub max_ttl: Option<Duration>,
+    pub max_ttl: u32,
     /// For how long a stale reply is served while it is revalidated.
-    pub grace: Duration,
+    pub grace: u32,
     /// For how long a stale reply is served if the origin fails.
-    pub stale_if_error: Duration,
+    pub stale_if_error: u32,
 }
 
 impl Overrides {
     pub(crate) fn max_lifetime_millis(&self) -> i64 {
-        self.max_ttl.map_or(i64::MAX, crate::time::duration_millis)
+        if self.max_ttl == 0 { i64::MAX } else { crate::time::millis(self.max_ttl) }
     }
 
     pub(crate) fn role(&self) -> Role {

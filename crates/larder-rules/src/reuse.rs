@@ -6,7 +6,7 @@ use larder_http::{Headers, StatusCode};
 
 use crate::range::{Selection, select};
 use crate::stored::forced_lifetime;
-use crate::time::{duration_millis, millis};
+use crate::time::millis;
 use crate::{
     Audience, FOREVER, FileClaim, Overrides, Reason, RequestDirectives, Stored, Time,
     is_same_version,
@@ -95,7 +95,7 @@ impl Stored {
             if overrides.has_rule_ttl { 0 } else { millis(self.stale_while_revalidate) };
         match self.forbids_grace() || is_always_checked {
             true => 0,
-            false => by_origin.max(duration_millis(overrides.grace)),
+            false => by_origin.max(millis(overrides.grace)),
         }
     }
 
@@ -108,7 +108,7 @@ impl Stored {
     ) -> bool {
         let overdue = self.age_millis(now) - self.lifetime_millis;
         let overrides = &directives.overrides;
-        let by_operator = Some(duration_millis(overrides.stale_if_error))
+        let by_operator = Some(millis(overrides.stale_if_error))
             .filter(|&limit| limit > 0 && !overrides.is_mirrored);
         if overrides.has_rule_ttl && self.forced && !self.never_stale {
             return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..))

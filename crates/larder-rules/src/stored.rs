@@ -7,7 +7,7 @@ use larder_http::syntax::{ContentRange, number, parse_date};
 use larder_http::{Field, FieldSet, Headers, ResponseHead, StatusCode, Url};
 
 use crate::directives::ReplyDirectives;
-use crate::time::{delta_seconds, duration_millis, millis};
+use crate::time::{delta_seconds, millis};
 use crate::{
     Audience, FOREVER, FileClaim, PrivateObject, Reason, RequestDirectives, Time, Validators,
     Variant, is_esi_template, surrogate,
@@ -200,7 +200,7 @@ fn freshness(
     let no_cache = reply_directives.no_cache || (pragma && stated.is_none());
     let lifetime_millis = match default_ttl {
         _ if no_cache => 0,
-        Some(ttl) => duration_millis(ttl),
+        Some(seconds) => millis(seconds),
         None => millis(stated.unwrap_or_else(|| heuristic(headers, date))),
     };
     let is_never_fresh = lifetime_millis == 0;
@@ -231,10 +231,11 @@ fn freshness(
 }
 
 /// The operator's default lifetime, unless the reply may be for one user.
-fn default_ttl(Exchange { directives, reply, .. }: &Exchange<'_>) -> Option<Duration> {
+fn default_ttl(Exchange { directives, reply, .. }: &Exchange<'_>) -> Option<u32> {
     let overrides = &directives.overrides;
-    overrides.default_ttl.filter(|_| {
-        (overrides.is_default_for_status || is_heuristic_status(reply.status.as_u16()))
+    Some(overrides.default_ttl).filter(|&seconds| {
+        seconds > 0
+            && (overrides.is_default_for_status || is_heuristic_status(reply.status.as_u16()))
             && !directives.is_personal()
             && !reply.headers.has(Field::SetCookie)
     })
@@ -363,7 +364,7 @@ fn forced_ttl(directives: &RequestDirectives, status: u16) -> Option<Duration> {
 
 /// A forced lifetime counts from the reply's arrival, whatever the reply's age then.
 pub(crate) fn forced_lifetime(ttl: Duration, initial_age_millis: i64) -> i64 {
-    if ttl.is_zero() { 0 } else { initial_age_millis + duration_millis(ttl) }
+    if ttl.is_zero() { 0 } else { initial_age_millis + ttl.as_millis().min(1 << 52) as i64 }
 }
 
 /// Servers give a redirect the lifetime of the file, although the link expires much sooner.

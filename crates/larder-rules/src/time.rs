@@ -32,8 +32,3 @@ pub(crate) fn delta_seconds(seconds: u64) -> u32 {
 pub(crate) fn millis(seconds: u32) -> i64 {
     i64::from(seconds) * 1000
 }
-
-/// Bounded, so that sums of such values cannot overflow.
-pub(crate) fn duration_millis(duration: std::time::Duration) -> i64 {
-    duration.as_millis().min(1 << 52) as i64
-}

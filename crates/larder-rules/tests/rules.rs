@@ -22,11 +22,11 @@ const CDN: Overrides = Overrides {
     private_to: None,
     is_signed: false,
     claim: None,
-    default_ttl: None,
+    default_ttl: 0,
     is_default_for_status: false,
-    max_ttl: None,
-    grace: std::time::Duration::ZERO,
-    stale_if_error: std::time::Duration::ZERO,
+    max_ttl: 0,
+    grace: 0,
+    stale_if_error: 0,
 };
 
 fn at(seconds_later: u64) -> Time {

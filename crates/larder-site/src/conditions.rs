@@ -1,5 +1,6 @@
 //! A rule's conditions on the request.
 
+use std::cell::OnceCell;
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -9,6 +10,7 @@ use regex::bytes::Regex;
 
 use crate::RequestView;
 use crate::named_test::NamedTests;
+use crate::pairs::{self, Cookies};
 
 /// With no tests, the conditions hold for every request.
 #[derive(Clone, Default)]
@@ -38,6 +40,28 @@ pub(crate) enum Test {
 pub(crate) struct PathGlob {
     pub(crate) text: String,
     pub(crate) pattern: PathPattern,
+    /// The second and the last byte of every matching path, where the pattern fixes them. They rule out most
+    /// paths at once.
+    second: Option<u8>,
+    last: Option<u8>,
+}
+
+impl PathGlob {
+    fn new(pattern: PathPattern) -> Self {
+        let text = pattern.as_str();
+        let is_literal = |byte: &u8| byte.is_ascii_alphanumeric();
+        let second = text.strip_prefix('/').and_then(|rest| rest.bytes().next()).filter(is_literal);
+        let last = text.bytes().last().filter(is_literal);
+        Self { text: text.into(), second, last, pattern }
+    }
+
+    #[inline]
+    fn matches(&self, path: &str) -> bool {
+        let bytes = path.as_bytes();
+        self.second.is_none_or(|second| bytes.get(1) == Some(&second))
+            && self.last.is_none_or(|last| bytes.last() == Some(&last))
+            && self.pattern.matches_path(path)
+    }
 }
 
 impl FromStr for PathGlob {
@@ -49,29 +73,31 @@ impl FromStr for PathGlob {
         } else if text.starts_with('^') {
             return Err("for a regular expression, use path-regex".into());
         }
-        Ok(Self { text: text.into(), pattern: text.parse()? })
+        text.parse().map(Self::new)
     }
 }
 
 /// A request, with the parts of its URL that many tests read.
 #[derive(Clone, Copy)]
-pub(crate) struct Subject<'a> {
+pub(crate) struct Subject<'a, 'b> {
     pub(crate) request: RequestView<'a>,
-    pub(crate) path: &'a str,
+    pub(crate) path: &'b str,
     pub(crate) query: Option<&'a str>,
+    /// Split on first use, once for all rules.
+    pub(crate) cookies: &'b OnceCell<Cookies<'a>>,
 }
 
 impl Conditions {
     /// The conditions of a first-match rule. An empty list matches everything.
     pub fn of_hosts_and_paths(hosts: &[HostPattern], paths: &[PathPattern]) -> Self {
-        let glob = |it: &PathPattern| PathGlob { text: it.as_str().into(), pattern: it.clone() };
         let hosts = (!hosts.is_empty()).then(|| Test::Host(hosts.to_vec()));
-        let paths = (!paths.is_empty()).then(|| Test::Path(paths.iter().map(glob).collect()));
+        let paths = (!paths.is_empty())
+            .then(|| Test::Path(paths.iter().cloned().map(PathGlob::new).collect()));
         Self { required: hosts.into_iter().chain(paths).collect(), excluded: Vec::new() }
     }
 
     #[inline]
-    pub(crate) fn hold_for(&self, subject: &Subject<'_>) -> bool {
+    pub(crate) fn hold_for(&self, subject: &Subject<'_, '_>) -> bool {
         self.required.iter().all(|test| test.holds_for(subject))
             && !self.excluded.iter().any(|test| test.holds_for(subject))
     }
@@ -95,7 +121,8 @@ impl Conditions {
 }
 
 impl Test {
-    fn holds_for(&self, Subject { request, path, query }: &Subject<'_>) -> bool {
+    #[inline(always)]
+    fn holds_for(&self, Subject { request, path, query, cookies }: &Subject<'_, '_>) -> bool {
         match self {
             Self::Fragment(is_fragment) => request.is_fragment == *is_fragment,
             Self::Method(methods) => methods.contains(request.method),
@@ -103,9 +130,11 @@ impl Test {
             Self::Client(networks) => networks.iter().any(|it| it.contains(&request.client)),
             Self::Host(hosts) => hosts.iter().any(|host| host.matches(request.url.host())),
             Self::Query(tests) => query.is_some_and(|query| tests.hold_for_query(query)),
-            Self::Path(globs) => globs.iter().any(|glob| glob.pattern.matches_path(path)),
+            Self::Path(globs) => globs.iter().any(|glob| glob.matches(path)),
             Self::Header(tests) => tests.hold_for_headers(request.headers),
-            Self::Cookie(tests) => tests.hold_for_cookies(request.headers),
+            Self::Cookie(tests) => {
+                tests.hold_for_cookies(cookies.get_or_init(|| pairs::all_cookies(request.headers)))
+            }
             Self::PathRegex(regexes) => regexes.iter().any(|it| it.is_match(path.as_bytes())),
         }
     }

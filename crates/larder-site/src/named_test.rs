@@ -3,12 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
-use larder_http::Headers;
+use larder_http::{Field, FieldSet, Headers};
 use regex::bytes::Regex;
 use serde::{Deserialize, Serialize};
 
 use crate::names::{Initials, NamePattern, stem};
-use crate::pairs::{self, decode};
+use crate::pairs::{self, Pair, decode};
 use crate::values;
 
 #[derive(Clone, Debug)]
@@ -82,13 +82,19 @@ impl NamedTest {
 pub(crate) struct NamedTests {
     tests: Vec<NamedTest>,
     initials: Initials,
+    /// The headers of these names, if each is a known field that has only one spelling.
+    fields: Option<FieldSet>,
 }
 
 impl NamedTests {
     pub(crate) fn new(tests: Vec<NamedTest>) -> Self {
         let mut initials = Initials::default();
         tests.iter().for_each(|test| initials.add(&test.name));
-        Self { tests, initials }
+        let field = |test: &NamedTest| {
+            Field::recognise(test.name.as_str().as_bytes()).filter(|it| !it.name().contains('-'))
+        };
+        let fields = tests.iter().try_fold(FieldSet::NONE, |set, it| Some(set.with(field(it)?)));
+        Self { tests, initials, fields }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -99,12 +105,18 @@ impl NamedTests {
         self.tests.iter().any(|test| test.name.matches(name) && test.accepts(value))
     }
 
+    #[inline]
     pub(crate) fn hold_for_headers(&self, headers: &Headers) -> bool {
-        headers.iter().any(|it| self.initials.may_match(it.name) && self.accept(it.name, it.value))
+        self.fields.is_none_or(|fields| headers.has_any(fields))
+            && headers
+                .iter()
+                .any(|it| self.initials.may_match(it.name) && self.accept(it.name, it.value))
     }
 
-    pub(crate) fn hold_for_cookies(&self, headers: &Headers) -> bool {
-        pairs::cookies(headers)
+    #[inline]
+    pub(crate) fn hold_for_cookies(&self, cookies: &[Pair<'_>]) -> bool {
+        cookies
+            .iter()
             .any(|it| self.initials.may_match(it.text) && self.accept(it.name(), it.value()))
     }
 

@@ -56,23 +56,34 @@ impl NamePattern {
     }
 }
 
-/// The first bytes of some patterns. One bit test rules out most names, as each hit needs.
+/// The first and third bytes of some patterns. Two bit tests rule out most names, as each hit needs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Initials(u64);
+pub(crate) struct Initials([u32; 2]);
 
 impl Initials {
-    fn bit(byte: u8) -> u64 {
-        1 << (fold(byte) % 64)
+    const POSITIONS: [usize; 2] = [0, 2];
+
+    /// The same in either letter case.
+    fn bit(byte: u8) -> u32 {
+        1 << (byte % 32)
     }
 
     pub(crate) fn add(&mut self, pattern: &NamePattern) {
-        let first = pattern.folded.first().filter(|_| pattern.shape != Shape::Suffix);
-        self.0 |= first.map_or(u64::MAX, |&first| Self::bit(first));
+        for (bits, at) in self.0.iter_mut().zip(Self::POSITIONS) {
+            *bits |= match pattern.folded.get(at).filter(|_| pattern.shape != Shape::Suffix) {
+                None => u32::MAX,
+                Some(b'-') => Self::bit(b'-') | Self::bit(b'_'),
+                Some(&byte) => Self::bit(byte),
+            };
+        }
     }
 
+    /// `name` may have more text after it.
     #[inline]
     pub(crate) fn may_match(self, name: &[u8]) -> bool {
-        name.first().is_none_or(|&first| self.0 & Self::bit(first) != 0)
+        let may_be_at =
+            |(bits, at): (u32, usize)| name.get(at).is_none_or(|&it| bits & Self::bit(it) != 0);
+        self.0.into_iter().zip(Self::POSITIONS).all(may_be_at)
     }
 }
 

@@ -10,14 +10,16 @@ pub(crate) struct PathForms<'a> {
     pub(crate) normal: Cow<'a, str>,
     /// The readings that differ from `normal`. A rule that guards must hold for each of them.
     pub(crate) others: Vec<String>,
+    /// What follows the path's `?`.
+    pub(crate) query: Option<&'a str>,
 }
 
 impl<'a> PathForms<'a> {
     pub(crate) fn of(url: &'a Url) -> Self {
         let target = url.path_and_query();
-        let path = &target[..memchr::memchr(b'?', target.as_bytes()).unwrap_or(target.len())];
-        if is_plain(path.as_bytes()) {
-            return Self { normal: path.into(), others: Vec::new() };
+        let (path, rest) = target.split_at(plain_length(target.as_bytes()));
+        if rest.is_empty() || rest.starts_with('?') {
+            return Self { normal: path.into(), others: Vec::new(), query: rest.get(1..) };
         }
         let decoded = decoded_path(url);
         let normal = resolve(decoded.split('/'));
@@ -27,17 +29,26 @@ impl<'a> PathForms<'a> {
         let mut others = vec![decoded, resolve(slashed.split('/')), slashed.clone(), lenient];
         others.retain(|other| *other != normal);
         others.dedup();
-        Self { normal: normal.into(), others }
+        Self { normal: normal.into(), others, query: url.query() }
     }
 }
 
-/// Whether the path has only one reading. Written without branches, so that it is vectorised.
-fn is_plain(path: &[u8]) -> bool {
-    let pairs = path.iter().zip(path.get(1..).unwrap_or_default());
-    !pairs.fold(false, |is_odd, (&before, &byte)| {
-        let is_special = (byte == b'%') | (byte == b'\\') | (byte == b';') | (byte == 0x7f);
-        is_odd | is_special | ((before == b'/') & ((byte == b'/') | (byte == b'.')))
-    })
+/// How much of a target comes before its query, or before anything that has more than one reading.
+fn plain_length(target: &[u8]) -> usize {
+    const IS_SPECIAL: [bool; 256] = {
+        let mut table = [false; 256];
+        let mut special: &[u8] = b"?%\\;/\x7f";
+        while let [byte, rest @ ..] = special {
+            table[*byte as usize] = true;
+            special = rest;
+        }
+        table
+    };
+    let ends_plain_text = |(at, &byte): (usize, &u8)| {
+        IS_SPECIAL[usize::from(byte)]
+            && (byte != b'/' || matches!(target.get(at + 1), Some(b'/' | b'.')))
+    };
+    target.iter().enumerate().position(ends_plain_text).unwrap_or(target.len())
 }
 
 /// Bytes that are not UTF-8 stay escaped, so that a rewrite loses nothing.

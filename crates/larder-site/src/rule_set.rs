@@ -1,5 +1,6 @@
 //! All the site rules of one configuration, and which of them match a request.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use smallvec::SmallVec;
 
 use crate::conditions::Subject;
 use crate::path::PathForms;
-use crate::{Conditions, Effects, Preset, RequestView, SiteSettings, pairs};
+use crate::{Conditions, Effects, Preset, RequestView, SiteSettings};
 
 #[derive(Clone)]
 pub struct SiteRule {
@@ -50,12 +51,20 @@ impl SiteRule {
 }
 
 /// The positions of the rules that match a request, in order.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Matched(SmallVec<[u32; 12]>);
 
 impl Matched {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// A quick hash, for a table that is too small for collisions to do harm.
+    pub fn hash_with(&self, seed: u64) -> u64 {
+        let mix = |hash: u64, at: u32| {
+            (hash.rotate_left(26) ^ u64::from(at)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        };
+        self.0.iter().copied().fold(seed, mix).rotate_left(26)
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -98,7 +107,9 @@ impl RuleSet {
         let position = |name: &String| self.entries.iter().rposition(|it| *it.rule.name == **name);
         let skipped: Vec<_> = rule.skip.iter().filter_map(position).map(|at| at as u32).collect();
         self.has_skips |= !skipped.is_empty();
-        self.purges.extend(rule.effects.purge.as_ref().map(|_| self.entries.len() as u32));
+        if rule.effects.purge.is_some() {
+            self.purges.push(self.entries.len() as u32);
+        }
         self.entries.push(Entry { rule, skipped });
     }
 
@@ -109,7 +120,8 @@ impl RuleSet {
     /// `preset` is that of the request's route.
     pub fn matching(&self, request: RequestView<'_>, preset: Option<Preset>) -> Matched {
         let paths = PathForms::of(request.url);
-        let subject = Subject { request, path: &paths.normal, query: pairs::query(request.url) };
+        let cookies = &OnceCell::new();
+        let subject = Subject { request, path: &paths.normal, query: paths.query, cookies };
         let mut matched = self.matching_one_path(&subject, preset);
         for path in &paths.others {
             let mut guards = self.matching_one_path(&Subject { path, ..subject }, preset);
@@ -119,7 +131,7 @@ impl RuleSet {
         matched
     }
 
-    fn matching_one_path(&self, subject: &Subject<'_>, preset: Option<Preset>) -> Matched {
+    fn matching_one_path(&self, subject: &Subject<'_, '_>, preset: Option<Preset>) -> Matched {
         let mut matched = SmallVec::new();
         for (at, Entry { rule, .. }) in self.entries.iter().enumerate() {
             if (rule.preset.is_none() || rule.preset == preset) && rule.conditions.hold_for(subject)
@@ -141,8 +153,8 @@ impl RuleSet {
     /// A quick test that rules out most requests as purges.
     pub fn may_be_purge(&self, request: RequestView<'_>) -> bool {
         !self.purges.is_empty() && {
-            let path = &PathForms::of(request.url).normal;
-            let subject = Subject { request, path, query: pairs::query(request.url) };
+            let PathForms { normal: path, query, .. } = &PathForms::of(request.url);
+            let subject = Subject { request, path, query: *query, cookies: &OnceCell::new() };
             self.purges.iter().any(|&at| self.rule(at).conditions.hold_for(&subject))
         }
     }

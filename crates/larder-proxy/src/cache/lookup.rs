@@ -117,7 +117,11 @@ impl Cache {
         }
         let mut outcome = Outcome::new(Source::Hit, None);
         let stored = &found.object.stored;
-        match stored.reuse(&request.directives_for(&stored.head), now) {
+        let reuse = match request.has_reply_rules() {
+            true => stored.reuse(&request.directives_for(&stored.head), now),
+            false => stored.reuse(request.directives(), now),
+        };
+        match reuse {
             Reuse::Validate(reason) => return Err(Miss::with_candidate(reason, found)),
             _ if !self.is_granted(request, &found.object.stored) => {
                 return Err(Miss::with_candidate(Reason::Authorization, found));

@@ -83,6 +83,10 @@ impl Request {
         &self.plan.directives
     }
 
+    pub(crate) fn has_reply_rules(&self) -> bool {
+        !self.plan.route.options.reply_rules.is_empty()
+    }
+
     /// The directives, with the lifetimes that site rules give a reply that has this head.
     pub(crate) fn directives_for(&self, reply: &ResponseHead) -> Cow<'_, RequestDirectives> {
         let options = &self.plan.route.options;

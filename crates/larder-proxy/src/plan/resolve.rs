@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use larder_http::{Field, Headers, StatusCode, Url};
 use larder_mirror::{Actions, Digest, Login, MirrorRequest, PlainFile};
@@ -245,7 +246,9 @@ impl Planner {
             self.settings.access.check_domain(message.url.host())?;
         }
 
-        message.headers.remove(Field::LarderKey);
+        if message.headers.has(Field::LarderKey) {
+            message.headers.remove(Field::LarderKey);
+        }
         let directives = match &route.options.key {
             key if key.is_empty() => RequestDirectives::new(&message.headers, overrides),
             key => extend_key(key, &mut message.headers, overrides),
@@ -367,12 +370,17 @@ impl Planner {
     }
 }
 
-/// A lifetime of zero is off.
+/// HTTP counts lifetimes in whole seconds, so these are rounded up.
+#[inline]
 pub(super) fn set_lifetimes(overrides: &mut Overrides, lifetimes: Lifetimes) {
-    overrides.default_ttl = lifetimes.default_ttl.filter(|ttl| !ttl.is_zero());
-    overrides.max_ttl = lifetimes.max_ttl.filter(|ttl| !ttl.is_zero());
-    overrides.grace = lifetimes.grace.unwrap_or_default();
-    overrides.stale_if_error = lifetimes.stale_if_error.unwrap_or_default();
+    let seconds = |lifetime: Option<Duration>| {
+        lifetime
+            .map_or(0, |it| (it.as_secs().min(1 << 31) + u64::from(it.subsec_nanos() > 0)) as u32)
+    };
+    overrides.default_ttl = seconds(lifetimes.default_ttl);
+    overrides.max_ttl = seconds(lifetimes.max_ttl);
+    overrides.grace = seconds(lifetimes.grace);
+    overrides.stale_if_error = seconds(lifetimes.stale_if_error);
 }
 
 /// Puts the keyed headers and cookies in `Larder-Key`, on which every stored reply to such a request varies. Gives the

@@ -18,8 +18,6 @@ use crate::base::Failure;
 #[derive(Clone)]
 pub(crate) struct AppliedSite {
     pub(crate) plan: Arc<SitePlan>,
-    client: IpAddr,
-    is_fragment: bool,
     /// The request before the rules edited it, if a later step needs that.
     as_sent: Option<Arc<AsSent>>,
 }
@@ -27,6 +25,7 @@ pub(crate) struct AppliedSite {
 struct AsSent {
     url: Url,
     headers: Headers,
+    client: IpAddr,
 }
 
 /// Who has made a request.
@@ -66,8 +65,8 @@ impl Planner {
         let view = RequestView { method, url, headers, client, is_fragment };
         let Resolved { plan, next, rewritten } = self.apply_to_url(view, destination);
         let as_sent = (plan.needs_request_as_sent || rewritten.is_some())
-            .then(|| Arc::new(AsSent { url: url.clone(), headers: headers.clone() }));
-        let site = AppliedSite { plan, client, is_fragment, as_sent };
+            .then(|| Arc::new(AsSent { url: url.clone(), headers: headers.clone(), client }));
+        let site = AppliedSite { plan, as_sent };
         if let Some(rewritten) = rewritten {
             message.url = rewritten;
         }
@@ -135,8 +134,8 @@ impl Planner {
                 message.url = url;
             }
         }
-        if let Some(AsSent { url, headers }) = site.as_sent.as_deref() {
-            let variables = site.variables(&message.method, url, headers, &message.url);
+        if let Some(sent) = &site.as_sent {
+            let variables = sent.variables(&message.method, &message.url);
             effects.edit_request_headers(&mut message.headers, &variables);
         }
         let actions = match &effects.actions {
@@ -257,33 +256,27 @@ fn rule_reply(effects: &Effects, variables: &Variables<'_>) -> Option<RuleReply>
     Some(RuleReply { reply: effects.local_reply(variables)?, reason })
 }
 
-impl AppliedSite {
-    fn variables<'a>(
-        &self,
-        method: &'a Method,
-        url: &'a Url,
-        headers: &'a Headers,
-        rewritten: &'a Url,
-    ) -> Variables<'a> {
-        let Self { client, is_fragment, .. } = *self;
-        let request = RequestView { method, url, headers, client, is_fragment };
+impl AsSent {
+    fn variables<'a>(&'a self, method: &'a Method, rewritten: &'a Url) -> Variables<'a> {
+        let Self { url, headers, client } = self;
+        let request = RequestView { method, url, headers, client: *client, is_fragment: false };
         Variables { request, rewritten: Some(rewritten), reply: None }
     }
 }
 
 impl Request {
-    /// The request as its client sent it, if any rule reads that after the edits.
+    /// The request as its client sent it, if any rule reads that after the edits. Otherwise as it is.
     pub(crate) fn variables(&self) -> Variables<'_> {
-        let Self { method, url, headers, .. } = self;
-        match &self.plan.site {
-            Some(site @ AppliedSite { as_sent: Some(sent), .. }) => {
-                site.variables(method, &sent.url, &sent.headers, url)
-            }
-            Some(site) => site.variables(method, url, headers, url),
-            None => {
-                let client = self.client.address;
-                Variables::of(RequestView { method, url, headers, client, is_fragment: false })
-            }
+        let Self { method, url, headers, client: ClientInfo { address: client, .. }, .. } = self;
+        match self.plan.site.as_ref().and_then(|site| site.as_sent.as_ref()) {
+            Some(sent) => sent.variables(method, url),
+            None => Variables::of(RequestView {
+                method,
+                url,
+                headers,
+                client: *client,
+                is_fragment: false,
+            }),
         }
     }
 }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use hashbrown::HashTable;
 use larder_site::{Effects, Matched, SiteSettings};
 use larder_store::Stripes;
 use parking_lot::Mutex;
@@ -22,27 +22,31 @@ pub(crate) struct SitePlan {
     pub(super) needs_request_as_sent: bool,
 }
 
-#[derive(PartialEq, Eq, Hash)]
-struct Key {
+struct Entry {
+    hash: u64,
     route: Option<usize>,
     matched: Matched,
+    plan: Arc<SitePlan>,
 }
 
 /// Each thread has its own, so that hits do not all write to one reference count.
 #[derive(Default)]
-pub(super) struct SitePlans(Stripes<Mutex<HashMap<Key, Arc<SitePlan>>>>);
+pub(super) struct SitePlans(Stripes<Mutex<HashTable<Entry>>>);
 
 impl Planner {
     /// `route` is a position in the settings' routes.
     pub(super) fn site_plan(&self, route: Option<usize>, matched: &Matched) -> Arc<SitePlan> {
-        let key = Key { route, matched: matched.clone() };
+        let hash = matched.hash_with(route.map_or(0, |at| at as u64 + 1));
         let mut plans = self.site_plans.0.local().lock();
-        if let Some(plan) = plans.get(&key) {
-            return Arc::clone(plan);
+        if let Some(known) = plans.find(hash, |it| it.route == route && it.matched == *matched) {
+            return Arc::clone(&known.plan);
         } else if plans.len() == PLANS_FOR_EACH_THREAD {
             plans.clear();
         }
-        Arc::clone(plans.entry(key).or_insert(Arc::new(self.make_site_plan(route, matched))))
+        let plan = Arc::new(self.make_site_plan(route, matched));
+        let entry = Entry { hash, route, matched: matched.clone(), plan: Arc::clone(&plan) };
+        plans.insert_unique(hash, entry, |it| it.hash);
+        plan
     }
 
     fn make_site_plan(&self, route: Option<usize>, matched: &Matched) -> SitePlan {
