@@ -1,5 +1,8 @@
 #![no_main]
 
+#[path = "../../crates/larder-proxy/src/front/purge_method/tag_pattern.rs"]
+mod tag_pattern;
+
 use larder_http::{Headers, Method, ResponseHead, StatusCode, Url};
 use larder_site::{
     Deployment, Preset, ReplyVariables, RequestView, RuleSet, Sharing, SiteSettings, Variables,
@@ -8,6 +11,7 @@ use larder_site::{
 // A file of rules, a request's target and a header line, with a NUL between them.
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let text = String::from_utf8_lossy(input);
+    let _ = tag_pattern::parse(&text);
     let mut parts = text.split('\0');
     let mut next = || parts.next().unwrap_or_default();
     let rules = larder_site::parse::rules_in(next()).unwrap_or_default();

@@ -23,10 +23,11 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use larder_http::{Field, FieldSet};
 
-use crate::base::Failure;
+use crate::base::{Failure, Source};
 use crate::cache::Cache;
 use crate::cluster::{Cluster, Dispatch, Dispatched, Peers};
 use crate::deliver::{Reply, apply_site_rules};
+use crate::esi::keep_from_other_caches;
 use crate::mirror::{Mirrors, Subrequests, adapt_headers};
 use crate::plan::{Handler, Hop, Planner, Request};
 use crate::telemetry::Telemetry;
@@ -90,10 +91,15 @@ impl Pipeline {
         if request.plan().route.options.compress {
             reply = Box::pin(self.compress(&request, reply)).await;
         }
-        if esi::needs_assembly(&request, &reply) {
+        let is_assembled = esi::needs_assembly(&request, &reply);
+        if is_assembled {
             reply = Box::pin(self.assemble(&request, reply)).await;
         }
         for_client(&request, &mut reply);
+        // Not even a site rule may make an assembled page shareable.
+        if is_assembled && request.plan().site.is_some() && reply.outcome.source != Source::Local {
+            keep_from_other_caches(&mut reply.head.edit().headers);
+        }
         reply
     }
 

@@ -101,7 +101,7 @@ pub(super) fn admit(
     if let Some(entry) = entry {
         entry.url = Some(larder_http::secrets::redact(url.as_str()).into_owned());
     }
-    if let Some(purge) = proxy.purge_request(info.client, &head.method, &url, &head.headers) {
+    if let Some(purge) = purge_method::read_by_rule(proxy, info.client, &head, &url) {
         return purge_method::admit_by_rule(proxy, info, &url, &head.headers, &purge)
             .map(Admitted::Purge);
     } else if purge_method::is_taken(proxy, &head.method) {

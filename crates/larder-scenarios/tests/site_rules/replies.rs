@@ -108,3 +108,39 @@ fn mirror_obeys_denials_and_response_headers_and_keeps_its_own_caching() {
     larder.get("/apt/pool/a.deb", "").has("X", "y");
     larder.get("/apt/pool/a.deb", "").hit().has("X", "y");
 }
+
+#[test]
+fn no_rule_makes_an_assembled_page_shareable() {
+    let origin = Origin::with(|asked, _| match asked.target() {
+        "/" => reply(
+            200,
+            "Cache-Control: max-age=60\nContent-Type: text/html",
+            "<esi:include src='/me'/>",
+        ),
+        _ => reply(200, "Cache-Control: private", asked.header("Cookie").unwrap_or_default()),
+    });
+    let larder = ruled(
+        &origin,
+        "[rules.page]\nif.path = '/'\nesi = 'always'\nkeep-cookies = []\n\
+         set-response-headers = { Cache-Control = 'public, max-age=9', CDN-Cache-Control = 'max-age=9' }",
+    );
+    for user in ["user=a", "user=b"] {
+        let page = larder.get("/", &format!("Cookie: {user}"));
+        page.is(200, user).has("Cache-Control", "private, no-cache").lacks("CDN-Cache-Control");
+    }
+}
+
+#[test]
+fn visitors_get_for_a_purge_rules_path_is_an_ordinary_request() {
+    let origin = echo(FRESH, "");
+    let rules = "[rules.a]\nif.path-regex = '^/purge(/.*)'\npurge.url = '${1}'";
+    ruled(&origin, rules).get("/purge/a", "").is(200, "/purge/a");
+    let larder = Larder::reverse_with(&origin, |setup| {
+        setup.rules(rules);
+        setup.settings.access.purge_from = vec!["127.0.0.1/32".parse().unwrap()];
+    });
+    larder.get("/a", "");
+    larder.get("/purge/a", "X-Forwarded-For: 192.0.2.1").is(200, "/purge/a");
+    larder.send("POST", "/purge/a", "X-Forwarded-For: 192.0.2.1", "").fails(403, "--purge-from");
+    larder.get("/purge/a", "").is(200, "purged 1\n");
+}

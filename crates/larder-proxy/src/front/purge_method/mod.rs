@@ -8,8 +8,9 @@ mod tag_pattern;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use larder_http::{Field, Headers, Method, Scheme, StatusCode, Url};
+use larder_http::{Field, Headers, Method, RequestHead, Scheme, StatusCode, Url};
 use larder_rules::Reason;
+use larder_site::PurgeRequest;
 
 pub(super) use by_rule::admit_by_rule;
 
@@ -23,6 +24,23 @@ use crate::proxy::Proxy;
 pub(super) fn is_taken(proxy: &Proxy, method: &Method) -> bool {
     !proxy.settings.access.purge_from.is_empty()
         && matches!(method.as_str(), "PURGE" | "BAN" | "PURGEKEYS" | "URIBAN")
+}
+
+/// What the request asks to purge, if a rule reads it. A visitor's GET is no purge, since the site may have a page at
+/// that path.
+#[inline]
+pub(super) fn read_by_rule(
+    proxy: &Proxy,
+    peer: IpAddr,
+    RequestHead { method, headers, .. }: &RequestHead,
+    url: &Url,
+) -> Option<PurgeRequest> {
+    let is_read = matches!(*method, Method::GET | Method::HEAD);
+    if is_read && !is_within(&proxy.settings.access.purge_from, peer) {
+        return None;
+    }
+    let purge = proxy.purge_request(peer, method, url, headers)?;
+    (!is_read || check_sender(proxy, peer, headers).is_ok()).then_some(purge)
 }
 
 /// Checks that `peer` may purge, and gives what a request that no rule reads asks to purge.
