@@ -51,6 +51,16 @@ pub(crate) enum Target {
     SignedLink,
 }
 
+/// How stale a reply is as it leaves its origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Staleness {
+    /// By less than a rule's `grace` and `stale-if-error`.
+    WithinGrace,
+    PastGrace,
+    /// Its headers forbid any stale use.
+    Forbidden,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Answer {
     pub(crate) role: Role,
@@ -62,12 +72,20 @@ pub(crate) struct Answer {
     pub(crate) headers_of_304: Option<&'static str>,
     /// Whether any client of this variant may have it, even one that the origin would answer otherwise.
     pub(crate) is_shareable: bool,
+    pub(crate) staleness: Option<Staleness>,
 }
 
 impl Answer {
     pub(crate) fn new(role: Role, headers: &'static str) -> Self {
-        let owner = String::new();
-        Self { role, owner, variant: "", headers, headers_of_304: None, is_shareable: false }
+        Self {
+            role,
+            owner: String::new(),
+            variant: "",
+            headers,
+            headers_of_304: None,
+            is_shareable: false,
+            staleness: None,
+        }
     }
 
     pub(crate) fn content(headers: &'static str) -> Self {
@@ -101,6 +119,10 @@ impl Answer {
 
     pub(crate) fn shareable(self) -> Self {
         Self { is_shareable: true, ..self }
+    }
+
+    pub(crate) fn stale(self, staleness: Staleness) -> Self {
+        Self { staleness: Some(staleness), ..self }
     }
 
     /// Whether a client that the origin would answer with `due` may have this.

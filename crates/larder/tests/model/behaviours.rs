@@ -3,6 +3,7 @@
 
 use crate::answer::{Answer, Caller, Role, Target};
 use crate::credentials::{Carrier, Host};
+use crate::includes::Include;
 
 pub(crate) struct Behaviour {
     pub(crate) name: &'static str,
@@ -14,7 +15,10 @@ pub(crate) struct Behaviour {
     /// A resource has one of these.
     pub(crate) validators: &'static [Validator],
     /// Whether a whole body is sent in gzip to those who accept that, under the same validator.
+    /// Such a row states its own `Vary`. Any other page may draw a coding, which has its own `ETag`.
     pub(crate) is_gzipped: bool,
+    /// With any of these, its content is an ESI template.
+    pub(crate) includes: &'static [Include],
     pub(crate) answer: fn(&Caller) -> Answer,
 }
 
@@ -47,6 +51,29 @@ pub(crate) enum Selector {
         selected: &'static str,
         otherwise: Option<&'static str>,
     },
+    /// This and the next three are missing from `Vary`, and a site rule makes up for that.
+    StrippedCookie {
+        name: &'static str,
+        value: &'static str,
+    },
+    StrippedParameter {
+        name: &'static str,
+        value: &'static str,
+    },
+    KeyedCookie {
+        name: &'static str,
+        value: &'static str,
+    },
+    KeyedHeader {
+        name: &'static str,
+        value: &'static str,
+    },
+}
+
+impl Selector {
+    pub(crate) fn is_stripped(self) -> bool {
+        matches!(self, Self::StrippedCookie { .. } | Self::StrippedParameter { .. })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,12 +91,12 @@ pub(crate) enum Validator {
 
 use Validator::{Absent, OldDate, OwnTag, SharedTag, TrueDate};
 
-const FRESH: &str = "Cache-Control: max-age=3600";
-const PUBLIC: &str = "Cache-Control: public, max-age=3600";
+pub(crate) const FRESH: &str = "Cache-Control: max-age=3600";
+pub(crate) const PUBLIC: &str = "Cache-Control: public, max-age=3600";
 const NO_CACHE: &str = "Cache-Control: no-cache";
 const BROWSER: Selector = Selector::Header { name: "User-Agent", value: "Mozilla/5.0" };
 
-const PAGE: Behaviour = Behaviour {
+pub(crate) const PAGE: Behaviour = Behaviour {
     name: "",
     class: Class::Page,
     host: Host::Main,
@@ -77,6 +104,7 @@ const PAGE: Behaviour = Behaviour {
     selector: None,
     validators: &[Absent, OwnTag, SharedTag, OldDate],
     is_gzipped: false,
+    includes: &[],
     answer: |_| Answer::content(FRESH),
 };
 const INDEX: Behaviour = Behaviour { class: Class::Index, ..PAGE };
@@ -340,7 +368,7 @@ pub(crate) static BEHAVIOURS: &[Behaviour] = &[
     Behaviour { name: "private image tag", answer: for_each_user, ..IMAGE_TAG },
 ];
 
-fn for_each_user(caller: &Caller) -> Answer {
+pub(crate) fn for_each_user(caller: &Caller) -> Answer {
     match caller.user() {
         Some(_) => Answer::personal(caller, FRESH),
         None => Answer::unauthorized(),

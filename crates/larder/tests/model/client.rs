@@ -8,8 +8,9 @@ use fastrand::Rng;
 use larder_scenarios::Message;
 
 use crate::answer::Role;
-use crate::behaviours::{Behaviour, Class, Selector};
+use crate::behaviours::{Behaviour, Class};
 use crate::checks::Exchange;
+use crate::codings::{ACCEPTED, ACCEPTED_BY_RPC};
 use crate::credentials::{Carrier, Credential, Host, INTRUDER, USERS};
 use crate::history::{Body, Cause, Tick};
 use crate::larders::{Larders, Listeners};
@@ -25,9 +26,6 @@ const LONG_WAIT: Duration = Duration::from_secs(10);
 /// For what makes a step more telling, but need not happen.
 const SHORT_WAIT: Duration = Duration::from_millis(15);
 const POLL: Duration = Duration::from_millis(1);
-
-const ACCEPT_ENCODINGS: [&str; 5] =
-    ["gzip, deflate, br, zstd", "gzip, deflate", "gzip", "zstd", "identity"];
 
 pub(crate) struct Actor<'a> {
     pub(crate) site: &'a Site<'a>,
@@ -46,6 +44,10 @@ impl<'a> Actor<'a> {
             let _alone = self.resource_lock.write();
             return self.reset_write();
         }
+        if (37..40).contains(&choice) && self.resource.has_grace() {
+            let _alone = self.resource_lock.write();
+            return self.soft_purge_and_await_refresh();
+        }
         let _shared = self.resource_lock.read();
         match choice {
             2..5 if is_page => self.write(),
@@ -57,6 +59,7 @@ impl<'a> Actor<'a> {
             26..28 => self.head(),
             28..32 => self.read_in_bursts(),
             32..37 => self.overtake_slow_read(),
+            40..46 => self.read_around_change(),
             _ => self.read(),
         }
     }
@@ -68,8 +71,6 @@ impl<'a> Actor<'a> {
             // Long enough to hold a whole stamp.
             let start = self.random.usize(..self.resource.size - 500);
             request.range = Some(start..self.random.usize(start + 500..=self.resource.size));
-            // A range of the origin's gzip has no stamp to check.
-            request.profile.accept_encoding.take_if(|_| self.resource.behaviour.is_gzipped);
         }
         if request.profile.credential.is_some_and(|it| it.carrier == Carrier::Ntlm) {
             return self.read_on_logged_in_connection(request);
@@ -77,6 +78,8 @@ impl<'a> Actor<'a> {
         request.is_for_template = self.site.setup.has_esi() && self.random.u8(..4) == 0;
         if self.random.u8(..5) == 0 && self.is_open_to_rpc(request.profile.route) {
             request.protocol = self.random.choice([Protocol::Thrift, Protocol::SunRpc]).unwrap();
+            request.profile.accept_encoding =
+                self.resource.origin_coding.and(Some(ACCEPTED_BY_RPC));
         }
         self.fetch(&request);
     }
@@ -98,6 +101,15 @@ impl<'a> Actor<'a> {
         let reply = pending.reply();
         pending.reset();
         self.check(request, step, reply.as_ref())
+    }
+
+    /// Leaves the cache with an old version, and asks for it again as the same client.
+    fn read_around_change(&mut self) {
+        let request = self.draw_request("GET");
+        self.fetch(&request);
+        self.change();
+        let no_cache = self.random.bool();
+        self.fetch(&Request { no_cache, ..request });
     }
 
     /// Several requests at one instant, twice, so that the second ones meet what the first left.
@@ -165,7 +177,8 @@ impl<'a> Actor<'a> {
             history.count("no reply");
             return None;
         };
-        let body = Exchange { setup: self.site.setup, request, step, reply }.check(history)?;
+        let body =
+            Exchange { setup: self.site.setup, request, step, reply, page: None }.check(history)?;
         if let Some(credential) = request.profile.credential
             && request.profile.route == Route::Mirror
             && body.answer.owner == credential.user
@@ -208,7 +221,7 @@ impl<'a> Actor<'a> {
         let is_acknowledged = pending.reply().is_some_and(|reply| reply.status() == 200);
         if is_acknowledged && self.larders.has_reached_all(request.member, began.elapsed()) {
             let mut history = self.site.history();
-            let version = history.steps[&step].version + 1;
+            let version = history.steps[&step].versions[self.resource.id] + 1;
             history.acknowledge(self.resource, Cause::Write, version);
         }
         pending.reset();
@@ -229,51 +242,28 @@ impl<'a> Actor<'a> {
             let mut history = self.site.history();
             history.record(Some(self.resource), format!("step {step} resets"));
             history.count("reset write");
-            history.steps[&step].version
+            history.steps[&step].versions[self.resource.id]
         };
         let profile = Profile { credential: None, ..request.profile };
         let read = Request { method: "GET", profile, ..request };
-        let is_old = |body: Arc<Body>| {
-            body.answer.role == Role::Content
-                && body.host == self.resource.behaviour.host
-                && body.version <= old_version
-        };
-        if !happens_within(LONG_WAIT, || !self.fetch(&read).is_some_and(is_old)) {
+        if !self.stops_serving(old_version, &read) {
             let problem =
                 format!("step {step} wrote and reset, and v{old_version} is still served");
             self.site.history().report(Check::WriteForgotten, self.resource, &problem);
         }
     }
 
-    fn purge(&mut self) {
-        let request = self.draw_request("GET");
-        let fields: &[&str] = match (self.resource.behaviour.selector, request.profile.route) {
-            // It has a URL for each value of the parameter.
-            (Some(Selector::Query { otherwise: Some(_), .. }), _) => &["tag", "prefix"],
-            // A mirror's prefix does not cover files on other hosts.
-            (_, Route::Link) => &["tag", "url"],
-            _ => &["tag", "prefix", "url", "url"],
+    /// Whether `read` soon gets something other than `old_version` or an earlier one.
+    pub(crate) fn stops_serving(&self, old_version: u64, read: &Request<'_>) -> bool {
+        let is_old = |body: Arc<Body>| {
+            body.answer.role == Role::Content
+                && body.host == self.resource.behaviour.host
+                && body.version <= old_version
         };
-        let field = *self.random.choice(fields).unwrap();
-        let value = match field {
-            "tag" => self.resource.cache_tag(),
-            _ => request.url_without_query(self.site),
-        };
-        let version = {
-            let mut history = self.site.history();
-            let text = format!("purge of {field} {value} at larder {}", request.member);
-            history.record(Some(self.resource), text);
-            history.resources[self.resource.id].version
-        };
-        let headers = "Host: localhost\nContent-Type: application/json";
-        let json = serde_json::json!({ field: value }).to_string();
-        let reply = self.listeners(&request).admin.send("POST", "/api/purge", headers, json);
-        if reply.status() == 200 {
-            self.site.history().acknowledge(self.resource, Cause::Purge, version);
-        }
+        happens_within(LONG_WAIT, || !self.fetch(read).is_some_and(is_old))
     }
 
-    fn change(&self) {
+    pub(crate) fn change(&self) {
         self.site.history().change(self.resource, "a change at the origin");
     }
 
@@ -299,15 +289,13 @@ impl<'a> Actor<'a> {
         request
     }
 
-    fn draw_request(&mut self, method: &'static str) -> Request<'a> {
+    pub(crate) fn draw_request(&mut self, method: &'static str) -> Request<'a> {
         let resource = self.resource;
         let member = self.random.usize(..self.larders.members.len());
         let route = self.draw_route();
         let credential = self.draw_credential(route, member);
         let is_selected = resource.behaviour.selector.is_some() && self.random.bool();
-        let is_page = resource.behaviour.class == Class::Page;
-        let accept_encoding =
-            self.random.choice(ACCEPT_ENCODINGS).filter(|_| is_page && self.random.bool());
+        let accept_encoding = self.draw_accept_encoding();
         let needs_http1 = credential.is_some_and(|it| it.carrier == Carrier::Ntlm);
         let may_use_http2 = !self.site.setup.mode.is_forward() && !needs_http1;
         let uses_http2 = may_use_http2 && self.random.u8(..3) == 0;
@@ -323,6 +311,15 @@ impl<'a> Actor<'a> {
             relies_on_connection: false,
             is_for_template: false,
         }
+    }
+
+    fn draw_accept_encoding(&mut self) -> Option<&'static str> {
+        let is_often_coded =
+            self.resource.origin_coding.is_some() || self.site.setup.mode == Mode::CompressedSite;
+        // Elsewhere more clients send no list, so that more of them have the same profile.
+        let may_send =
+            self.resource.behaviour.class == Class::Page && (is_often_coded || self.random.bool());
+        self.random.choice(ACCEPTED).unwrap().filter(|_| may_send)
     }
 
     fn draw_route(&mut self) -> Route {
@@ -375,7 +372,7 @@ impl<'a> Actor<'a> {
             || !matches!(route, Route::Mirror | Route::Link)
     }
 
-    fn listeners(&self, request: &Request<'_>) -> &'a Listeners {
+    pub(crate) fn listeners(&self, request: &Request<'_>) -> &'a Listeners {
         &self.larders.members[request.member].listeners
     }
 

@@ -39,6 +39,8 @@ pub(crate) struct ResourceHistory {
     pub(crate) last_given: HashMap<u64, Tick>,
     pub(crate) invalidations: Vec<Invalidation>,
     pub(crate) served: HashMap<Slot, Vec<Served>>,
+    /// The coding with which clients were first sent each strong `ETag`.
+    pub(crate) codings_by_etag: HashMap<String, Option<String>>,
 }
 
 pub(crate) struct Body {
@@ -47,13 +49,15 @@ pub(crate) struct Body {
     pub(crate) version: u64,
     pub(crate) answer: Answer,
     pub(crate) bytes: Vec<u8>,
+    /// The bytes in the resource's [`Resource::origin_coding`].
+    pub(crate) coded: Option<Vec<u8>>,
 }
 
-#[derive(Clone, Copy)]
 pub(crate) struct Step {
+    pub(crate) resource: usize,
     pub(crate) profile: Profile,
-    /// The resource's version when the step began.
-    pub(crate) version: u64,
+    /// Each resource's version when the step began.
+    pub(crate) versions: Vec<u64>,
     pub(crate) has_reached_origin: bool,
 }
 
@@ -68,6 +72,8 @@ pub(crate) struct Invalidation {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cause {
     Purge,
+    /// The old version stays, and may be served wherever a stale reply may.
+    SoftPurge,
     Write,
 }
 
@@ -106,6 +112,7 @@ impl History {
             last_given: HashMap::new(),
             invalidations: Vec::new(),
             served: HashMap::new(),
+            codings_by_etag: HashMap::new(),
         };
         Self {
             now: 0,
@@ -126,9 +133,13 @@ impl History {
     /// Call it before the request is sent. Gives the step.
     pub(crate) fn begin(&mut self, request: &Request<'_>) -> Tick {
         let tick = self.record(Some(request.resource), request.to_string());
-        let version = self.resources[request.resource.id].version;
-        self.steps
-            .insert(tick, Step { profile: request.profile, version, has_reached_origin: false });
+        let step = Step {
+            resource: request.resource.id,
+            profile: request.profile,
+            versions: self.resources.iter().map(|it| it.version).collect(),
+            has_reached_origin: false,
+        };
+        self.steps.insert(tick, step);
         tick
     }
 
@@ -154,7 +165,7 @@ impl History {
     /// After `kill -9`, a disk is only sure to have recorded purges.
     pub(crate) fn allow_for_crash(&mut self) {
         for state in &mut self.resources {
-            state.invalidations.retain(|it| it.cause == Cause::Purge);
+            state.invalidations.retain(|it| it.cause != Cause::Write);
             state.served.clear();
         }
     }

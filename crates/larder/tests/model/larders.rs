@@ -15,6 +15,7 @@ use crate::origin::Site;
 use crate::redis::Redis;
 use crate::running::{Serving, program, text};
 use crate::setup::Mode;
+use crate::site_rule;
 
 pub(crate) struct Larders {
     pub(crate) members: Vec<Member>,
@@ -53,6 +54,10 @@ fn binary(arguments: &str) -> Command {
 pub(crate) fn has_flag(flag: &str) -> bool {
     static HELP: LazyLock<String> = LazyLock::new(|| text(&mut binary("serve --help")));
     HELP.contains(flag)
+}
+
+pub(crate) fn can_run_sites() -> bool {
+    has_flag("--esi")
 }
 
 impl Larders {
@@ -155,7 +160,11 @@ fn configuration(site: &Site, flags: &str, random: &mut Rng) -> String {
         lines.push(format!("memory = '{}'", random.choice(sizes).unwrap()));
         lines.extend(setup.has_disk.then(|| "disk = 'disk'".into()));
     }
-    lines.extend((random.bool() && has_flag("--compress")).then(|| "compress = true".into()));
+    let compresses = match setup.mode {
+        Mode::CompressedSite => true,
+        _ => random.bool() && has_flag("--compress"),
+    };
+    lines.extend(compresses.then(|| "compress = true".into()));
     lines.extend(setup.has_esi().then(|| "esi = true".into()));
     if setup.has_parent {
         let parent = random.choice(Host::PARENTS).unwrap();
@@ -180,6 +189,9 @@ fn configuration(site: &Site, flags: &str, random: &mut Rng) -> String {
     if setup.mode.has_mirror_hosts() {
         let hosts = Host::ORIGINS.map(|host| format!("{}={}", kind_of(host), host.name()));
         lines.push(format!("mirror-host = {hosts:?}"));
+    }
+    if setup.mode.has_site_rules() {
+        lines.extend([site_rule::flags(setup), site_rule::tables(setup)]);
     }
     if setup.mode.is_reverse() {
         lines.push(format!(

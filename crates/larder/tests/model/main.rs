@@ -7,10 +7,13 @@ mod answer;
 mod behaviours;
 mod checks;
 mod client;
+mod codings;
 mod credentials;
 mod history;
+mod includes;
 mod larders;
 mod origin;
+mod purges;
 #[allow(dead_code, reason = "the other tests use the rest")]
 #[path = "../cluster/redis.rs"]
 mod redis;
@@ -22,6 +25,8 @@ mod round;
 #[path = "../cli/running.rs"]
 mod running;
 mod setup;
+mod site_behaviours;
+mod site_rule;
 mod transport;
 
 use std::env;

@@ -17,12 +17,14 @@ use larder_scenarios::{CHUNKED, Message, Peer, chunk, encode, head, reply};
 use crate::answer::{Answer, Caller, Role, Target};
 use crate::behaviours::{Class, Selector, Validator};
 use crate::checks::leaked_secret;
+use crate::codings::accepts;
 use crate::credentials::{Host, INTRUDER, USERS};
 use crate::history::{Body, History};
 use crate::report::Check;
 use crate::request::{STEP_PREFIX, TEMPLATE_PREFIX};
 use crate::resource::Resource;
 use crate::setup::Setup;
+use crate::site_rule::TAG_HEADER;
 
 /// A reply's header that names the step for which the origin gave it, or last confirmed it.
 pub(crate) const FETCHED_IN: &str = "X-Fetched-In";
@@ -212,10 +214,18 @@ impl Connection<'_> {
             self.logins.insert(host, user);
         }
         let is_selected = resource.behaviour.selector.is_some_and(|selector| match selector {
-            Selector::Header { name, value } | Selector::DroppableHeader { name, value } => {
+            Selector::Header { name, value }
+            | Selector::DroppableHeader { name, value }
+            | Selector::KeyedHeader { name, value } => {
                 request.header(name).as_deref() == Some(value)
             }
             Selector::Query { selected, .. } => request.target().contains(selected),
+            Selector::StrippedParameter { name, value } => {
+                request.target().contains(&format!("{name}={value}"))
+            }
+            Selector::StrippedCookie { name, value } | Selector::KeyedCookie { name, value } => {
+                request.header("Cookie").is_some_and(|it| it.contains(&format!("{name}={value}")))
+            }
         });
         let via = request.header("Via").unwrap_or_default();
         let step = via.split(", ").find_map(|it| it.strip_prefix(STEP_PREFIX)?.parse().ok());
@@ -236,12 +246,18 @@ impl Connection<'_> {
         let state = &history.resources[resource.id];
         let version = state.version;
         let stamp = resource.stamp(version, &answer);
-        let validator = validator(resource, &answer, version, state.modified);
+        let offered = request.header("Accept-Encoding");
+        let coding = resource
+            .origin_coding
+            .filter(|it| accepts(offered.as_deref(), it) && answer.role == Role::Content);
+        let validator = validator(resource, &answer, coding, version, state.modified);
         let body = Arc::clone(history.bodies.entry(stamp.clone()).or_insert_with(|| {
             let bytes = resource.body(&stamp, &answer, &self.site.links());
+            let coded = resource.origin_coding.map(|coding| encode(coding, &bytes));
             let (host, answer) = (caller.host, answer.clone());
-            Arc::new(Body { resource: resource.id, host, version, answer, bytes })
+            Arc::new(Body { resource: resource.id, host, version, answer, bytes, coded })
         }));
+        let content = coding.and(body.coded.as_ref()).unwrap_or(&body.bytes);
 
         let matches = |condition| {
             validator
@@ -250,33 +266,37 @@ impl Connection<'_> {
         };
         let is_unchanged = matches("If-None-Match") || matches("If-Modified-Since");
         let may_cut = answer.role == Role::Content
-            && !(resource.behaviour.is_gzipped && accepts_gzip(request))
+            && !(resource.behaviour.is_gzipped && coding.is_some())
             && (request.header("If-Range").is_none() || matches("If-Range"));
-        let range = wanted_range(request, body.bytes.len()).filter(|_| may_cut);
+        let range = wanted_range(request, content.len()).filter(|_| may_cut);
         let is_head = request.line.starts_with("HEAD");
 
+        let tag_header = if resource.site_rule.is_some() { TAG_HEADER } else { "Cache-Tag" };
         let mut headers = vec![
             format!("Date: {}", fmt_http_date(SystemTime::now())),
             format!("{FETCHED_IN}: {}", caller.step),
-            format!("Cache-Tag: {}", resource.cache_tag()),
+            format!("{tag_header}: {}", resource.cache_tag()),
             answer.headers_of_304.filter(|_| is_unchanged).unwrap_or(answer.headers).into(),
         ];
         headers.extend(validator.iter().map(|it| format!("{}: {}", it.name, it.value)));
+        if resource.origin_coding.is_some() && !resource.behaviour.is_gzipped {
+            headers.push("Vary: Accept-Encoding".into());
+        }
         let (mut status, mut bytes) = (304, Vec::new());
         if !is_unchanged {
             headers.push(format!("Content-Type: {}", resource.media_type(answer.role)));
+            headers.extend(coding.map(|coding| format!("Content-Encoding: {coding}")));
+            if resource.is_template() {
+                headers.push("Surrogate-Control: content=\"ESI/1.0\"".into());
+            }
             headers.extend(self.location(resource, caller, answer.role));
             (status, bytes) = match range {
                 Some(Range { start, end }) => {
-                    let total = body.bytes.len();
+                    let total = content.len();
                     headers.push(format!("Content-Range: bytes {start}-{}/{total}", end - 1));
-                    (206, body.bytes[start..end].to_vec())
+                    (206, content[start..end].to_vec())
                 }
-                None if resource.behaviour.is_gzipped && accepts_gzip(request) => {
-                    headers.push("Content-Encoding: gzip".into());
-                    (answer.status(), encode("gzip", &body.bytes))
-                }
-                None => (answer.status(), body.bytes.clone()),
+                None => (answer.status(), content.clone()),
             };
             if status == 200 && !is_head && self.random.u8(..5) == 0 {
                 headers.push(CHUNKED.into());
@@ -329,10 +349,6 @@ impl Delivery {
     }
 }
 
-fn accepts_gzip(request: &Message) -> bool {
-    request.header("Accept-Encoding").is_some_and(|list| list.contains("gzip"))
-}
-
 struct Field {
     name: &'static str,
     value: String,
@@ -341,11 +357,14 @@ struct Field {
 fn validator(
     resource: &Resource,
     answer: &Answer,
+    coding: Option<&str>,
     version: u64,
     modified: SystemTime,
 ) -> Option<Field> {
     const LONG_AGO_SECONDS: u64 = 1_500_000_000;
-    let tag = |text| Field { name: "ETag", value: format!("\"{text}\"") };
+    let coding = coding.filter(|_| !resource.behaviour.is_gzipped);
+    let tag =
+        |text| Field { name: "ETag", value: format!("\"{text}{}\"", coding.unwrap_or_default()) };
     let date = |time| Field { name: "Last-Modified", value: fmt_http_date(time) };
     match resource.validator {
         _ if answer.role != Role::Content => None,

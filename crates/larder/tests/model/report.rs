@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use crate::behaviours::BEHAVIOURS;
+use crate::larders::can_run_sites;
 use crate::setup::Setup;
+use crate::site_behaviours::SITE_BEHAVIOURS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Check {
@@ -12,8 +14,12 @@ pub(crate) enum Check {
     WrongContent,
     /// No origin gave these bytes.
     DamagedBody,
-    /// The body has a coding that the client did not accept.
-    UnacceptedCoding,
+    /// The client does not accept the coding, or the headers would let another cache mix codings up.
+    WrongCoding,
+    /// larder compressed a personal reply without a rule's leave.
+    CompressedSecret,
+    /// A page lacks a fragment that had no cause to fail, or has the body of one that failed.
+    WrongAssembly,
     /// An assembled page does not say that it is private.
     ShareableAssembly,
     OlderThanServed,
@@ -22,6 +28,8 @@ pub(crate) enum Check {
     NotRevalidated,
     /// A write whose client reset never led to an invalidation.
     WriteForgotten,
+    /// A stale reply that is served under grace is never replaced.
+    NeverRefreshed,
     LeakedCredential,
     /// A step could not go on: larder hung, crashed or broke the protocol.
     Breakdown,
@@ -76,8 +84,23 @@ impl Tally {
         let protocols = ["Http1", "Http2", "Thrift", "SunRpc"];
         let actions = ["Purge", "Write", "reset read", "reset write", "reload", "restart"];
         let behaviours = BEHAVIOURS.iter().map(|behaviour| behaviour.name);
-        let all =
-            sources.into_iter().chain(forms).chain(protocols).chain(actions).chain(behaviours);
+        let site_features = [
+            "hit despite a stripped cookie",
+            "hit despite a stripped parameter",
+            "hit with a keyed cookie",
+            "hit with a keyed header",
+            "hit by a default lifetime",
+            "hit within grace",
+            "hit in the origin's coding, fetched with another list",
+            "hit in larder's coding",
+            "page with a shared fragment",
+            "page with a personal fragment",
+            "SoftPurge",
+            "application's purge",
+        ];
+        let for_sites = SITE_BEHAVIOURS.iter().map(|it| it.name).chain(forms).chain(site_features);
+        let all = sources.into_iter().chain(protocols).chain(actions).chain(behaviours);
+        let all = all.chain(for_sites.filter(|_| can_run_sites()));
         all.filter(|&what| !self.counts.contains_key(what)).collect()
     }
 }

@@ -35,6 +35,12 @@ pub(crate) enum Protocol {
     SunRpc,
 }
 
+impl Protocol {
+    pub(crate) fn is_rpc(self) -> bool {
+        matches!(self, Self::Thrift | Self::SunRpc)
+    }
+}
+
 /// All that may choose among the stored objects of a resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Profile {
@@ -62,23 +68,49 @@ pub(crate) struct Request<'a> {
     pub(crate) is_for_template: bool,
 }
 
-impl Request<'_> {
-    /// The request as its origin should see it: as it was sent, less any cookie that a rule strips.
+impl<'a> Request<'a> {
+    /// The request as its origin should see it: as it was sent, less what a rule strips.
     pub(crate) fn caller(&self, step: u64) -> Caller {
         let host = self.resource.behaviour.host;
-        let is_stripped = |carrier| self.resource.rule.is_some_and(|rule| rule.strips(carrier));
-        let credential = self.profile.credential.filter(|it| !is_stripped(it.carrier));
+        let credential = self.profile.credential.filter(|it| !self.resource.strips(it.carrier));
         let login = credential.filter(|it| it.meant_for == host).map(|it| it.user);
-        Caller { host, login, is_selected: self.profile.is_selected, step }
+        let is_selected = self.selector().is_some_and(|it| !it.is_stripped() || self.is_bypassed());
+        Caller { host, login, is_selected, step }
+    }
+
+    /// The behaviour's selector, if this request has it.
+    pub(crate) fn selector(&self) -> Option<Selector> {
+        self.resource.behaviour.selector.filter(|_| self.profile.is_selected)
+    }
+
+    /// Whether the reply is made from an ESI template.
+    pub(crate) fn is_assembled(&self) -> bool {
+        self.is_for_template || self.resource.is_template()
+    }
+
+    pub(crate) fn is_bypassed(&self) -> bool {
+        self.resource.site_rule.is_some_and(|rule| rule.bypasses(self.profile))
+    }
+
+    /// The request that larder should make for a fragment of this page.
+    pub(crate) fn for_fragment(&self, resource: &'a Resource) -> Self {
+        let is_selected = self.selector().is_some_and(|it| resource.behaviour.selector == Some(it));
+        let profile = Profile { is_selected, ..self.profile };
+        Self { resource, profile, range: None, ..self.clone() }
     }
 
     pub(crate) fn url(&self, site: &Site) -> String {
         let selector = match self.resource.behaviour.selector {
-            Some(Selector::Query { selected, .. }) if self.profile.is_selected => Some(selected),
-            Some(Selector::Query { otherwise, .. }) => otherwise,
+            Some(Selector::Query { selected, .. }) if self.profile.is_selected => {
+                Some(selected.into())
+            }
+            Some(Selector::Query { otherwise, .. }) => otherwise.map(String::from),
+            Some(Selector::StrippedParameter { name, value }) if self.profile.is_selected => {
+                Some(format!("{name}={value}"))
+            }
             _ => None,
         };
-        let plain = [selector, self.is_tracked.then_some("utm_medium=b")];
+        let plain = [selector.as_deref(), self.is_tracked.then_some("utm_medium=b")];
         let signature = self.profile.credential.and_then(Credential::parameter);
         let query: Vec<_> = plain.into_iter().flatten().chain(signature.as_deref()).collect();
         let separator = if query.is_empty() { "" } else { "?" };
@@ -108,9 +140,11 @@ impl Request<'_> {
     /// As lines, without `Host`.
     pub(crate) fn headers(&self, site: &Site, step: u64) -> String {
         let mut lines = vec![format!("Via: {STEP_PREFIX}{step}"), "Accept: */*".into()];
-        let selector = self.resource.behaviour.selector.filter(|_| self.profile.is_selected);
-        if let Some(Selector::Header { name, value } | Selector::DroppableHeader { name, value }) =
-            selector
+        if let Some(
+            Selector::Header { name, value }
+            | Selector::DroppableHeader { name, value }
+            | Selector::KeyedHeader { name, value },
+        ) = self.selector()
         {
             lines.push(format!("{name}: {value}"));
         }
@@ -121,13 +155,22 @@ impl Request<'_> {
         if !self.relies_on_connection {
             lines.extend(self.profile.credential.and_then(Credential::header));
         }
+        if let Some(
+            Selector::StrippedCookie { name, value } | Selector::KeyedCookie { name, value },
+        ) = self.selector()
+        {
+            match lines.iter_mut().find(|line| line.starts_with("Cookie")) {
+                Some(line) => *line += &format!("; {name}={value}"),
+                None => lines.push(format!("Cookie: {name}={value}")),
+            }
+        }
+        lines.extend(self.profile.accept_encoding.map(|list| format!("Accept-Encoding: {list}")));
         if site.setup.mode == Mode::MirrorAndProxy && self.profile.route == Route::Forward {
             lines.push(format!(
                 "Proxy-Authorization: Basic {}",
                 BASE64_STANDARD.encode(PROXY_LOGIN)
             ));
         }
-        lines.extend(self.profile.accept_encoding.map(|list| format!("Accept-Encoding: {list}")));
         if self.no_cache {
             lines.push("Cache-Control: no-cache".into());
         }

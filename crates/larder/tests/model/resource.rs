@@ -6,8 +6,11 @@ use fastrand::Rng;
 
 use crate::answer::{Answer, Role};
 use crate::behaviours::{Behaviour, Class, Selector, Validator};
+use crate::codings::CODINGS;
 use crate::credentials::{Carrier, USERS};
+use crate::includes::Fragment;
 use crate::setup::{Kind, Setup};
+use crate::site_rule::SiteRule;
 
 const STAMP_START: &[u8] = b"(stamp ";
 const SMALL: usize = 2000;
@@ -24,6 +27,10 @@ pub(crate) struct Resource {
     pub(crate) usual_carrier: Carrier,
     pub(crate) validator: Validator,
     pub(crate) rule: Option<Rule>,
+    pub(crate) site_rule: Option<SiteRule>,
+    /// The origin sends this coding to each request that accepts it.
+    pub(crate) origin_coding: Option<&'static str>,
+    pub(crate) fragments: Vec<Fragment>,
     pub(crate) size: usize,
     lengths_differ_by_user: bool,
     kind: Kind,
@@ -62,7 +69,7 @@ impl Rule {
         self.other_keys == IGNORE_QUERY
     }
 
-    pub(crate) fn strips(self, carrier: Carrier) -> bool {
+    fn strips(self, carrier: Carrier) -> bool {
         carrier == Carrier::Cookie && self.other_keys == STRIP_COOKIES
     }
 }
@@ -78,6 +85,8 @@ impl Resource {
             1..4 => MEDIUM,
             _ => SMALL,
         };
+        let has_coding = behaviour.class == Class::Page && size != LARGE && random.u8(..3) == 0;
+        let includes = behaviour.includes.iter();
         let mut resource = Self {
             id,
             behaviour,
@@ -85,6 +94,12 @@ impl Resource {
             usual_carrier: *random.choice(behaviour.carriers).unwrap(),
             validator,
             rule: setup.mode.has_rules().then(|| Rule::draw(behaviour, random)),
+            site_rule: setup.mode.has_site_rules().then(|| SiteRule::draw(random)),
+            origin_coding: match behaviour.is_gzipped {
+                true => Some("gzip"),
+                false => random.choice(CODINGS).filter(|_| has_coding),
+            },
+            fragments: includes.map(|&it| Fragment::of(it, &setup.resources)).collect(),
             size,
             lengths_differ_by_user: random.bool(),
             kind: setup.kind,
@@ -98,6 +113,20 @@ impl Resource {
     pub(crate) fn is_package(&self) -> bool {
         use Class::{LinkedPackage, Package, UnlistedPackage};
         matches!(self.behaviour.class, Package | LinkedPackage | UnlistedPackage)
+    }
+
+    pub(crate) fn is_template(&self) -> bool {
+        !self.fragments.is_empty()
+    }
+
+    /// Whether a rule removes credentials that travel this way.
+    pub(crate) fn strips(&self, carrier: Carrier) -> bool {
+        self.rule.is_some_and(|rule| rule.strips(carrier))
+            || self.site_rule.is_some_and(|rule| rule.strips(carrier))
+    }
+
+    pub(crate) fn has_grace(&self) -> bool {
+        self.site_rule.is_some_and(|rule| rule.has_grace)
     }
 
     /// Whether larder follows its redirects, and stores the result under its own URL.
@@ -132,7 +161,8 @@ impl Resource {
         }
     }
 
-    /// The stamp over and over, in the wrapping that such a body has. An index has `links` first.
+    /// The stamp over and over, in the wrapping that such a body has. An index has `links` first,
+    /// and a template has its includes last.
     pub(crate) fn body(&self, stamp: &str, answer: &Answer, links: &[String]) -> Vec<u8> {
         let (mut body, end): (Vec<u8>, &str) = match (answer.role, self.behaviour.class, self.kind)
         {
@@ -159,6 +189,7 @@ impl Resource {
         let extra = if self.lengths_differ_by_user { 10 * rank } else { 0 };
         let length = extra + if answer.role == Role::Content { self.size } else { SMALL };
         body.extend_from_slice(&stamp.repeat(length / stamp.len() + 1).as_bytes()[..length]);
+        body.extend(self.fragments.iter().flat_map(|it| it.markup().into_bytes()));
         body.extend_from_slice(end.as_bytes());
         body
     }
@@ -190,6 +221,8 @@ impl fmt::Display for Resource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { path, size, validator, .. } = self;
         write!(f, "{path}: {}, {size} bytes, validator {validator:?}", self.behaviour.name)?;
+        self.origin_coding.map_or(Ok(()), |coding| write!(f, ", in {coding}"))?;
+        self.site_rule.map_or(Ok(()), |rule| write!(f, ", {rule:?}"))?;
         self.rule.map_or(Ok(()), |rule| write!(f, ", {rule:?}"))
     }
 }

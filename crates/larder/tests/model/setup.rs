@@ -5,12 +5,14 @@ use std::fmt;
 use fastrand::Rng;
 
 use crate::behaviours::{BEHAVIOURS, Class};
+use crate::larders::{can_run_sites, has_flag};
 use crate::resource::Resource;
+use crate::site_behaviours::SITE_BEHAVIOURS;
 
 /// This many rounds have every mode, and each placement with and without a disk.
 pub(crate) const COVERING_ROUNDS: u64 = MODES.len() as u64;
 
-const MODES: [Mode; 7] = [
+const MODES: [Mode; 9] = [
     Mode::Forward,
     Mode::Mirror,
     Mode::ReverseWithRules,
@@ -18,6 +20,8 @@ const MODES: [Mode; 7] = [
     Mode::Reverse,
     Mode::MirrorAndProxy,
     Mode::ForwardWithRules,
+    Mode::CompressedSite,
+    Mode::Site,
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +34,10 @@ pub(crate) enum Mode {
     MirrorHost,
     /// `--mirror`, `--mirror-host` and `--proxy-auth` together.
     MirrorAndProxy,
+    /// A reverse proxy with site rules and `--esi`.
+    Site,
+    /// The same with `--compress` throughout. In every other mode, reloads turn that on and off.
+    CompressedSite,
 }
 
 impl Mode {
@@ -37,8 +45,12 @@ impl Mode {
         matches!(self, Self::ForwardWithRules | Self::ReverseWithRules)
     }
 
+    pub(crate) fn has_site_rules(self) -> bool {
+        matches!(self, Self::Site | Self::CompressedSite)
+    }
+
     pub(crate) fn is_reverse(self) -> bool {
-        matches!(self, Self::Reverse | Self::ReverseWithRules)
+        matches!(self, Self::Reverse | Self::ReverseWithRules) || self.has_site_rules()
     }
 
     /// A forward proxy speaks HTTP/1 alone.
@@ -88,13 +100,18 @@ pub(crate) struct Setup {
     pub(crate) has_parent: bool,
     /// Whether `--mirror-private` is given.
     pub(crate) names_private_mirrors: bool,
+    /// Whether flags give a site its default lifetime and grace, so that rules must turn them off.
+    pub(crate) has_lifetime_flags: bool,
     pub(crate) resources: Vec<Resource>,
 }
 
 impl Setup {
     pub(crate) fn draw(seed: u64, round: u64, placements: &[Option<Placement>]) -> Self {
         let random = &mut Rng::with_seed(seed.rotate_left(32) ^ round);
-        let mode = MODES[round as usize % MODES.len()];
+        let mode = match MODES[round as usize % MODES.len()] {
+            mode if mode.has_site_rules() && !can_run_sites() => Mode::Reverse,
+            mode => mode,
+        };
         // The number of modes is odd, so each mode meets every pair of these within four laps.
         let placement = placements[round as usize % placements.len()];
         let has_disk = round % 4 >= 2;
@@ -113,11 +130,18 @@ impl Setup {
             has_disk,
             has_small_memory: random.u8(..3) == 0,
             has_parent: random.u8(..3) == 0,
-            names_private_mirrors: random.bool() && crate::larders::has_flag("--mirror-private"),
+            names_private_mirrors: random.bool() && has_flag("--mirror-private"),
+            has_lifetime_flags: mode.has_site_rules() && random.bool(),
             resources: Vec::new(),
         };
         for behaviour in BEHAVIOURS {
-            if setup.reaches(behaviour.class) {
+            // A site has rows of its own, so it takes only some of these to keep its round short.
+            if setup.reaches(behaviour.class) && (!mode.has_site_rules() || random.u8(..4) == 0) {
+                setup.resources.push(Resource::draw(behaviour, &setup, random));
+            }
+        }
+        if mode.has_site_rules() {
+            for behaviour in SITE_BEHAVIOURS {
                 setup.resources.push(Resource::draw(behaviour, &setup, random));
             }
         }
@@ -144,7 +168,7 @@ impl Setup {
     }
 
     pub(crate) fn has_esi(&self) -> bool {
-        self.mode.is_reverse() && crate::larders::has_flag("--esi")
+        self.mode.is_reverse() && can_run_sites()
     }
 
     pub(crate) fn has_root(&self) -> bool {
@@ -166,6 +190,7 @@ impl fmt::Display for Setup {
             (self.has_disk, "a disk"),
             (self.has_small_memory, "small memory"),
             (self.has_parent, "a parent"),
+            (self.has_lifetime_flags, "lifetimes by flag"),
             (self.names_private_mirrors && self.mode.has_mirrors(), "--mirror-private"),
         ];
         features.iter().filter(|(is_on, _)| *is_on).try_for_each(|(_, name)| write!(f, ", {name}"))
