@@ -103,9 +103,10 @@ impl<'a> Actor<'a> {
         self.check(request, step, reply.as_ref())
     }
 
-    /// Leaves the cache with an old version, and asks for it again as the same client.
+    /// As one client: a miss, a hit, and a read once the stored version is old.
     fn read_around_change(&mut self) {
         let request = self.draw_request("GET");
+        self.fetch(&request);
         self.fetch(&request);
         self.change();
         let no_cache = self.random.bool();

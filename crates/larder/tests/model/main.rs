@@ -37,7 +37,7 @@ use running::setting;
 use setup::{COVERING_ROUNDS, Placement, Setup};
 
 /// What has not happened in this many rounds is not missing by chance.
-const MOST_ROUNDS_TO_COVER: u64 = 6 * COVERING_ROUNDS;
+const MOST_ROUNDS_TO_COVER: u64 = 12 * COVERING_ROUNDS;
 
 #[test]
 fn one_larder_agrees_with_the_model() {
@@ -70,6 +70,8 @@ fn run(placements: &[Option<Placement>]) {
         let is_over = Instant::now() >= deadline && (is_covered || played >= MOST_ROUNDS_TO_COVER);
         if is_over || (tally.has_findings() && !options.keeps_going) {
             break;
+        } else if played >= COVERING_ROUNDS && !is_covered {
+            println!("not exercised yet: {:?}", tally.gaps());
         }
     }
     println!("{tally}");

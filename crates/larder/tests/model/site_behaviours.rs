@@ -9,6 +9,7 @@ use crate::includes::{Include, OnError};
 
 /// An `Age` makes a reply stale on arrival, so that no step has to wait for that.
 const JUST_EXPIRED: &str = "Cache-Control: max-age=60\nAge: 120";
+const ANALYTICS: Selector = Selector::StrippedCookie { name: "_ga", value: "1" };
 const CURRENCY: Selector = Selector::KeyedCookie { name: "currency", value: "eur" };
 
 const SHARED_FRAGMENT: &str = "shared fragment";
@@ -20,15 +21,28 @@ const NESTED_TEMPLATE: &str = "template with a personal fragment";
 /// A template comes after the rows that it includes.
 pub(crate) static SITE_BEHAVIOURS: &[Behaviour] = &[
     Behaviour {
-        name: "page that echoes an analytics cookie",
-        selector: Some(Selector::StrippedCookie { name: "_ga", value: "1" }),
+        name: "public page that echoes an analytics cookie",
+        selector: Some(ANALYTICS),
+        answer: |caller| Answer::content(PUBLIC).variant(selection(caller)),
+        ..PAGE
+    },
+    Behaviour {
+        name: "page that states no lifetime, and echoes an analytics cookie",
+        selector: Some(ANALYTICS),
+        validators: &[Absent, OwnTag],
+        answer: |caller| Answer::content("").variant(selection(caller)),
+        ..PAGE
+    },
+    Behaviour {
+        name: "personal page that echoes an analytics cookie",
+        selector: Some(ANALYTICS),
         answer: |caller| Answer::personal(caller, "").variant(selection(caller)),
         ..PAGE
     },
     Behaviour {
         name: "page that echoes a tracking parameter",
         selector: Some(Selector::StrippedParameter { name: "utm_source", value: "mail" }),
-        answer: |caller| Answer::content(FRESH).variant(selection(caller)),
+        answer: |caller| Answer::content(PUBLIC).variant(selection(caller)),
         ..PAGE
     },
     Behaviour {
