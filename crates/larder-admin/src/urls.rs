@@ -46,19 +46,39 @@ pub(crate) fn locate(proxy: &Proxy, text: &str) -> Result<Vec<Located>, String> 
 pub(crate) fn purges(proxy: &Proxy, text: &str, how: UrlMatch) -> Result<Vec<Purge>, String> {
     let is_prefix = how == UrlMatch::Prefix;
     let whole = if is_prefix { Purge::Prefix } else { Purge::Url };
+    let stored_urls = |text: &str| -> Result<Vec<Url>, String> {
+        Ok(match is_prefix {
+            true => {
+                typed_urls(proxy, text)?.iter().flat_map(|url| proxy.locate_prefix(url)).collect()
+            }
+            false => locate(proxy, text)?.into_iter().map(|located| located.url).collect(),
+        })
+    };
     if is_prefix && text.contains('#') {
         Err("clients never send what follows #, so it cannot narrow a prefix".into())
     } else if text.starts_with('/') {
         const ANY_HOST: &str = "any.invalid";
-        let urls =
-            locate(proxy, &format!("{ANY_HOST}{text}"))?.into_iter().map(|located| located.url);
-        let purges = urls.filter_map(|url| match url.host() {
+        let mut urls = stored_urls(&format!("{ANY_HOST}{text}"))?;
+        // A route's rules may store the path in another form.
+        let routes = proxy.settings.routes.iter().filter(|_| proxy.has_site_rules());
+        for host in routes.filter_map(|route| route.host.as_ref()) {
+            let forms = stored_urls(&format!("{}{text}", host.to_string().replace('*', "any")))?;
+            for url in forms
+                .iter()
+                .filter_map(|it| Url::new(Scheme::Http, ANY_HOST, it.path_and_query()).ok())
+            {
+                if !urls.contains(&url) {
+                    urls.push(url);
+                }
+            }
+        }
+        let purges = urls.into_iter().filter_map(|url| match url.host() {
             ANY_HOST if url.scheme() == Scheme::Https => None,
             ANY_HOST => Some(if is_prefix { Purge::PathPrefix(url) } else { Purge::Path(url) }),
             _ => Some(whole(url)),
         });
         Ok(purges.collect())
     } else {
-        Ok(locate(proxy, text)?.into_iter().map(|located| whole(located.url)).collect())
+        Ok(stored_urls(text)?.into_iter().map(whole).collect())
     }
 }

@@ -88,6 +88,9 @@ impl Pipeline {
             Box::pin(buffer_small_upload(&mut request, upload)).await;
         }
         let mut reply = self.answer(&request, upload).await;
+        if request.plan().site.is_some() && !request.is_read() {
+            Box::pin(self.invalidate_through_rules(&request, reply.head())).await;
+        }
         if request.plan().route.options.compress {
             reply = Box::pin(self.compress(&request, reply)).await;
         }

@@ -95,6 +95,7 @@ impl Proxy {
     }
 
     /// The facts about a client's request that has just come.
+    #[inline(always)]
     pub(crate) fn arrival(&self, address: IpAddr) -> Arrival {
         let is_trusted = is_within(&self.settings.trusted_proxies, address);
         let hop = if self.cluster().is_some() { Hop::Unplaced } else { Hop::Last };
@@ -206,6 +207,15 @@ impl Proxy {
     /// The URLs that the cache knows a typed URL by.
     pub fn locate(&self, typed: &Url) -> Vec<Located> {
         self.pipeline.mirrors.locate(typed)
+    }
+
+    /// The prefixes that cover all that is stored for the URLs which begin with a typed one.
+    pub fn locate_prefix(&self, typed: &Url) -> Vec<Url> {
+        let located = self.locate(typed).into_iter().map(|located| located.url);
+        let mut all: Vec<_> =
+            located.chain(self.pipeline.planner.rewritten_prefixes(typed)).collect();
+        all.dedup();
+        all
     }
 
     /// Whether requests can still find an object, which a reload may have changed.

@@ -68,10 +68,15 @@ impl Stored {
         updates().for_each(|header| merged.headers.push_line(header));
         // Servers make a 304 before they compress, so its `Vary` may lack a field that the body
         // still depends on.
-        for (name, _) in self.variant.fields() {
+        let is_own = |name: &[u8]| Field::recognise(name) == Some(Field::LarderKey);
+        for (name, _) in self.variant.fields().filter(|(name, _)| !is_own(name)) {
             if !merged.headers.members(Field::Vary).any(|known| known.eq_ignore_ascii_case(name)) {
                 merged.headers.append_member(Field::Vary, name);
             }
+        }
+        // The body is the same, and so still has its includes.
+        if self.is_template {
+            crate::mark_as_esi_template(&mut merged.headers);
         }
         Some(merged)
     }
@@ -85,7 +90,6 @@ impl Stored {
         }
         refreshed.claim = self.claim;
         refreshed.body_id = self.body_id;
-        refreshed.is_template |= self.is_template;
         refreshed.keep_codings_offered_for(self);
         Ok(refreshed)
     }

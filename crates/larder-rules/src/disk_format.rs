@@ -60,6 +60,7 @@ impl Stored {
             self.is_mirrored,
             self.is_template,
             self.allows_grace,
+            self.has_default_lifetime,
         ];
         out.put_u16_le(head.status.as_u16());
         out.put_u16_le(flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u16::from(flag)));
@@ -95,6 +96,7 @@ impl Stored {
             is_mirrored,
             is_template,
             allows_grace,
+            has_default_lifetime,
         ] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let mut millis =
             || bytes.try_get_i64_le().ok().filter(|millis| (0..1 << 60).contains(millis));
@@ -129,6 +131,7 @@ impl Stored {
             public,
             forced,
             has_stated_lifetime,
+            has_default_lifetime,
             is_mirrored,
             is_legacy: !has_audience,
             audience: Audience::Anyone,

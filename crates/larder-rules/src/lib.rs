@@ -41,7 +41,7 @@ pub use request::{
 };
 pub use reuse::Reuse;
 pub use stored::{Exchange, Stored, is_event_stream, is_own_representation};
-pub use surrogate::{ESI_CAPABILITY, SURROGATE_CAPABILITY, is_esi_template};
+pub use surrogate::{ESI_CAPABILITY, SURROGATE_CAPABILITY, is_esi_template, mark_as_esi_template};
 pub use time::Time;
 pub use validators::{
     Validators, add_validators, has_dated_etag, is_same_version, strong_validator,

@@ -72,6 +72,7 @@ pub struct RequestDirectives {
 }
 
 impl RequestDirectives {
+    #[inline]
     pub fn new(headers: &Headers, overrides: Overrides) -> Self {
         let mut directives = Self {
             overrides,

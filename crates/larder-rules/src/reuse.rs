@@ -50,11 +50,12 @@ impl Stored {
 
     pub fn reuse(&self, directives: &RequestDirectives, now: Time) -> Reuse {
         let age = self.age_millis(now);
-        // The operator may have shortened the forced lifetime since the reply was stored.
+        // The operator may have shortened a forced or a default lifetime since the reply was stored.
         let limit =
             directives.forced_ttl().filter(|_| self.forced || directives.overrides.has_rule_ttl);
         let limit = match limit {
             Some(ttl) => forced_lifetime(ttl, self.initial_age_millis),
+            None if self.has_default_lifetime => millis(directives.overrides.default_ttl),
             None => directives.overrides.max_lifetime_millis(),
         };
         let lifetime = self.lifetime_millis.min(limit);
@@ -93,7 +94,7 @@ impl Stored {
             overrides.is_mirrored || overrides.force_ttl == Some(Duration::ZERO);
         let by_origin =
             if overrides.has_rule_ttl { 0 } else { millis(self.stale_while_revalidate) };
-        match self.forbids_grace() || is_always_checked {
+        match self.forbids_grace() || is_always_checked || self.head.status.is_server_error() {
             true => 0,
             false => by_origin.max(millis(overrides.grace)),
         }
@@ -108,8 +109,9 @@ impl Stored {
     ) -> bool {
         let overdue = self.age_millis(now) - self.lifetime_millis;
         let overrides = &directives.overrides;
-        let by_operator = Some(millis(overrides.stale_if_error))
-            .filter(|&limit| limit > 0 && !overrides.is_mirrored);
+        let by_operator = Some(millis(overrides.stale_if_error)).filter(|&limit| {
+            limit > 0 && !overrides.is_mirrored && !self.head.status.is_server_error()
+        });
         if overrides.has_rule_ttl && self.forced && !self.never_stale {
             return status.is_none_or(|status| matches!(status.as_u16(), 408 | 429 | 500..))
                 && by_operator.is_none_or(|limit| overdue < limit);

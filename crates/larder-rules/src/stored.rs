@@ -54,6 +54,8 @@ pub struct Stored {
     pub forced: bool,
     /// The origin stated a lifetime above zero, and so meant the reply for more than one request.
     pub has_stated_lifetime: bool,
+    /// The lifetime comes from `--default-ttl`, or from a rule's.
+    pub has_default_lifetime: bool,
     pub(crate) has_validator: bool,
     /// The reply was fetched under a mirror kind's rule, and so with no header that could alter it.
     pub(crate) is_mirrored: bool,
@@ -132,6 +134,10 @@ impl Stored {
         let mut stored = Self {
             has_stated_lifetime: obeys_origin
                 && states_lifetime(&reply_directives, reply, lifetime_millis),
+            has_default_lifetime: obeys_origin
+                && lifetime_millis > 0
+                && stated_lifetime(&reply_directives, &reply.headers, 0).is_none()
+                && default_ttl(&exchange).is_some(),
             has_validator: !Validators::of(&head.headers).is_empty(),
             head,
             variant,

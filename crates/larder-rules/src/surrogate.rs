@@ -20,6 +20,12 @@ pub fn is_esi_template(reply: &Headers) -> bool {
     })
 }
 
+pub fn mark_as_esi_template(reply: &mut Headers) {
+    if !is_esi_template(reply) {
+        reply.append_member(Field::SurrogateControl, "content=\"ESI/1.0\"");
+    }
+}
+
 pub(crate) fn forbids_storing(reply: &Headers) -> bool {
     directives(reply).any(|directive| directive.eq_ignore_ascii_case(b"no-store"))
 }

@@ -9,6 +9,7 @@ use larder_mirror::PathPattern;
 use regex::bytes::Regex;
 
 use crate::RequestView;
+use crate::inputs::Inputs;
 use crate::named_test::NamedTests;
 use crate::pairs::{self, Cookies};
 
@@ -110,6 +111,32 @@ impl Conditions {
             .then(|| Self { required: on_url(&self.required), excluded: on_url(&self.excluded) })
     }
 
+    pub(crate) fn inputs(&self) -> Inputs {
+        let mut inputs = Inputs::default();
+        for test in self.required.iter().chain(&self.excluded) {
+            match test {
+                Test::Header(tests) => tests.names().for_each(|name| inputs.add_header(name)),
+                Test::Cookie(_) => inputs.add_header("Cookie"),
+                Test::Client(_) => inputs.has_others = true,
+                _ => {}
+            }
+        }
+        inputs
+    }
+
+    /// False only if the conditions hold for no path that begins with `prefix`.
+    pub(crate) fn may_hold_under(&self, prefix: &str) -> bool {
+        let overlaps = |start: &str| start.starts_with(prefix) || prefix.starts_with(start);
+        prefix.contains('%')
+            || self.required.iter().all(|test| match test {
+                Test::Path(globs) => globs.iter().any(|glob| overlaps(glob.prefix())),
+                Test::PathRegex(regexes) => {
+                    regexes.iter().any(|it| overlaps(literal_start(it.as_str())))
+                }
+                _ => true,
+            })
+    }
+
     /// The expressions of `if.path-regex`, whose groups are the rule's numbered variables.
     pub(crate) fn path_regexes(&self) -> &[Regex] {
         let regexes = self.required.iter().find_map(|test| match test {
@@ -118,6 +145,16 @@ impl Conditions {
         });
         regexes.unwrap_or_default()
     }
+}
+
+/// Text with which every match of the expression begins a path. It may be empty.
+fn literal_start(regex: &str) -> &str {
+    let Some(anchored) = regex.strip_prefix('^').filter(|it| !it.contains('|')) else { return "" };
+    let is_plain = |it: char| it.is_ascii_alphanumeric() || "/-_".contains(it);
+    let (start, rest) =
+        anchored.split_at(anchored.find(|it| !is_plain(it)).unwrap_or(anchored.len()));
+    // A quantifier may make the last character optional.
+    if rest.starts_with(['?', '*', '{']) { &start[..start.len().saturating_sub(1)] } else { start }
 }
 
 impl Test {

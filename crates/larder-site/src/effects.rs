@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use larder_http::claims::{Claim, claim};
 use larder_http::credentials::is_credential;
-use larder_http::{Headers, Url, UrlError};
+use larder_http::{Headers, StatusCode, Url, UrlError};
 use larder_mirror::Actions;
 
 use crate::filter::{Filter, Order};
 use crate::header_edit::HeaderEdit;
+use crate::inputs::Inputs;
 use crate::local_reply::Answer;
 use crate::template::{Escape, Template};
 use crate::{
@@ -39,6 +40,8 @@ pub struct Effects {
     pub(crate) unkeyed_headers: NameSet,
     /// Headers that a rule edits for some other requests for the same URL. They are in the key for all.
     pub(crate) contested_headers: NameSet,
+    /// What the conditions of such a rule read.
+    pub(crate) inputs: Inputs,
 }
 
 impl Effects {
@@ -77,10 +80,30 @@ impl Effects {
         self.key_headers.add(&later.key_headers);
         self.unkeyed_headers.add(&later.unkeyed_headers);
         self.contested_headers.add(&later.contested_headers);
+        self.inputs.add(&later.inputs);
+        let edits = later.request_headers.iter().filter_map(|edit| edit.added.as_ref());
+        let keyed = edits.filter(|header| later.is_keyed(&header.name)).map(|header| &header.value);
+        for template in keyed.chain(&later.rewrite_host).chain(&later.rewrite_path) {
+            template.note_inputs(&mut self.inputs);
+        }
     }
 
     pub fn bypasses(&self) -> bool {
         self.actions.as_ref().is_some_and(|actions| actions.bypass == Some(true))
+    }
+
+    pub(crate) fn is_guard(&self) -> bool {
+        self.deny || self.bypasses()
+    }
+
+    pub(crate) fn rewrites(&self) -> bool {
+        self.rewrite_host.is_some() || self.rewrite_path.is_some()
+    }
+
+    /// Whether a header that a rule sets goes in the key.
+    fn is_keyed(&self, header: &str) -> bool {
+        !self.unkeyed_headers.contains(header.as_bytes())
+            && !matches!(claim(header.as_bytes()), Some(Claim::Client))
     }
 
     pub fn denies(&self) -> bool {
@@ -90,7 +113,7 @@ impl Effects {
     /// The reply, if the request is denied, redirected or has a fixed one.
     pub fn local_reply(&self, variables: &Variables<'_>) -> Option<LocalReply> {
         match self.deny {
-            true => Some(LocalReply::denied()),
+            true => Some(LocalReply::error(StatusCode::FORBIDDEN, "a rule denies this request")),
             false => Some(self.answer.as_ref()?.render(variables)),
         }
     }
@@ -118,7 +141,7 @@ impl Effects {
 
     /// The URL after `rewrite-host` and `rewrite-path`, or `None` if there is neither.
     pub fn rewrite(&self, variables: &Variables<'_>) -> Option<Result<Url, UrlError>> {
-        self.rewrite_host.as_ref().or(self.rewrite_path.as_ref())?;
+        self.rewrites().then_some(())?;
         let url = variables.request.url;
         let host = self.rewrite_host.as_ref().map(|host| host.render(variables, Escape::None));
         let host = host.as_deref().map_or(url.host_and_port().into(), String::from_utf8_lossy);
@@ -160,10 +183,7 @@ impl Effects {
     pub fn key_parts(&self) -> KeyParts {
         let added = self.request_headers.iter().filter_map(|edit| edit.added.as_ref());
         let added: NameSet = added.map(|header| &header.name).collect();
-        let is_keyed = |name: &&str| {
-            !self.unkeyed_headers.contains(name.as_bytes())
-                && !matches!(claim(name.as_bytes()), Some(Claim::Client))
-        };
+        let is_keyed = |name: &&str| self.is_keyed(name);
         // A client's own credential keeps its reply from being shared, and so needs no place in the key.
         let contested = self.contested_headers.iter().filter(|it| !is_credential(it.as_bytes()));
         let implied = added.iter().chain(contested).filter(is_keyed);
@@ -175,8 +195,15 @@ impl Effects {
         }
     }
 
-    /// The names that caches downstream must add to `Vary`.
-    pub fn keyed_client_headers(&self) -> impl Iterator<Item = &str> {
-        self.key_headers.iter().chain((!self.key_cookies.is_empty()).then_some("Cookie"))
+    /// The names that caches downstream must find in `Vary`.
+    pub fn downstream_vary(&self) -> Vec<String> {
+        let cookie = (!self.key_cookies.is_empty()).then_some("Cookie");
+        let names = self.key_headers.iter().chain(cookie).chain(self.inputs.headers.iter());
+        names.collect::<NameSet>().into()
+    }
+
+    /// Whether the reply depends on something that no `Vary` could tell a cache downstream.
+    pub fn vary_invisibly(&self) -> bool {
+        self.inputs.has_others
     }
 }

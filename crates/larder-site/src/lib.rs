@@ -11,6 +11,7 @@ mod effects;
 pub mod esi;
 mod filter;
 mod header_edit;
+mod inputs;
 mod key;
 mod lint;
 mod local_reply;

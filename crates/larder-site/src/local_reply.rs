@@ -67,10 +67,10 @@ impl Answer {
 }
 
 impl LocalReply {
-    pub(crate) fn denied() -> Self {
-        let bytes = b"larder: a rule denies this request\n".into();
-        let body = Body { content_type: PLAIN_TEXT.into(), bytes };
-        Self { status: StatusCode::FORBIDDEN, location: None, body }
+    pub fn error(status: StatusCode, cause: &str) -> Self {
+        let body =
+            Body { content_type: PLAIN_TEXT.into(), bytes: format!("larder: {cause}\n").into() };
+        Self { status, location: None, body }
     }
 }
 

@@ -101,6 +101,10 @@ impl NamedTests {
         self.tests.is_empty()
     }
 
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.tests.iter().map(|test| test.name.as_str())
+    }
+
     fn accept(&self, name: &[u8], value: &[u8]) -> bool {
         self.tests.iter().any(|test| test.name.matches(name) && test.accepts(value))
     }

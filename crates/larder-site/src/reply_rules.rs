@@ -106,10 +106,11 @@ impl ArrivalRule {
         !self.conditions.required.statuses.is_empty()
     }
 
+    /// A 304 has too few headers to be judged by. It is judged once it is merged into the stored head.
     pub fn remove_ignored_headers(&self, reply: &mut ResponseHead) {
-        // A 304 would otherwise put the headers back in the stored head.
         if !self.ignored_headers.is_empty()
-            && (self.conditions.hold_for(reply) || self.conditions.are_undecided_by(reply))
+            && self.conditions.hold_for(reply)
+            && !self.conditions.are_undecided_by(reply)
         {
             reply.headers.retain(|header| !self.ignored_headers.contains(header.name));
         }

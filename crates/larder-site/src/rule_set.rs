@@ -4,11 +4,12 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use larder_http::Url;
 use smallvec::SmallVec;
 
 use crate::conditions::Subject;
 use crate::path::PathForms;
-use crate::{Conditions, Effects, Preset, RequestView, SiteSettings};
+use crate::{Conditions, Effects, NameSet, Preset, RequestView, SiteSettings, Variables};
 
 #[derive(Clone)]
 pub struct SiteRule {
@@ -36,16 +37,19 @@ impl SiteRule {
 
     /// If the rule edits or keys a header for only some clients of a URL, any other client could send that
     /// header itself, and so choose the reply that the rest share. This gives a nameless rule that keys the
-    /// header for them all.
-    fn key_guard(&self) -> Option<Self> {
-        let Effects { request_headers, key_headers, unkeyed_headers, .. } = &self.effects;
+    /// header for them all, and that tells caches downstream what the rule's conditions read. `edits` are the
+    /// rule's own effects, or those of a rule that it skips.
+    fn key_guard(&self, edits: &Effects) -> Option<Self> {
+        let Effects { request_headers, key_headers, unkeyed_headers, .. } = edits;
         let edited = request_headers.iter().flat_map(|edit| edit.names());
         let names = edited.chain(key_headers.iter());
-        let contested_headers =
+        let contested_headers: NameSet =
             names.filter(|it| !unkeyed_headers.contains(it.as_bytes())).collect();
-        let effects = Effects { contested_headers, ..Effects::default() };
+        let changes_reply = !contested_headers.is_empty() || edits.rewrites();
         let conditions = self.conditions.on_url_alone()?;
-        (!effects.contested_headers.is_empty() && !self.effects.bypasses())
+        let effects =
+            Effects { contested_headers, inputs: self.conditions.inputs(), ..Effects::default() };
+        (changes_reply && !self.effects.bypasses())
             .then(|| Self { preset: self.preset, ..Self::implied("".into(), conditions, effects) })
     }
 }
@@ -95,17 +99,22 @@ impl RuleSet {
         let of_presets = Preset::all().filter(|it| presets.contains(it)).flat_map(|it| it.rules());
         let mut set = Self::default();
         for rule in of_presets.chain(rules) {
+            let skipped = set.skipped_by(rule).into_iter().map(|at| &set.rule(at).effects);
+            let edits = skipped.chain([&rule.effects]);
+            let guards: Vec<_> = edits.filter_map(|edits| rule.key_guard(edits)).collect();
             set.push(rule.clone());
-            if let Some(guard) = rule.key_guard() {
-                set.push(guard);
-            }
+            guards.into_iter().for_each(|guard| set.push(guard));
         }
         set
     }
 
-    fn push(&mut self, rule: SiteRule) {
+    fn skipped_by(&self, rule: &SiteRule) -> Vec<u32> {
         let position = |name: &String| self.entries.iter().rposition(|it| *it.rule.name == **name);
-        let skipped: Vec<_> = rule.skip.iter().filter_map(position).map(|at| at as u32).collect();
+        rule.skip.iter().filter_map(position).map(|at| at as u32).collect()
+    }
+
+    fn push(&mut self, rule: SiteRule) {
+        let skipped = self.skipped_by(&rule);
         self.has_skips |= !skipped.is_empty();
         if rule.effects.purge.is_some() {
             self.purges.push(self.entries.len() as u32);
@@ -125,7 +134,7 @@ impl RuleSet {
         let mut matched = self.matching_one_path(&subject, preset);
         for path in &paths.others {
             let mut guards = self.matching_one_path(&Subject { path, ..subject }, preset);
-            guards.0.retain(|at| self.rule(*at).effects.deny || self.rule(*at).effects.bypasses());
+            guards.0.retain(|at| self.rule(*at).effects.is_guard());
             matched.add(&guards);
         }
         matched
@@ -176,6 +185,31 @@ impl RuleSet {
     pub fn names(&self, matched: &Matched) -> Vec<Arc<str>> {
         let names = matched.0.iter().map(|&at| &self.rule(at).name);
         names.filter(|name| !name.is_empty()).cloned().collect()
+    }
+
+    /// Whether any rule denies or bypasses.
+    pub fn has_guards(&self) -> bool {
+        self.entries.iter().any(|entry| entry.rule.effects.is_guard())
+    }
+
+    /// Each URL to which a rule would rewrite the request's, for some client.
+    pub fn possible_rewrites(&self, request: RequestView<'_>) -> Vec<Url> {
+        let PathForms { normal: path, query, .. } = &PathForms::of(request.url);
+        let subject = Subject { request, path, query: *query, cookies: &OnceCell::new() };
+        let rules = self.entries.iter().map(|entry| &entry.rule).filter(|it| it.effects.rewrites());
+        let may_match = |rule: &&SiteRule| {
+            rule.conditions.on_url_alone().as_ref().unwrap_or(&rule.conditions).hold_for(&subject)
+        };
+        let rewrite = |rule: &SiteRule| rule.effects.rewrite(&Variables::of(request))?.ok();
+        rules.filter(may_match).filter_map(rewrite).collect()
+    }
+
+    /// The starts of the paths to which rules may rewrite a path that begins with `prefix`.
+    pub fn rewrites_under(&self, prefix: &str) -> impl Iterator<Item = String> {
+        self.entries.iter().filter_map(move |Entry { rule, .. }| {
+            let target = rule.effects.rewrite_path.as_ref()?;
+            rule.conditions.may_hold_under(prefix).then(|| target.literal_start())
+        })
     }
 
     pub fn has_tag_headers(&self) -> bool {

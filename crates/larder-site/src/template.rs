@@ -6,6 +6,7 @@ use larder_http::{StatusCode, Url, raw_bytes};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode};
 use regex::bytes::Regex;
 
+use crate::inputs::Inputs;
 use crate::path::PathForms;
 use crate::{RequestView, pairs, values};
 
@@ -160,6 +161,25 @@ impl Template {
         self.parts.iter().any(|part| {
             !matches!(part, Part::Text(_) | Part::Variable(Variable::Status | Variable::Cache))
         })
+    }
+
+    pub(crate) fn note_inputs(&self, inputs: &mut Inputs) {
+        for part in &self.parts {
+            match part {
+                Part::Variable(Variable::Header(name)) => inputs.add_header(name),
+                Part::Variable(Variable::Cookie(_)) => inputs.add_header("Cookie"),
+                Part::Variable(Variable::Client) => inputs.has_others = true,
+                _ => {}
+            }
+        }
+    }
+
+    /// The text before the first variable, as it stands in a link.
+    pub(crate) fn literal_start(&self) -> String {
+        match self.parts.first() {
+            Some(Part::Text(text)) => percent_encode(text, NOT_IN_URL).collect(),
+            _ => "/".into(),
+        }
     }
 
     pub(crate) fn has_client_address(&self) -> bool {

@@ -181,3 +181,19 @@ fn a_purge_request_that_no_rule_reads_is_refused_and_told_what_would_read_it() {
     larder.start("PURGE", "/sport", "X-Purge-Method: default").finish().is(200, "purged 1\n");
     larder.start("PURGE", "/news/.*", "X-Purge-Method: regex").finish().is(200, "purged 4\n");
 }
+
+#[test]
+fn path_alone_is_found_under_the_rules_of_a_hosts_route() {
+    let origin = Origin::always(reply(200, FRESH, ""));
+    let larder = Larder::with(|setup| {
+        setup.route(&[origin.url("")]).host = Some("*.test".parse().unwrap());
+        setup.rules("[rules.a]\nif.host = '*.test'\nsort-query = true");
+    });
+    let rig = Rig::new(larder, None);
+    rig.get("/q?b=1&a=2", "");
+    assert_eq!(rig.purge("url", "/q?b=1&a=2"), 1);
+    rig.get("/q", "");
+    assert_eq!(rig.purge_by(&serde_json::json!({ "pattern": "q", "host": "Site.test." })), 1);
+    let wildcard = r#"{"pattern": "q", "host": "*.test"}"#;
+    assert_eq!(rig.admin.send("POST", "/api/purge", crate::rig::JSON, wildcard).status(), 400);
+}

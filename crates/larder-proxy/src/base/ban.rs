@@ -37,13 +37,26 @@ impl Ban {
         };
         let sent = raw_bytes::to_wire(url);
         let loose = loose_form(url);
-        covers(&sent) || (loose != sent && covers(&loose))
+        // Browsers write escapes in upper case, and WordPress in lower.
+        let cases = [u8::to_ascii_lowercase, u8::to_ascii_uppercase];
+        let covers_recased = || cases.into_iter().any(|case| covers(&with_escapes_in(case, &sent)));
+        covers(&sent)
+            || (sent.contains(&b'%') && covers_recased())
+            || (loose != sent && covers(&loose))
     }
 
     pub(crate) fn covers_reply(&self, headers: &Headers) -> bool {
         let content_type = headers.get(Field::ContentType).unwrap_or_default();
         self.content_type.as_ref().is_none_or(|pattern| pattern.matches(content_type))
     }
+}
+
+fn with_escapes_in(case: fn(&u8) -> u8, url: &[u8]) -> Vec<u8> {
+    let is_in_escape = |at: usize| url[at.saturating_sub(2)..at].contains(&b'%');
+    url.iter()
+        .enumerate()
+        .map(|(at, byte)| if is_in_escape(at) { case(byte) } else { *byte })
+        .collect()
 }
 
 /// A URL from its third slash on.

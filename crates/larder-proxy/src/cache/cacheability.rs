@@ -111,7 +111,11 @@ fn redirects_to_ignored_query(request: &Request, rule: &AppliedRule, reply: &Res
 /// Whether an object that fits the request is of no use under the request's rule. The object may have been
 /// stored under another rule, or none.
 pub(super) fn is_rejected_by_rule(request: &Request, Object { stored, body, .. }: &Object) -> bool {
-    if request.forbids_storing(&stored.head) {
+    let headers = &stored.head.headers;
+    let is_unmarked_template = request.plan().route.options.esi_always
+        && headers.has_media_type("text/html")
+        && !larder_rules::is_esi_template(headers);
+    if is_unmarked_template || request.forbids_storing(&stored.head) {
         return true;
     }
     let Some(rule) = request.rule() else { return false };

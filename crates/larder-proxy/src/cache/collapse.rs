@@ -69,7 +69,7 @@ impl Cache {
         object.key() == request.key()
             && !may_be_cut
             && stored.fits(&request.headers, request.directives()).is_ok()
-            && stored.reuse(request.directives(), as_of) == Reuse::Serve
+            && stored.reuse(&request.directives_for(&stored.head), as_of) == Reuse::Serve
             && check_source_address(request, object).is_ok()
             && (request.method == Method::GET || stored.fragment.is_none())
             && match &**body {

@@ -62,7 +62,11 @@ impl Cache {
                 let fetched = Fetched { conditions, ..Fetched::new(response, reason) };
                 return self.store_and_reply(leader, fetched, candidate);
             };
-            match old.stored.merge(&response.head) {
+            let mut merged = old.stored.merge(&response.head);
+            if let Some(head) = &mut merged {
+                request.remove_ignored_headers(head);
+            }
+            match merged {
                 Some(head) if !shows_personal_page(&request, old, &head, &response) => {
                     let response = UpstreamResponse { head, ..response };
                     return self.renew(&leader, &miss, Confirmed { old, response, status });

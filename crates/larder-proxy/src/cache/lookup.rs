@@ -159,6 +159,7 @@ impl Cache {
     }
 
     /// Moves a large body that has had many hits to where `sendfile` can send it.
+    #[inline]
     pub(super) fn seal_if_due(&self, found: &Found) {
         if self.store.is_due_for_sealing(found) {
             let store = Arc::clone(&self.store);

@@ -45,7 +45,15 @@ impl Cache {
         if let Role::Leader(leader) = acquire(self, &request, &wanted) {
             let miss = Miss::with_candidate(Reason::Stale, found.clone());
             let cache = Arc::clone(self);
-            tokio::spawn(async move { drop(cache.fetch(leader, miss).await) });
+            let stale = found.object.identity();
+            tokio::spawn(async move {
+                let reply = cache.fetch(leader, miss).await;
+                // A personal reply replaces no shared one. But it confirms none either, so the grace must end.
+                let is_failure = matches!(reply.head().status.as_u16(), 408 | 429 | 500..);
+                if reply.outcome.source == Source::Miss && !reply.outcome.stored && !is_failure {
+                    cache.store.remove_by_identity(request.key(), stale);
+                }
+            });
         }
     }
 

@@ -202,7 +202,9 @@ fn check_storable(
         return Err(Reason::Method);
     } else if leader.is_cancelled() {
         return Err(Reason::Invalidated);
-    } else if old.is_some() && response.head.status.is_server_error() {
+    } else if old.is_some_and(|old| !old.object.stored.head.status.is_server_error())
+        && response.head.status.is_server_error()
+    {
         // An error is no newer version of the page, which may yet be served stale.
         return Err(Reason::Status);
     }

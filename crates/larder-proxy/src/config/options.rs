@@ -44,6 +44,9 @@ pub struct Options {
     pub key: KeyParts,
     /// The request headers that site rules have set or removed. larder does not write these itself.
     pub edited_headers: NameSet,
+    /// Some site rule denies or bypasses. A redirect within the site is then left to the client, whose next request
+    /// meets that rule.
+    pub has_guards: bool,
 }
 
 impl Options {

@@ -60,6 +60,7 @@ impl StoredReply<'_> {
         self.whole(outcome)
     }
 
+    #[inline(always)]
     pub(crate) fn whole(self, outcome: Outcome) -> Reply {
         let Self { head, body, reader, .. } = self;
         let content = match &head {

@@ -27,7 +27,7 @@ pub(crate) fn apply_site_rules(request: &Request, reply: &mut Reply) {
     let Some(site) = &request.plan().site else { return };
     let effects = &site.plan.effects;
     if request.plan().bypass.is_none() && reply.outcome.source != Source::Local {
-        for name in effects.keyed_client_headers() {
+        for name in &site.plan.vary {
             if !reply.head().headers.has_member(Field::Vary, name) {
                 reply.head.edit().headers.append_member(Field::Vary, name);
             }
@@ -49,8 +49,7 @@ fn edit(request: &Request, reply: &mut Reply, rules: &[&DeliveryRule]) {
         ReplyVariables { status: reply.head().status, cache: reply.outcome.source.name() };
     let variables = Variables { reply: Some(outcome), ..request.variables() };
     let sharing = if may_be_shared(request, reply) { Sharing::Allowed } else { Sharing::Unsafe };
-    let has_own_body =
-        matches!(&request.plan().handler, Handler::Local(local) if local.reason != Reason::Denied);
+    let has_own_body = matches!(&request.plan().handler, Handler::Local(local) if local.reason == Reason::RuleReply);
     let head = reply.head.edit();
     if !has_own_body
         && let Some(page) = rules.iter().rev().find_map(|it| it.error_page(head, &variables))
@@ -80,6 +79,7 @@ fn may_be_shared(request: &Request, reply: &Reply) -> bool {
         && !request.headers.credentials().any(|header| header.field != Some(Field::Cookie))
         && (reply.outcome.stored || reply.outcome.ttl.is_some());
     request.plan().bypass.is_none()
+        && !request.plan().site.as_ref().is_some_and(|site| site.plan.effects.vary_invisibly())
         && (!directives.is_personal() || is_shared_with_credentials)
         && (!is_restricted || is_forced)
         && reply.outcome.detail != Some(Reason::Rule)

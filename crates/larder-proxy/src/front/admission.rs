@@ -105,7 +105,7 @@ pub(super) fn admit(
         return purge_method::admit_by_rule(proxy, info, &url, &head.headers, &purge)
             .map(Admitted::Purge);
     } else if purge_method::is_taken(proxy, &head.method) {
-        return purge_method::admit(proxy, info.client, &head.method, &url, &head.headers)
+        return purge_method::admit(proxy, info, &head.method, &url, &head.headers)
             .map(Admitted::Purge);
     }
     let planner = &proxy.pipeline.planner;

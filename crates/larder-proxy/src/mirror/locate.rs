@@ -7,7 +7,6 @@ use larder_mirror::{Actions, Target};
 
 use super::Mirrors;
 use super::download_config::template_key;
-use crate::plan::CachedAs;
 
 pub struct Located {
     /// As the cache's key has it.
@@ -69,10 +68,13 @@ impl Mirrors {
             )],
             None => {
                 let origins = route.map_or(&[][..], |route| &route.origins);
-                let CachedAs { url, actions } = self.planner.as_cached(typed);
+                let forms = self.planner.stored_as(typed).into_iter();
                 let unedited =
                     Located::new(typed, self.planner.actions_for(typed, origins).as_ref());
-                vec![Located::new(&url, actions.as_ref()), unedited]
+                forms
+                    .map(|it| Located::new(&it.url, it.actions.as_ref()))
+                    .chain([unedited])
+                    .collect()
             }
         }
     }

@@ -13,6 +13,7 @@ mod route;
 mod rule;
 mod site;
 mod site_plan;
+mod stored_as;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tunnel;
@@ -29,7 +30,7 @@ pub use request::{Message, Request};
 pub(crate) use resolve::Planner;
 pub(crate) use route::RoutePlan;
 pub(crate) use rule::AppliedRule;
-pub(crate) use site::{AppliedSite, CachedAs, RuleReply};
+pub(crate) use site::{AppliedSite, RuleReply};
 pub(crate) use tunnel::TunnelPlan;
 
 #[derive(Clone)]

@@ -104,6 +104,11 @@ impl Request {
         directives
     }
 
+    pub(crate) fn remove_ignored_headers(&self, reply: &mut ResponseHead) {
+        let rules = &self.plan.route.options.reply_rules;
+        rules.iter().for_each(|rule| rule.remove_ignored_headers(reply));
+    }
+
     /// Whether a site rule keeps a reply that has this head out of the cache.
     pub(crate) fn forbids_storing(&self, reply: &ResponseHead) -> bool {
         self.plan.route.options.reply_rules.iter().any(|rule| rule.forbids_storing(reply))
@@ -150,12 +155,6 @@ impl Request {
     /// The keys' URLs whose stored replies are wrong, now that this request has had `reply`.
     pub(crate) fn invalidated_by(&self, reply: &ResponseHead) -> Vec<Url> {
         let mut urls = larder_rules::invalidated_by(&self.method, self.key_url(), reply);
-        // A write keeps its whole query, while the page is stored under what site rules leave of that.
-        if let Some(site) = &self.plan.site {
-            let keys: Vec<_> =
-                urls.iter().filter_map(|it| site.plan.effects.filter_query(it)).collect();
-            urls.extend(keys);
-        }
         if let Some(actions) = self.actions() {
             let keys: Vec<_> =
                 urls.iter().filter_map(|url| Some(actions.split_query(url)?.key_url)).collect();

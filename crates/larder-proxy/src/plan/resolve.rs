@@ -110,7 +110,7 @@ impl Planner {
         self.resolve_from(Sender::Client, message, arrival)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn resolve_from(
         &self,
         sender: Sender,
@@ -130,7 +130,7 @@ impl Planner {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn destination(&self, url: &Url) -> Result<Destination, Failure> {
         let rules = &self.settings.rules;
         if self.settings.is_forward() {
@@ -152,7 +152,7 @@ impl Planner {
     }
 
     /// Adds what first-match rules and `--mirror-host` say.
-    #[inline]
+    #[inline(always)]
     pub(super) fn choices_on(&self, route: Arc<RoutePlan>, message: &Message) -> Choices {
         let rules = &self.settings.rules;
         let url = &message.url;
@@ -249,10 +249,10 @@ impl Planner {
         if message.headers.has(Field::LarderKey) {
             message.headers.remove(Field::LarderKey);
         }
-        let directives = match &route.options.key {
-            key if key.is_empty() => RequestDirectives::new(&message.headers, overrides),
-            key => extend_key(key, &mut message.headers, overrides),
-        };
+        let key = &route.options.key;
+        let unkeyed = (!key.is_empty()).then(|| extend_key(key, &mut message.headers)).flatten();
+        let directives =
+            RequestDirectives::new(unkeyed.as_ref().unwrap_or(&message.headers), overrides);
         let is_bypassed_by_rule = rule.as_ref().is_some_and(|it| it.actions.bypass == Some(true))
             || received.as_ref().is_some_and(|it| it.has_unknown_settings);
         // The origin may know such a user by the connection alone, whatever the headers say.
@@ -360,8 +360,10 @@ impl Planner {
         let url = key.url.parse().ok();
         let route = url.as_ref().and_then(|url| self.route_of(url));
         let RoutePlan { scope, options, .. } = route.unwrap_or(&self.unrouted.original);
-        let has_rule_with_ttl =
-            || url.and_then(|url| self.as_cached(&url).actions).is_some_and(|it| it.ttl.is_some());
+        let has_rule_with_ttl = || {
+            url.and_then(|url| self.stored_as(&url).into_iter().next()?.actions)
+                .is_some_and(|it| it.ttl.is_some())
+        };
         key.scope == *scope
             && (!object.stored.forced
                 || options.force_ttl.is_some()
@@ -384,12 +386,12 @@ pub(super) fn set_lifetimes(overrides: &mut Overrides, lifetimes: Lifetimes) {
 }
 
 /// Puts the keyed headers and cookies in `Larder-Key`, on which every stored reply to such a request varies. Gives the
-/// request's directives, in which those headers and cookies do not count as credentials.
-fn extend_key(key: &KeyParts, headers: &mut Headers, overrides: Overrides) -> RequestDirectives {
+/// request's headers without those that then do not count as credentials, if it has any.
+fn extend_key(key: &KeyParts, headers: &mut Headers) -> Option<Headers> {
     if let Some(Fingerprint(bytes)) = key.fingerprint(headers) {
         headers.add(Field::LarderKey, format!("{:032x}", u128::from_be_bytes(bytes)));
     }
-    RequestDirectives::new(key.without_exempt(headers).as_ref().unwrap_or(headers), overrides)
+    key.without_exempt(headers)
 }
 
 fn is_logged_in(arrival: &Arrival) -> bool {

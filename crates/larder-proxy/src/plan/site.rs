@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use larder_http::{Field, FieldSet, Headers, Method, Url};
-use larder_mirror::{Actions, MirrorRequest};
+use larder_mirror::MirrorRequest;
 use larder_rules::Reason;
 use larder_site::{Effects, LocalReply, Matched, PurgeRequest, RequestView, Variables};
 
@@ -70,6 +70,14 @@ impl Planner {
         if let Some(rewritten) = rewritten {
             message.url = rewritten;
         }
+        // As a rule's reply, the 404 gets the rules' headers and error page.
+        let next = match next {
+            Ok(Err(failure)) if failure.reason == Reason::NoRoute => {
+                let reply = LocalReply::error(failure.status, &failure.text);
+                Err(RuleReply { reply, reason: failure.reason })
+            }
+            next => next,
+        };
         let mut request = match next {
             Err(reply) => self.without_rules(message, arrival, Handler::Local(Box::new(reply))),
             Ok(destination) => match destination? {
@@ -149,7 +157,7 @@ impl Planner {
         !self.site_rules.is_empty()
     }
 
-    fn matching(&self, view: RequestView<'_>, route: Option<usize>) -> Matched {
+    pub(super) fn matching(&self, view: RequestView<'_>, route: Option<usize>) -> Matched {
         self.site_rules.matching(view, route.and_then(|at| self.settings.routes[at].preset))
     }
 
@@ -176,27 +184,6 @@ impl Planner {
             let plan = self.site_plan(route, &self.matching(view, route));
             plan.effects.purge_request(&Variables::of(view))
         })
-    }
-
-    /// The URL after the rules' rewrites and their edits of its query, as a plain GET for it would have it.
-    pub(crate) fn as_cached(&self, url: &Url) -> CachedAs {
-        let headers = &Headers::default();
-        let client = IpAddr::from([0; 4]);
-        let view = RequestView { method: &Method::GET, url, headers, client, is_fragment: false };
-        let route = route_of(&self.destination(url));
-        let mut matched = self.matching(view, route);
-        let rewritten = self.site_plan(route, &matched).effects.rewrite(&Variables::of(view));
-        let url = rewritten.and_then(Result::ok).unwrap_or_else(|| url.clone());
-        let route = route_of(&self.destination(&url));
-        matched.add(&self.matching(RequestView { url: &url, ..view }, route));
-        let plan = self.site_plan(route, &matched);
-        let url = plan.effects.filter_query(&url).unwrap_or(url);
-        let first_match = self.actions_for(&url, &plan.route.origins);
-        let actions = match &plan.effects.actions {
-            Some(top) => Some(self.settings.rules.stack(&url, first_match, top)),
-            None => first_match,
-        };
-        CachedAs { url, actions }
     }
 
     /// Plans the request for one of a page's ESI fragments. It goes through all the rules, with the headers that
@@ -241,13 +228,7 @@ impl Planner {
     }
 }
 
-/// How the cache knows a URL.
-pub(crate) struct CachedAs {
-    pub(crate) url: Url,
-    pub(crate) actions: Option<Arc<Actions>>,
-}
-
-fn route_of(destination: &Result<Destination, Failure>) -> Option<usize> {
+pub(super) fn route_of(destination: &Result<Destination, Failure>) -> Option<usize> {
     if let Ok(Destination::Route(index)) = destination { *index } else { None }
 }
 

@@ -19,6 +19,8 @@ pub(crate) struct SitePlan {
     pub(super) route: Arc<RoutePlan>,
     /// The names of the rules, in order.
     pub(crate) names: Vec<Arc<str>>,
+    /// The request headers that chose the reply by way of the rules, which caches downstream must be told.
+    pub(crate) vary: Vec<String>,
     pub(super) needs_request_as_sent: bool,
 }
 
@@ -59,7 +61,9 @@ impl Planner {
         options.reply_rules.clone_from(&effects.on_arrival);
         options.key = effects.key_parts();
         options.edited_headers = effects.edited_request_headers();
+        options.has_guards = self.site_rules.has_guards();
         SitePlan {
+            vary: effects.downstream_vary(),
             // A page's fragments may need the cookies that were stripped from the page.
             needs_request_as_sent: options.esi || effects.need_request_as_sent(),
             names: self.site_rules.names(matched),

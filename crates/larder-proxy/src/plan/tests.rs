@@ -106,6 +106,7 @@ fn every_option_reaches_another_member() {
         tag_headers: vec!["xkey".into()],
         max_ttl: Some(Duration::from_secs(11)),
         esi_always: true,
+        has_guards: true,
         reply_rules: effects.on_arrival.clone(),
         key: effects.key_parts(),
         edited_headers: effects.edited_request_headers(),

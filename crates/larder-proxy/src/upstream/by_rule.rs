@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use larder_http::secrets::redact;
-use larder_http::{Field, FieldSet, Method, StatusCode};
+use larder_http::{Field, FieldSet, Method, StatusCode, Url};
 use larder_mirror::Actions;
 
 use super::vary::{replace_vary, without_unkeyed_headers};
@@ -86,6 +86,11 @@ impl Upstream {
                 .url
                 .join(link)
                 .ok_or_else(|| failed(format!("{from} redirects to no http or https URL")))?;
+            if count == 0 && is_guarded(request, &next) {
+                return Ok(response);
+            } else if is_guarded(request, &next) {
+                return Err(failed(format!("{from} redirects back to the site, past its rules")));
+            }
             count += 1;
             if count > MAX_REDIRECTS {
                 return Err(failed(format!(
@@ -133,4 +138,11 @@ impl Upstream {
         }
         Ok(response)
     }
+}
+
+/// Whether a site rule might deny or bypass a request for `next`.
+fn is_guarded(request: &Request, next: &Url) -> bool {
+    let route = &request.plan().route;
+    let is_next = |url: &Url| url.host_and_port() == next.host_and_port();
+    route.options.has_guards && (is_next(&request.url) || route.origins.iter().any(is_next))
 }

@@ -115,9 +115,11 @@ pub(super) fn normalize_head(
 
 fn apply_reply_rules(head: &mut ResponseHead, request: &Request) {
     let options = &request.plan().route.options;
-    options.reply_rules.iter().for_each(|rule| rule.remove_ignored_headers(head));
-    if options.esi_always && head.headers.has_media_type("text/html") {
-        head.headers.append_member(Field::SurrogateControl, "content=\"ESI/1.0\"");
+    request.remove_ignored_headers(head);
+    // Several ranges may be those of an HTML page, which is then fetched whole.
+    let is_html = |name| head.headers.has_media_type(name);
+    if options.esi_always && ["text/html", "multipart/byteranges"].into_iter().any(is_html) {
+        larder_rules::mark_as_esi_template(&mut head.headers);
     }
 }
 

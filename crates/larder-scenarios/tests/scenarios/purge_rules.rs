@@ -167,7 +167,7 @@ fn only_listed_senders_may_purge() {
     for (listed, headers) in [(&[][..], ""), (&["10.0.0.0/8"], ""), (&["127.0.0.0/8"], relayed)] {
         let larder = serve(&origin, listed);
         misses(&larder);
-        larder.get("/purge/shop", headers).fails(403, "--purge-from");
+        larder.get("/purge/shop", headers).cache("fwd=uri-miss; stored");
         larder
             .start("BAN", "/", &format!("X-Url: .*\n{headers}"))
             .finish()

@@ -130,3 +130,22 @@ fn larders_own_headers_can_be_hidden_from_some_clients() {
     larder.get("/", "").lacks("Via").lacks("Cache-Status");
     assert!(larder.get("/", "X-Debug: 1").hit().header("Via").unwrap().starts_with("1.1 inner, "));
 }
+
+#[test]
+fn ignored_headers_of_a_304_are_judged_by_the_stored_reply() {
+    let origin = Origin::with(|asked, _| {
+        let kind = if asked.target() == "/image" { "image/png" } else { "text/html" };
+        match asked.header("If-None-Match") {
+            Some(_) => head(304, "Set-Cookie: a=1"),
+            None => reply(200, &format!("{FRESH}\nETag: \"1\"\nContent-Type: {kind}"), ""),
+        }
+    });
+    let larder = ruled(
+        &origin,
+        "[rules.a]\nif.content-type = 'image/*'\nignore-response-headers = 'Set-Cookie'",
+    );
+    ["/image", "/page"].iter().for_each(|path| _ = larder.get(path, ""));
+    larder.skip(61);
+    larder.get("/image", "").lacks("Set-Cookie");
+    larder.get("/page", "").has("Set-Cookie", "a=1");
+}

@@ -69,7 +69,7 @@ fn keyed_header_outlasts_a_304_and_a_client_cannot_forge_the_key() {
     larder.get("/a", "X-Land: de").is(200, "de").has("Vary", "X-Land");
     larder.get("/a", "X_Land: de").cache(OTHER_VARIANT);
     larder.skip(61);
-    larder.get("/a", "X-Land: de").cache("fwd=stale; fwd-status=304; stored");
+    larder.get("/a", "X-Land: de").cache("fwd=stale; fwd-status=304; stored").has("Vary", "X-Land");
     larder.get("/a", "X-Land: fr").is(200, "fr");
     larder.get("/b", "Larder-Key: 1").cache(STORED);
     larder.get("/b", "Larder-Key: 2").hit();
@@ -150,4 +150,35 @@ fn keyed_replies_stay_apart_on_disk() {
             assert!(reply.is(200, format!("/ {land}")).cache_status().ends_with(expected));
         }
     }
+}
+
+#[test]
+fn caches_downstream_are_told_what_chose_the_reply() {
+    let origin = echo("Cache-Control: s-maxage=60", "");
+    for (rule, vary, cache_control) in [
+        ("set-request-headers.X-User = '${cookie.uid}'", Some("Cookie"), "max-age=9"),
+        ("if.header = 'X-Phone'\nrewrite-path = '/phone'", Some("X-Phone"), "max-age=9"),
+        ("unless.cookie = 'a'\nset-request-headers.X-Guest = '1'", Some("Cookie"), "max-age=9"),
+        ("if.client = '10.0.0.0/8'\nset-request-headers.X-Office = '1'", None, "s-maxage=60"),
+        ("set-request-headers.X-Real-IP = '${client}'", None, "max-age=9"),
+    ] {
+        let rules = format!("[rules.all]\nbrowser-cache-control = 'max-age=9'\n[rules.a]\n{rule}");
+        let page = ruled(&origin, &rules).get("/", "");
+        assert_eq!(
+            page.has("Cache-Control", cache_control).header("Vary").as_deref(),
+            vary,
+            "{rule}"
+        );
+    }
+}
+
+#[test]
+fn header_that_a_skip_lets_through_is_in_the_key() {
+    let origin = echo(FRESH, "X-Debug");
+    let larder = ruled(
+        &origin,
+        "[rules.hide]\nremove-request-headers = 'X-Debug'\n[rules.staff]\nif.cookie = 'staff'\nskip = 'hide'",
+    );
+    larder.get("/", "Cookie: staff=1\nX-Debug: all").is(200, "/ all");
+    larder.get("/", "X-Debug: all").is(200, "/");
 }

@@ -173,3 +173,44 @@ fn rule_can_keep_a_browsers_reload_from_the_origin() {
     larder.get("/", "");
     larder.get("/", "Cache-Control: no-cache").hit();
 }
+
+#[test]
+fn reload_shortens_the_default_lifetime_of_what_is_stored() {
+    let origin = obliging();
+    let larder = Larder::reverse_with(&origin, |setup| {
+        setup.disk(0, Drive::new(), 64 << 20);
+        setup.rules("[rules.a]\ndefault-ttl = '1h'");
+    });
+    ["/a", "/b"].iter().for_each(|path| _ = larder.get(path, ""));
+    larder.skip(90);
+    larder.get("/a", "").hit();
+    reload(&larder, &origin, "[rules.a]\nif.path = '/a'\ndefault-ttl = '1m'");
+    larder.get("/a", "").cache("fwd=stale; stored");
+    larder.get("/b", "").cache("fwd=stale; detail=no-lifetime");
+}
+
+#[test]
+fn lifetime_for_errors_shields_a_failing_origin_again_and_again_without_grace() {
+    let origin = Origin::always(reply(503, "", ""));
+    let larder = ruled(
+        &origin,
+        "[rules.a]\ngrace = '1h'\nstale-if-error = '1h'\n[rules.b]\nif.status = '5xx'\ndefault-ttl = '10s'",
+    );
+    larder.get("/", "");
+    for _ in 0..2 {
+        larder.get("/", "").hit();
+        larder.skip(11);
+        larder.get("/", "").cache("fwd=stale; stored");
+    }
+}
+
+#[test]
+fn grace_ends_once_a_refresh_with_a_cookie_finds_the_page_gone() {
+    let origin = obliging();
+    let larder = ruled(&origin, "[rules.a]\ngrace = '1h'");
+    larder.get("/", "X-Reply: Cache-Control: s-maxage=10");
+    larder.skip(20);
+    let get = || larder.get("/", "Cookie: a=1\nX-Status: 404\nX-Reply: Cache-Control: private");
+    get().cache(STALE_HIT);
+    eventually(|| get().status() == 404);
+}

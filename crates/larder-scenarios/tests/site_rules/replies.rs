@@ -144,3 +144,40 @@ fn visitors_get_for_a_purge_rules_path_is_an_ordinary_request() {
     larder.send("POST", "/purge/a", "X-Forwarded-For: 192.0.2.1", "").fails(403, "--purge-from");
     larder.get("/purge/a", "").is(200, "purged 1\n");
 }
+
+#[test]
+fn page_that_is_always_a_template_is_never_sent_raw() {
+    let headers = "Cache-Control: max-age=60\nETag: \"1\"\nSurrogate-Control: max-age=60";
+    let origin = Origin::with(move |asked, _| {
+        if asked.header("If-None-Match").is_some() {
+            head(304, headers)
+        } else if asked.header("Range").is_some() {
+            reply(206, "Content-Type: multipart/byteranges; boundary=x", "raw")
+        } else {
+            reply(
+                200,
+                &format!("{headers}\nContent-Type: text/html"),
+                "<esi:remove>raw</esi:remove>page",
+            )
+        }
+    });
+    let larder = ruled(&origin, "");
+    larder.get("/", "");
+    reload(&larder, &origin, "[rules.a]\nesi = 'always'");
+    larder.get("/", "").is(200, "page");
+    larder.skip(61);
+    larder.get("/", "").is(200, "page").cache("fwd=stale; fwd-status=304; stored");
+    larder.get("/", "").is(200, "page").hit();
+    larder.get("/other", "Range: bytes=0-5,7-9").is(200, "page");
+}
+
+#[test]
+fn head_on_a_miss_describes_the_compressed_page() {
+    let origin = Origin::always(head(
+        200,
+        "Cache-Control: max-age=60\nContent-Type: text/html\nContent-Length: 5000",
+    ));
+    let larder = ruled(&origin, "[rules.a]\ncompress = true");
+    let reply = larder.start("HEAD", "/", "Accept-Encoding: gzip").bare_head();
+    reply.has("Vary", "Accept-Encoding").has("Content-Encoding", "gzip");
+}

@@ -79,3 +79,74 @@ fn route_strips_its_prefix_and_puts_it_back_in_redirects() {
         larder.get(&format!("/app/go?{link}"), "").has("Location", public);
     }
 }
+
+#[test]
+fn prefix_purge_and_a_writes_location_follow_rewrites() {
+    let origin = Origin::with(|asked, _| match asked.target() {
+        "/comment" => reply(303, "Location: /blog/1?utm", ""),
+        _ => reply(200, FRESH, ""),
+    });
+    let larder = Larder::reverse_with(&origin, |setup| {
+        setup.settings.access.purge_from = vec!["127.0.0.1/32".parse().unwrap()];
+        setup.rules(
+            "[rules.blog]\nif.path-regex = '^/blog/(\\d+)$'\nrewrite-path = '/posts/${1}'\nstrip-query = 'utm'",
+        );
+    });
+    larder.get("/blog/1", "");
+    larder.start("PURGE", "/shop/*", "").finish().is(200, "purged 0\n");
+    larder.start("PURGE", "/blog/*", "").finish().is(200, "purged 1\n");
+    larder.get("/blog/1", "");
+    larder.send("POST", "/comment", "", "text");
+    larder.get("/blog/1", "").cache("fwd=uri-miss; stored");
+}
+
+#[test]
+fn purge_finds_a_page_whatever_its_port_and_the_case_of_its_escapes() {
+    let origin = echo(FRESH, "");
+    let larder = Larder::reverse_with(&origin, |setup| {
+        setup.settings.access.purge_from = vec!["127.0.0.1/32".parse().unwrap()];
+        setup.rules("[rules.a]\nif.header = 'X-Regex'\npurge.url-pattern = '^${path}'");
+    });
+    let host = format!("Host: site.test:{}", larder.address.port());
+    for (target, headers) in [("/%d0%b0/x", &*host), ("/.*", &host), ("/%d0%b0/.+", "X-Regex: 1")] {
+        larder.get("/%D0%B0/x", "");
+        larder.start("PURGE", target, headers).finish().is(200, "purged 1\n");
+    }
+}
+
+#[test]
+fn followed_redirect_leads_around_no_guard() {
+    let elsewhere = Origin::with(|asked, _| match asked.target().split_once('?') {
+        Some((_, to)) => reply(302, &format!("Location: {to}"), ""),
+        None => reply(200, "", "download"),
+    });
+    let origin = Origin::with(|asked, _| match asked.target().split_once('?') {
+        Some((_, to)) => reply(302, &format!("Location: {to}"), ""),
+        None => reply(200, "", "secret"),
+    });
+    let larder = ruled(
+        &origin,
+        "[rules.go]\nif.path = '/go'\nfollow-redirects = true\n[rules.admin]\nif.path = '/admin'\ndeny = true",
+    );
+    larder.get("/go?/admin", "").is(302, "").has("Location", "/admin");
+    larder.get(&format!("/go?{}", elsewhere.url("/file")), "").is(200, "download");
+    let back = format!("/go?{}", elsewhere.url(&format!("/?{}", origin.url("/admin"))));
+    larder.get(&back, "").fails(502, "back to the site");
+}
+
+#[test]
+fn purge_finds_the_page_of_every_client_and_a_missing_route_gets_the_rules() {
+    let origin = echo(FRESH, "");
+    let larder = Larder::with(|setup| {
+        setup.route(&[origin.url("")]).host = Some("site.test".parse().unwrap());
+        setup.settings.access.purge_from = vec!["127.0.0.1/32".parse().unwrap()];
+        setup.rules(
+            "[rules.phone]\nif.header = 'X-Phone'\nrewrite-path = '/m${path}'\n\
+             [rules.missing]\nif.status = 404\nerror-page.body = 'lost'",
+        );
+    });
+    larder.get("/a", "").is(200, "/a");
+    larder.get("/a", "X-Phone: 1").is(200, "/m/a");
+    larder.start("PURGE", "/a", "").finish().is(200, "purged 2\n");
+    larder.get("/", "Host: other.test").is(404, "lost").cache("detail=no-route");
+}

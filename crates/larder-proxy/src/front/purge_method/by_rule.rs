@@ -4,7 +4,7 @@ use larder_http::{Headers, Url, loose_form};
 use larder_site::PurgeRequest;
 
 use super::tag_pattern::{self, Selected};
-use super::{as_prefix, check_sender, dialects, stored_urls};
+use super::{Site, as_prefix, check_sender, dialects};
 use crate::base::{Ban, Failure, Pattern, Purge, without_site};
 use crate::front::connection_info::ConnectionInfo;
 use crate::proxy::Proxy;
@@ -25,42 +25,11 @@ pub(in crate::front) fn admit_by_rule(
             dialects::refuse_url_pattern(url, headers)?;
         }
     }
-    let site = Site { proxy, url, listening_port: info.local.map(|local| local.port()) };
+    let site = Site::new(proxy, info, url);
     let purges = purges(&site, request)
         .map_err(|why| Failure::bad_request(format!("nothing was purged: {why}")))?;
     let now = proxy.clock.time();
     Ok(purges.into_iter().map(|purge| if request.soft { purge.soft(now) } else { purge }).collect())
-}
-
-/// The site that a purge request was sent to.
-struct Site<'a> {
-    proxy: &'a Proxy,
-    url: &'a Url,
-    listening_port: Option<u16>,
-}
-
-impl Site<'_> {
-    /// The URLs under which visitors' requests for `target` are stored. Plugins put the cache's port in
-    /// `Host` although visitors use none, or leave out the port that visitors use.
-    fn stored_urls(&self, target: &str) -> Vec<Url> {
-        let Self { proxy, url, .. } = self;
-        let mut authorities = vec![url.host_and_port().to_owned()];
-        if !proxy.is_forward() {
-            authorities.push(url.host().into());
-            authorities.extend(self.listening_port.map(|port| format!("{}:{port}", url.host())));
-        }
-        let of_authority = |authority: &String| stored_urls(proxy, url.scheme(), authority, target);
-        let mut urls: Vec<_> = authorities.iter().flat_map(of_authority).collect();
-        urls.sort_by(|one, other| one.as_str().cmp(other.as_str()));
-        urls.dedup();
-        urls
-    }
-
-    /// Matches the site's host on any port, and the host that a rule rewrites it to.
-    fn host(&self) -> Result<Pattern, String> {
-        let urls = self.stored_urls("/");
-        Pattern::one_of(urls.iter().chain([self.url]).map(Url::host))
-    }
 }
 
 fn given(field: &Option<String>) -> Option<&str> {
@@ -138,7 +107,7 @@ fn purges_of_url(
     // A rule may have taken the target from after a slash, as in `/purge/news`.
     let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
     let prefix = as_prefix(&target);
-    let mut urls = site.stored_urls(prefix.unwrap_or(&target));
+    let mut urls = site.stored_urls(&target);
     if urls.is_empty() {
         return Err(format!("{target:?} is not a path and query"));
     } else if prefix.is_none() && host_pattern.is_none() && ban.is_unconditional() {

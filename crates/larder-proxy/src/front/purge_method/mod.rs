@@ -3,21 +3,24 @@
 
 mod by_rule;
 mod dialects;
+mod site;
 mod tag_pattern;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use larder_http::{Field, Headers, Method, RequestHead, Scheme, StatusCode, Url};
+use larder_http::{Field, Headers, Method, RequestHead, StatusCode, Url};
 use larder_rules::Reason;
 use larder_site::PurgeRequest;
 
 pub(super) use by_rule::admit_by_rule;
 
+use super::connection_info::ConnectionInfo;
 use crate::base::{Failure, Purge};
 use crate::config::is_within;
 use crate::deliver::Reply;
 use crate::proxy::Proxy;
+use site::Site;
 
 /// Whether larder answers a request with this method itself, even if no rule reads the request. Many
 /// origins would answer a `BAN` with a 200, which its sender would take for a purge.
@@ -36,22 +39,22 @@ pub(super) fn read_by_rule(
     url: &Url,
 ) -> Option<PurgeRequest> {
     let is_read = matches!(*method, Method::GET | Method::HEAD);
-    if is_read && !is_within(&proxy.settings.access.purge_from, peer) {
+    if !proxy.has_site_rules() || is_read && !is_within(&proxy.settings.access.purge_from, peer) {
         return None;
     }
     let purge = proxy.purge_request(peer, method, url, headers)?;
     (!is_read || check_sender(proxy, peer, headers).is_ok()).then_some(purge)
 }
 
-/// Checks that `peer` may purge, and gives what a request that no rule reads asks to purge.
+/// Checks that the client may purge, and gives what a request that no rule reads asks to purge.
 pub(super) fn admit(
     proxy: &Proxy,
-    peer: IpAddr,
+    info: &ConnectionInfo,
     method: &Method,
     url: &Url,
     headers: &Headers,
 ) -> Result<Vec<Purge>, Failure> {
-    check_sender(proxy, peer, headers)?;
+    check_sender(proxy, info.client, headers)?;
     dialects::refuse_tags(headers)?;
     dialects::refuse_url_pattern(url, headers)?;
     if method != "PURGE" {
@@ -61,9 +64,11 @@ pub(super) fn admit(
         )));
     }
     let target = url.path_and_query();
-    let prefix = as_prefix(target);
-    let urls = stored_urls(proxy, url.scheme(), url.host_and_port(), prefix.unwrap_or(target));
-    Ok(urls.into_iter().map(if prefix.is_some() { Purge::Prefix } else { Purge::Url }).collect())
+    let urls = Site::new(proxy, info, url).stored_urls(target);
+    Ok(urls
+        .into_iter()
+        .map(if as_prefix(target).is_some() { Purge::Prefix } else { Purge::Url })
+        .collect())
 }
 
 fn check_sender(proxy: &Proxy, peer: IpAddr, headers: &Headers) -> Result<(), Failure> {
@@ -86,15 +91,6 @@ fn check_sender(proxy: &Proxy, peer: IpAddr, headers: &Headers) -> Result<(), Fa
 /// The target without its final `*`, or the `.*` that WordPress's plugins write.
 fn as_prefix(target: &str) -> Option<&str> {
     target.strip_suffix(".*").or(target.strip_suffix('*'))
-}
-
-/// The URLs under which the cache would store this one. A site's plugin speaks plain HTTP to the cache,
-/// although its visitors came by HTTPS.
-fn stored_urls(proxy: &Proxy, scheme: Scheme, authority: &str, target: &str) -> Vec<Url> {
-    let schemes =
-        [Scheme::Http, Scheme::Https].into_iter().filter(|&it| !proxy.is_forward() || it == scheme);
-    let urls = schemes.filter_map(|scheme| Url::new(scheme, authority, target).ok());
-    urls.flat_map(|url| proxy.locate(&url)).map(|located| located.url).collect()
 }
 
 pub(super) async fn run(proxy: Arc<Proxy>, purges: Vec<Purge>) -> Reply {
