@@ -78,5 +78,6 @@ fn of_pattern(text: &str, host: Option<Pattern>) -> Result<Vec<Purge>, String> {
 
 /// Matches the host on any port.
 fn host_pattern(host: &str) -> Result<Pattern, String> {
-    Pattern::one_of([larder_http::host_name(host)?.as_str()])
+    let authority = Authority::parse(host, Some(80)).map_err(|error| error.to_string())?;
+    Pattern::one_of([&*larder_http::host_name(&authority.host)?])
 }

@@ -182,8 +182,11 @@ fn drupal_bypasses_for_sessions_and_keeps_pages_out_of_browsers() {
 fn shops_store_a_page_for_each_context_and_pass_the_session_on() {
     for (preset, context) in [("magento", "X-Magento-Vary"), ("shopware", "sw-cache-hash")] {
         let site = Site::new(preset, PUBLIC);
+        // Magento's pages are all assembled by ESI.
+        let for_browsers =
+            if preset == "magento" { "private, no-cache, no-store" } else { "no-store" };
         site.stores("/shoes?size=9&colour=red", "Cookie: id=ann")
-            .has("Cache-Control", "private, no-cache, no-store");
+            .has("Cache-Control", for_browsers);
         site.origin.last().has("Cookie", "id=ann");
         site.larder.get("/shoes?colour=red&size=9", "Cookie: id=bob").hit();
 
