@@ -133,7 +133,8 @@ impl Advisor {
     /// cache past its memory bound.
     pub fn bytes_to_charge(&self) -> u64 {
         let allowed = (self.config.bounds().0 / 20).max(UNCHARGED_BYTES);
-        (self.entries() as u64 * BYTES_PER_ENTRY).saturating_sub(allowed)
+        let slots: usize = self.shadows.iter().map(|shadow| shadow.peak_len).sum();
+        (slots as u64 * BYTES_PER_ENTRY).saturating_sub(allowed)
     }
 
     fn max_entries(&self) -> usize {

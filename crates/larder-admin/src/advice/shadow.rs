@@ -70,6 +70,8 @@ pub(super) struct Shadow {
     pub(super) missed: Tally,
     /// This shadow samples the keys below this.
     pub(super) threshold: u64,
+    /// The most objects that the shadow has had. Its tables keep that size.
+    pub(super) peak_len: usize,
     /// Holds the key of each stored object.
     ledger: Ledger<u64>,
     /// An index of the ledger by key. To save memory, it does not repeat the keys.
@@ -91,6 +93,7 @@ impl Shadow {
             full_size,
             missed: Tally::default(),
             threshold: u64::MAX,
+            peak_len: 0,
             ledger,
             residents: Residents::new(),
         }
@@ -137,6 +140,7 @@ impl Shadow {
             residents.insert_unique(spread(sample.key), Resident { handle, expires }, hash_of);
             (1..requests.min(ENOUGH_TO_RANK)).for_each(|_| self.ledger.hit(handle));
         }
+        self.peak_len = self.peak_len.max(self.len());
     }
 
     /// Drops the objects that are no longer sampled, and scales the capacity to the new share.
