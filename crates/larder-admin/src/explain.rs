@@ -86,28 +86,39 @@ fn explain(proxy: &Proxy, located: &[Located]) -> Value {
     };
     let objects: Vec<_> = forms
         .iter()
-        .flat_map(|url| proxy.store.objects(url.as_str()))
-        .filter(|listed| proxy.can_reach(&listed.object))
+        .flat_map(|url| proxy.store.objects(url.as_str()).into_iter().map(move |it| (url, it)))
+        .filter(|(_, listed)| proxy.can_reach(&listed.object))
         .collect();
+    let stored_url = objects.first().map(|(url, _)| redact(url.as_str()));
+    let has_one_url = objects.windows(2).all(|pair| pair[0].0 == pair[1].0);
     let last_fetch = forms
         .iter()
         .find_map(|url| proxy.observer().last_fetch(proxy.store.key(0, url.as_str()).hash));
     let url = forms.first().map(|url| redact(url.as_str())).unwrap_or_default();
     let (variants, descriptions): (Vec<_>, Vec<_>) = objects
         .iter()
-        .map(|ListedObject { object, is_on_disk }| {
+        .map(|(url, ListedObject { object, is_on_disk })| {
             let tiers = Tiers { memory: object.is_for_memory(), disk: *is_on_disk };
             let VariantReport { json, sentence } =
                 describe_variant(proxy, object, tiers, forced_by);
-            (json, sentence)
+            (
+                json,
+                if has_one_url {
+                    sentence
+                } else {
+                    format!("{}: {sentence}", redact(url.as_str()))
+                },
+            )
         })
         .unzip();
+    let shown = stored_url.as_ref().unwrap_or(&url);
     let mut lines = vec![match objects.len() {
-        0 => format!("{url} is not stored."),
-        1 => format!("{url} is stored."),
-        count => format!("{url} is stored in {count} variants."),
+        0 => format!("{shown} is not stored."),
+        1 => format!("{shown} is stored."),
+        count => format!("{shown} is stored in {count} variants."),
     }];
     lines.extend(descriptions);
+    lines.extend((*shown != url).then(|| format!("Nothing is stored under {url}.")));
     let refusal = last_fetch
         .and_then(|last_fetch| last_fetch.refusal)
         .or(proxy.store.is_off().then_some(Reason::CacheOff));
@@ -178,7 +189,9 @@ fn describe_variant(
     let tags: Vec<_> = stored.tags().map(text).collect();
 
     let selectors = vary.iter().map(|(name, value)| match value {
-        _ if name == Field::LarderKey.name() => "one value of what rules add to the key".into(),
+        _ if name == Field::LarderKey.name() => {
+            "one value of the cookies and headers in its key".into()
+        }
         Some(value) => format!("{name}: {value}"),
         None => format!("no {name}"),
     });
@@ -205,7 +218,7 @@ fn describe_variant(
         1.. => format!(
             ", fresh for another {}, by {}.",
             show_duration(ttl as u64),
-            lifetime_source(object, forced_by)
+            lifetime_source(object, forced_by, (ttl as u64).saturating_add(age))
         ),
         _ if stored.forced && forced_by == ForcedBy::Rule && !stored.must_revalidate() => {
             format!(". The next request {next}, and it stands in if that fails.")
@@ -257,7 +270,8 @@ pub(crate) fn show_duration(seconds: u64) -> String {
     if seconds == 0 { "0s".into() } else { parts.collect::<Vec<_>>().join(" ") }
 }
 
-fn lifetime_source(object: &Object, forced_by: ForcedBy) -> String {
+/// `lifetime` is the one in force, in seconds.
+fn lifetime_source(object: &Object, forced_by: ForcedBy, lifetime: u64) -> String {
     let headers = &object.stored.head.headers;
     let named = ["CDN-Cache-Control", "Cache-Control", "Expires"].into_iter().find_map(|name| {
         let values: Vec<_> = headers.named(name.as_bytes()).map(String::from_utf8_lossy).collect();
@@ -267,9 +281,29 @@ fn lifetime_source(object: &Object, forced_by: ForcedBy) -> String {
     });
     if object.stored.forced {
         if forced_by == ForcedBy::Rule { "a rule" } else { "--force-ttl" }.into()
+    } else if object.stored.has_default_lifetime {
+        "`default-ttl`".into()
     } else {
-        named.unwrap_or("a guess from its `Last-Modified`".into())
+        match named {
+            Some(named) if states_longer(&named, lifetime) => {
+                format!("`max-ttl`, which shortens {named}")
+            }
+            Some(named) => named,
+            None => "a guess from its `Last-Modified`".into(),
+        }
     }
+}
+
+/// Whether a `Cache-Control` header gives a shared cache more than `lifetime` seconds.
+fn states_longer(header: &str, lifetime: u64) -> bool {
+    let header = header.to_ascii_lowercase();
+    let seconds = |directive| {
+        let (_, after) = header.split_once(directive)?;
+        after.split(|it: char| !it.is_ascii_digit()).next()?.parse::<i32>().ok()
+    };
+    let stated =
+        if header.contains("s-maxage=") { seconds("s-maxage=") } else { seconds("max-age=") };
+    stated.is_some_and(|stated| stated as u64 > lifetime.saturating_add(1))
 }
 
 fn never_requested(proxy: &Proxy, forms: &[Url]) -> String {
@@ -295,7 +329,7 @@ fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
     match reason {
         Reason::NoStore | Reason::Private => "If it is the same for everyone, have the origin send `Cache-Control: public, max-age=N` instead. A rule's `ttl`, or --force-ttl, stores it for requests that have no cookie or password.",
         Reason::NoLifetime => "To store it, have the origin send `Cache-Control: max-age=N`, run with --default-ttl or --force-ttl, or write a rule with a `ttl`.",
-        Reason::Status if matches!(status, Some(401 | 403)) => "The origin refused that client: it had no credentials, or the wrong ones. Other clients are not affected.",
+        Reason::Status if matches!(status, Some(401 | 403)) => "The origin refused that request, perhaps for missing or wrong credentials. Other clients are not given that refusal.",
         Reason::Status => "A `Cache-Control: max-age=N` from the origin would store most statuses, but never 401, 429 or the like.",
         Reason::CredentialsRemoved => "If this registry is private, add its mirror's name to --mirror-private.",
         Reason::SetCookie => "To store it without its `Set-Cookie`, have the origin send `Cache-Control: max-age=N`, write a rule with a `ttl`, or run with --force-ttl.",
@@ -316,7 +350,7 @@ fn remedy(reason: Reason, status: Option<u16>, proxy: &Proxy) -> String {
         Reason::Method | Reason::RequestBody | Reason::Precondition | Reason::Upgrade => "Only a plain GET is stored.",
         Reason::EventStream => "An event stream is never stored, whatever the settings.",
         Reason::CutOff => "It is stored again once this member reaches Redis; `larder cluster status` says why it does not.",
-        Reason::Rule => "To store it, put a rule with `bypass = false` before that one. For a site rule, write another that names it in `skip`.",
+        Reason::Rule => "That is right for a personal page, such as a logged-in user's. To see which rule matches a request, give explain its --cookie and --header.",
         Reason::SignedLink => "To store what it leads to under this URL, write a rule with `follow-redirects = true`.",
         Reason::NotTheFile => "The client may lack credentials, or have been taken for a robot. `curl -iL` on the origin's URL shows the reply. The file is stored once the origin gives it.",
         Reason::Fragment => "Request it whole, or one range at a time.",

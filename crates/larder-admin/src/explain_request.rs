@@ -1,6 +1,7 @@
 //! In plain words: which rules match a request, its cache key, and what the origin would be sent.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use larder_http::credentials::is_credential;
@@ -8,7 +9,8 @@ use larder_http::secrets::redact;
 use larder_http::syntax::is_token;
 use larder_http::{Field, Headers, Method};
 use larder_proxy::{Forwarding, Handling, Message, Preview, Proxy};
-use larder_site::{NameSet, PurgeRequest};
+use larder_rules::Reason;
+use larder_site::{KeyParts, NameSet, PurgeRequest, SiteRule};
 use serde_json::{Value, json};
 
 use crate::explain::show_duration;
@@ -62,36 +64,91 @@ pub fn explain_request(proxy: &Proxy, described: &DescribedRequest) -> Result<Va
     let first_match = proxy.first_match_rule(&message.url);
     let mut lines = vec![format!("{} {}", message.method, redact(&message.url.to_string()))];
     let Preview { rules, handling } = proxy.preview(client, message);
-    let rules: Vec<_> = first_match.iter().chain(&rules).map(|name| &**name).collect();
-    lines.push(match &rules[..] {
-        [] => "No rule matches.".into(),
-        names => format!("These rules match: {}.", names.join(", ")),
-    });
+    let rules = MatchedRules::new(proxy, first_match.as_deref(), &rules);
+    lines.extend(rules.describe());
     let mut request = match handling {
         Handling::Refused(failure) => {
             lines.push(format!("larder refuses it with a {}: {failure}.", failure.status.as_u16()));
             json!({ "action": "refuse", "status": failure.status.as_u16() })
         }
+        Handling::NoRoute => {
+            lines.push("larder refuses it with a 404: no route serves this URL.".into());
+            json!({ "action": "refuse", "status": 404 })
+        }
         Handling::Purge(purge) => {
             lines.push(describe_purge(&purge));
+            json!({ "action": "purge" })
+        }
+        Handling::PurgeOfUrl => {
+            lines.push(
+                "It purges this URL, or with a final * all that begin so. The origin is not asked."
+                    .into(),
+            );
             json!({ "action": "purge" })
         }
         Handling::ByRule(reply) => {
             let status = reply.status.as_u16();
             let target = reply.location.as_ref().map(|it| format!(" to {it}")).unwrap_or_default();
+            let denying = rules.last_that(SiteRule::denies);
+            let verb = if denying.is_some() { "denies" } else { "answers" };
+            let rule = denying.or_else(|| rules.last_that(SiteRule::answers));
             lines.push(format!(
-                "A rule answers it with a {status}{target}. The origin is not asked."
+                "{} {verb} it with a {status}{target}. The origin is not asked.",
+                subject(rule)
             ));
-            json!({ "action": "reply", "status": status, "location": reply.location })
+            json!({ "action": "reply", "status": status, "location": reply.location, "rule": rule })
         }
         Handling::Mirror => {
             lines.push("A mirror answers it.".into());
             json!({ "action": "mirror" })
         }
-        Handling::Forwarded(forwarding) => describe_forwarding(&forwarding, &mut lines),
+        Handling::Forwarded(forwarding) => describe_forwarding(&forwarding, &rules, &mut lines),
     };
-    request["rules"] = rules.into();
+    request["rules"] = rules.on_request.into();
+    request["reply_rules"] = rules.on_reply.into();
     Ok(json!({ "request": request, "explanation": lines }))
+}
+
+/// The rules whose conditions on the request hold, each list in the rules' order.
+struct MatchedRules<'a> {
+    first_match: Option<&'a str>,
+    site_rules: Vec<&'a SiteRule>,
+    on_request: Vec<&'a str>,
+    /// These have conditions on the reply too, and so may not apply.
+    on_reply: Vec<&'a str>,
+}
+
+impl<'a> MatchedRules<'a> {
+    fn new(proxy: &'a Proxy, first_match: Option<&'a str>, names: &'a [Arc<str>]) -> Self {
+        let presets = proxy.settings.routes.iter().filter_map(|route| route.preset);
+        let all = presets.flat_map(|preset| preset.rules()).chain(&proxy.settings.site_rules);
+        let named = |name: &str| all.clone().rfind(|rule| *rule.name == *name);
+        let site_rules = names.iter().filter_map(|name| named(name)).collect();
+        let others = names.iter().map(|name| &**name).filter(|name| Some(*name) != first_match);
+        let (on_reply, on_request) = first_match
+            .into_iter()
+            .chain(others)
+            .partition(|name| named(name).is_some_and(SiteRule::has_condition_on_reply));
+        Self { first_match, site_rules, on_request, on_reply }
+    }
+
+    fn last_that(&self, does: fn(&SiteRule) -> bool) -> Option<&'a str> {
+        self.site_rules.iter().rfind(|rule| does(rule)).map(|rule| &*rule.name)
+    }
+
+    fn describe(&self) -> Vec<String> {
+        let list = |start: &str, names: &[&str]| {
+            (!names.is_empty()).then(|| format!("{start}: {}.", names.join(", ")))
+        };
+        let on_request = list("These rules match", &self.on_request);
+        let on_reply = list("These apply only if the reply meets their conditions", &self.on_reply);
+        let lines: Vec<_> = on_request.into_iter().chain(on_reply).collect();
+        if lines.is_empty() { vec!["No rule matches.".into()] } else { lines }
+    }
+}
+
+fn subject(rule: Option<&str>) -> String {
+    rule.map_or("A rule".into(), |name| format!("The rule {name}"))
 }
 
 fn describe_purge(purge: &PurgeRequest) -> String {
@@ -105,40 +162,65 @@ fn describe_purge(purge: &PurgeRequest) -> String {
     ];
     let given = fields.iter().filter_map(|(key, text)| Some(format!("{key} '{}'", text.as_ref()?)));
     let kind = if purge.soft { "a soft purge" } else { "a purge" };
-    format!(
-        "From a client in --purge-from, it is {kind} of {}.",
-        given.collect::<Vec<_>>().join(" and ")
-    )
+    format!("It is {kind} of {}. The origin is not asked.", given.collect::<Vec<_>>().join(" and "))
 }
 
-fn describe_forwarding(forwarding: &Forwarding, lines: &mut Vec<String>) -> Value {
+fn describe_forwarding(
+    forwarding: &Forwarding,
+    rules: &MatchedRules<'_>,
+    lines: &mut Vec<String>,
+) -> Value {
     let Forwarding { bypass, key_url, options, server, .. } = forwarding;
     let key_url = redact(&key_url.to_string()).into_owned();
     let names = |set: &NameSet| set.iter().map(String::from).collect::<Vec<_>>();
     let key_headers = names(&options.key.headers);
     let key_cookies = names(&options.key.cookies);
-    if let Some(reason) = bypass {
+    let head = origin_request(forwarding);
+    let is_by_rule = *bypass == Some(Reason::Rule);
+    let rule = rules.last_that(SiteRule::bypasses).or(rules.first_match).filter(|_| is_by_rule);
+    if is_by_rule {
+        lines.push(format!("It bypasses the cache. {} says so.", subject(rule)));
+    } else if let Some(reason) = bypass {
         lines.push(format!("It bypasses the cache. {}", reason.meaning()));
     } else {
-        let headers = key_headers.iter().map(|name| format!(", the header {name}"));
-        let cookies = key_cookies.iter().map(|name| format!(", the cookie {name}"));
-        lines.push(format!(
-            "Its cache key is {key_url}{}.",
-            headers.chain(cookies).collect::<String>()
-        ));
+        lines.push(format!("Its cache key is {key_url}."));
+        lines.extend(describe_key_parts(&options.key, &head));
         lines.extend(describe_lifetimes(forwarding));
     }
-    let head = origin_request(forwarding);
     lines.push(format!("{} would be sent:", server.origin()));
     lines.extend(head.iter().map(|line| format!("    {line}")));
     let key = json!({ "url": key_url, "headers": key_headers, "cookies": key_cookies });
     json!({
         "action": if bypass.is_some() { "bypass" } else { "cache" },
         "reason": bypass.map(|reason| reason.name()),
+        "rule": rule,
         "key": bypass.is_none().then_some(key),
         "origin": server.origin(),
         "origin_request": head,
     })
+}
+
+/// The headers and cookies that are in the key, and their values in `head`.
+fn describe_key_parts(key: &KeyParts, head: &[String]) -> Option<String> {
+    let headers = key.headers.iter().map(|name| format!("the header {name}"));
+    let cookies = key.cookies.iter().map(|name| format!("the cookie {name}"));
+    let parts = headers.chain(cookies).collect::<Vec<_>>().join(" and ");
+    let mut values = Vec::new();
+    for line in head {
+        match line.split_once(": ") {
+            Some((name, _)) if key.headers.contains(name.as_bytes()) => values.push(line.as_str()),
+            Some((name, cookies)) if name.eq_ignore_ascii_case("Cookie") => {
+                let is_keyed = |cookie: &&str| {
+                    key.cookies.contains(cookie.split('=').next().unwrap_or_default().as_bytes())
+                };
+                values.extend(cookies.split(';').map(str::trim).filter(is_keyed));
+            }
+            _ => {}
+        }
+    }
+    let values = if values.is_empty() { "none".into() } else { values.join(", ") };
+    (!parts.is_empty())
+        .then(|| format!("A reply is stored for each value of {parts}. This request has {values}."))
 }
 
 fn describe_lifetimes(

@@ -190,7 +190,9 @@ impl Proxy {
 
     /// What would become of this request. Nothing is fetched or looked up.
     pub fn preview(&self, client: IpAddr, message: Message) -> Preview {
-        self.pipeline.preview(message, self.arrival(client))
+        let purge = crate::front::purge_method::preview(self, client, &message);
+        let preview = self.pipeline.preview(message, self.arrival(client));
+        Preview { handling: purge.unwrap_or(preview.handling), ..preview }
     }
 
     /// The name of the first-match rule that covers a site's URL.

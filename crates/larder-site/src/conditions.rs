@@ -71,8 +71,6 @@ impl FromStr for PathGlob {
     fn from_str(text: &str) -> Result<Self, String> {
         if text.contains('?') {
             return Err("a path has no query; use the condition query".into());
-        } else if text.starts_with('^') {
-            return Err("for a regular expression, use path-regex".into());
         }
         text.parse().map(Self::new)
     }

@@ -5,6 +5,7 @@ use larder_http::{HostPattern, Method, Scheme};
 
 use crate::conditions::{PathGlob, Test};
 use crate::overlap::covers_host;
+use crate::redirect_loop::RedirectLoops;
 use crate::{Effects, Lifetimes, Preset, SiteRule, SiteSettings};
 
 /// The facts about the rest of the configuration that decide which requests can come.
@@ -13,6 +14,8 @@ pub struct Deployment {
     /// With none, a request may be for any host and path.
     pub sites: Vec<ServedSite>,
     pub presets: Vec<Preset>,
+    /// The preset that every route has, if there is one.
+    pub common_preset: Option<Preset>,
     pub may_see_https: bool,
     pub takes_purges: bool,
 }
@@ -29,12 +32,21 @@ pub fn warnings(rules: &[SiteRule], deployment: &Deployment) -> Vec<String> {
     let of_presets = deployment.presets.iter().flat_map(|preset| preset.rules());
     let all: Vec<_> = of_presets.chain(rules).collect();
     let mut warnings = Vec::new();
+    let loops = RedirectLoops::new(rules, deployment);
     let own = all.iter().enumerate().filter(|(_, it)| it.preset.is_none() && !it.is_implied);
     for (at, rule) in own {
         let name = rule.name.escape_debug();
-        let by_others = || (all.len() <= MOST_RULES_COMPARED).then(|| outdone(&all, at))?;
+        let by_others =
+            || (all.len() <= MOST_RULES_COMPARED).then(|| outdone(&all, at, deployment))?;
         if let Some(why) = never_matches(rule, &all, deployment).or_else(by_others) {
             warnings.push(format!("the rule {name} can never apply: {why}"));
+        }
+        warnings.extend(rule.warnings.iter().map(|text| format!("the rule {name} {text}")));
+        if let Some(url) = loops.start_of_loop(rule) {
+            warnings.push(format!(
+                "the rule {name} redirects in a loop, as from {url}. Add a condition that its target does \
+                 not meet, such as if.scheme = \"http\", if.host or unless.path"
+            ));
         }
         if let Some(header) = header_keyed_by_client(&rule.effects) {
             warnings.push(format!(
@@ -114,14 +126,15 @@ fn is_never_normal(glob: &PathGlob) -> bool {
 }
 
 /// Why other rules leave the rule at this position nothing to do, if they do.
-fn outdone(all: &[&SiteRule], at: usize) -> Option<String> {
+fn outdone(all: &[&SiteRule], at: usize, deployment: &Deployment) -> Option<String> {
     let rule = all[at];
     let is_ever_skipped = |name: &str| all.iter().any(|it| it.skip.iter().any(|it| it == name));
     let covering = all.iter().enumerate().filter(|&(other_at, other)| {
         other_at != at && other.conditions.cover(&rule.conditions) && !is_ever_skipped(&other.name)
     });
-    // With several routes, a preset's rule may not cover all of this rule's requests.
-    covering.filter(|(_, other)| other.preset.is_none()).find_map(|(other_at, other)| {
+    let is_on_every_route =
+        |it: &SiteRule| it.preset.is_none() || it.preset == deployment.common_preset;
+    covering.filter(|(_, other)| is_on_every_route(other)).find_map(|(other_at, other)| {
         let name = other.name.escape_debug();
         let is_later = other_at > at;
         if other.skip.iter().any(|skipped| **skipped == *rule.name) {
@@ -129,6 +142,8 @@ fn outdone(all: &[&SiteRule], at: usize) -> Option<String> {
         } else if other.effects.deny && !rule.effects.deny && rule.effects.on_delivery.is_empty() {
             Some(format!("{name} denies all of its requests"))
         } else if other.effects.bypasses()
+            // It does no harm to repeat a preset's bypass.
+            && !(other.preset.is_some() && rule.bypasses())
             && is_only_for_cache(&rule.effects)
             && rule.skip.is_empty()
         {

@@ -86,12 +86,12 @@ impl PathGlob {
     }
 
     fn covers(&self, other: &Self) -> bool {
-        let is_folder = self.text.strip_prefix(self.prefix()) == Some("**");
+        let folder = other.prefix().rfind('/').map(|at| &other.prefix()[..=at]);
+        // A pattern that ends so, and matches one file in a folder, matches all that is in the folder.
+        let has_folder = |folder| self.pattern.matches_path(&format!("{folder}a"));
         self.text == other.text
             || self.is_everything()
-            || (is_folder
-                && self.prefix().ends_with('/')
-                && other.prefix().starts_with(self.prefix()))
+            || (self.text.ends_with("/**") && folder.is_some_and(has_folder))
             || (other.is_literal() && self.pattern.matches_path(&other.text))
     }
 }

@@ -23,6 +23,8 @@ pub struct SiteRule {
     pub(crate) preset: Option<Preset>,
     /// The operator did not write the rule as a site rule, so warnings leave it out.
     pub(crate) is_implied: bool,
+    /// What the parser took for likely mistakes. Each text follows the rule's name in a sentence.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl SiteRule {
@@ -32,7 +34,15 @@ impl SiteRule {
     }
 
     fn implied(name: Arc<str>, conditions: Conditions, effects: Effects) -> Self {
-        Self { name, conditions, effects, skip: Vec::new(), preset: None, is_implied: true }
+        Self {
+            name,
+            conditions,
+            effects,
+            skip: Vec::new(),
+            preset: None,
+            is_implied: true,
+            warnings: Vec::new(),
+        }
     }
 
     /// If the rule edits or keys a header for only some clients of a URL, any other client could send that

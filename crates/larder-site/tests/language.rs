@@ -129,3 +129,140 @@ fn every_preset_parses_draws_no_warning_and_explains_each_rule() {
         }
     }
 }
+
+/// The file's refusal, or else its warnings, for a deployment that serves any host.
+fn check(text: &str) -> Result<Vec<String>, String> {
+    let rules = rules_in(&format!("[rules.a]\n{text}")).map_err(|error| error.text)?;
+    Ok(warnings(&rules, &Deployment { may_see_https: true, ..Deployment::default() }))
+}
+
+const ACTION: &str = "set-response-headers.Other = 'a'";
+
+#[test]
+fn syntax_of_another_program_is_refused_with_what_to_write() {
+    for (line, phrase) in [
+        ("if.path = '/admin/.*'", "Write /**"),
+        ("unless.path = ['/a', '*.(jpg|png)']", "*.{jpg,png}"),
+        (r"if.path = '.*\.php?$'", "use path-regex"),
+        ("if.path = '/[0-9]{4}/a'", "use path-regex"),
+        ("if.path-regex = '[?&]preview=true'", "if.query"),
+        (r"if.path-regex = '^/admin|\?preview'", "if.query"),
+        (r"if.path-regex = '(\?|&)(a|b)='", "if.query"),
+        (r"if.path-regex = '\?.*$'", "if.query"),
+        ("if.path-regex = '~* ^/a'", "(?i)"),
+        ("if.path-regex = '^https://a/'", "path alone"),
+        ("if.cookie = 'wordpress_.*'", "list of names"),
+        ("if.cookie = 'sess|login'", "list of names"),
+        ("if.cookie = 'SESS[a-z0-9]'", "list of names"),
+        ("if.cookie = 'a!=1'", "write unless"),
+        ("if.query = '?preview'", "list of names"),
+        ("if.header = 'User-Agent=*Bot*'", "'User-Agent~REGEX'"),
+        ("if.header = 'User-Agent=~Bot'", "'User-Agent~REGEX'"),
+        ("if.header.User-Agent = 'Bot'", "header = \"NAME=VALUE\""),
+        ("if.method = 'PUT|POST'", "a list"),
+        ("if.host = '^a.test$'", "a list"),
+        ("if.content-type = 'text/(html|css)'", "a list"),
+        ("strip-query = ['utm_.*']", "list of names"),
+        ("strip_cookies = '^_ga'", "list of names"),
+        ("remove-response-headers = 'X-.*'", "list of names"),
+        ("redirect = 'https://$host$request_uri'", "write ${hostname}"),
+        ("redirect = '$scheme://a.test/'", "write ${scheme}"),
+        ("redirect = 'https://a.test%{REQUEST_URI}'", "write ${path}"),
+        ("redirect = 'https://${hostname}${url}'", "write ${path}${query}"),
+        ("redirect = 'https://a.test${path}?${query}'", "its own ?"),
+        ("rewrite-path = '/p/$1'", "write ${1}"),
+        (r"rewrite-path = '/p/\2'", "write ${2}"),
+        ("rewrite-host = '$http_x_site'", "write ${header.x-site}"),
+        ("purge.url = 'req.url'", "write ${path}${query}"),
+        ("set-request-headers.X-Real-IP = '$remote_addr'", "write ${client}"),
+        ("add-request-headers.X-Real-IP = ['client.ip']", "write ${client}"),
+        ("set-response-headers.X = '$1'", "write ${1}"),
+        ("set-response-headers.X = '''\na;\nb'''", "with a backslash"),
+        ("error-page = 'e.html'", "error-page = { file = "),
+        ("if.status = 404\nttl = '1m'", "use default-ttl"),
+    ] {
+        let refusal = check(&format!("{line}\n{ACTION}")).expect_err(line);
+        assert!(refusal.contains(phrase), "{line}: {refusal}");
+    }
+}
+
+#[test]
+fn what_may_be_meant_gets_a_warning() {
+    for (line, phrase) in [
+        ("if.path = '/admin.*'", "[.]*"),
+        ("if.path = '/.*'", "Write /**"),
+        ("if.path-regex = '/img/*.png'", "for a glob"),
+        (r"if.path-regex = '^/a(/|\?)'", "no query"),
+        ("if.cookie = 'sess.*'", "write 'sess*'"),
+        ("if.cookie = 'lang=de|fr'", "'lang~REGEX'"),
+        ("if.header = 'X-Debug=*'", "For any value write 'X-Debug'"),
+        ("rewrite-path = '/$name'", "%24"),
+        ("rewrite-path = '/a/${path}'", "its own /"),
+        ("set-request-headers.X = '$geoip_country_code'", "${NAME}"),
+        ("reply.body = 'You are $remote_addr'", "write ${client}"),
+        ("bypass = true\ncompress = true", "above the first [rules.NAME]"),
+    ] {
+        let warnings = check(&format!("{line}\n{ACTION}")).expect(line);
+        assert!(matches!(&warnings[..], [it] if it.contains(phrase)), "{line}: {warnings:?}");
+    }
+}
+
+#[test]
+fn fair_dots_stars_and_dollars_pass_in_silence() {
+    for line in [
+        "if.path = ['**/.*', '**/.env.*', '*.min.*', '/a/[.]*', '/wiki/C++_(book)', '/$metadata', '/v[0-9]*']",
+        r"if.path-regex = ['\.css(\?.*)?$', '\.php(\?|$)', '^/a[^?]*$', '^/a[^\?]*$', '^/colou?r']",
+        "if.cookie = ['.AspNetCore.*', 'a~^(b|c).*$', 'data-z=1']",
+        "if.query = ['$filter', 'a[]', 'filter[name]=b']",
+        "if.header = ['Accept=*/*', 'Accept=image/*', 'If-None-Match=*']",
+        "if.content-type = 'application/ld+json'",
+        "redirect = 'https://client.ip.test/web/${url}'",
+        "set-request-headers.X-Key = 'pa$sword'",
+        "reply.body = 'It costs $1. <script>$el = $(a)</script>'",
+        "compress = true\nbypass = true",
+    ] {
+        assert_eq!(check(&format!("{line}\n{ACTION}")), Ok(Vec::new()), "{line}");
+    }
+}
+
+#[test]
+fn redirect_that_loops_gets_a_warning() {
+    for rules in [
+        "redirect = 'https://${hostname}${path}${query}'",
+        "redirect = '/maintenance'\nunless.client = '10.0.0.0/8'",
+        "if.path = '/docs/**'\nredirect = '/docs/en${path}'",
+        "if.path-regex = '^/a/(.*)$'\nredirect = '/a/b/${1}'",
+        "if.host = '*.a.test'\nredirect = 'https://www.a.test${path}'",
+        "if.path = '/a'\nredirect = '/b'\n[rules.b]\nif.path = '/b'\nredirect = '/a'",
+    ] {
+        let warnings = check(rules).unwrap();
+        assert!(warnings.iter().any(|it| it.contains("a redirects in a loop")), "{rules}");
+    }
+    for rules in [
+        "if.scheme = 'http'\nredirect = 'https://${hostname}${path}${query}'",
+        "unless.header = 'X-Forwarded-Proto=https'\nredirect = 'https://${hostname}${path}'",
+        "redirect = '/maintenance'\nunless.path = '/maintenance'",
+        "redirect = '/down'\n[rules.b]\nif.path = '/down'\nreply.status = 503",
+        "redirect = 'https://elsewhere.test${path}'",
+        "if.host = 'www.a.test'\nredirect = 'https://a.test${path}'",
+        "if.query = 'old'\nredirect = '${path}'",
+    ] {
+        assert_eq!(check(rules), Ok(Vec::new()), "{rules}");
+    }
+}
+
+#[test]
+fn lifetime_under_the_bypass_of_a_preset_that_every_route_has_gets_a_warning() {
+    let preset = "wordpress".parse().unwrap();
+    let count = |rule: &str, common_preset| {
+        let deployment = Deployment { presets: vec![preset], common_preset, ..Default::default() };
+        warnings(&rules_in(&format!("[rules.a]\n{rule}")).unwrap(), &deployment).len()
+    };
+    for path in ["/wp-json/x", "/wp-json/shop/**"] {
+        let rule = format!("if.path = '{path}'\ndefault-ttl = '1h'");
+        assert_eq!(count(&rule, Some(preset)), 1, "{path}");
+        assert_eq!(count(&rule, None), 0, "{path}");
+        assert_eq!(count(&format!("{rule}\nskip = 'wordpress/api'"), Some(preset)), 0, "{path}");
+    }
+    assert_eq!(count("if.path = '/wp-json*/**'\ndefault-ttl = '1h'", Some(preset)), 0);
+}

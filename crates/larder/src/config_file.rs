@@ -11,6 +11,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::problem::Problem;
+use crate::toml_errors;
 use crate::values::suggestion;
 
 const LARGEST_FILE: u64 = 16 << 20;
@@ -57,13 +58,8 @@ impl ConfigFile {
     pub(crate) fn table(&self) -> Result<DeTable<'_>, Problem> {
         let table = DeTable::parse(&self.text).map(Spanned::into_inner);
         table.map_err(|error| {
-            let text = match error.message() {
-                text if text.starts_with("string values must be quoted") => {
-                    "text needs quotes, as in memory = \"1GiB\""
-                }
-                text => text,
-            };
-            self.problem(error.span().unwrap_or(0..0), text)
+            let span = error.span().unwrap_or(0..0);
+            self.problem(span.clone(), &toml_errors::reword(error.message(), &self.text, span))
         })
     }
 

@@ -12,6 +12,7 @@ mod man;
 mod preset;
 mod problem;
 mod serve;
+mod toml_errors;
 mod values;
 
 use std::process::ExitCode;
@@ -63,6 +64,10 @@ enum Command {
 fn main() -> ExitCode {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
     log.log_internal_errors(false).init();
+    if std::env::args_os().nth(1).is_some_and(|command| command == "reload") {
+        let text = "there is no such command: to reload the configuration, send larder SIGHUP, as with `kill -HUP PID`";
+        return problem::Problem::Usage(text.into()).report();
+    }
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let given = matches.subcommand().map_or(&matches, |(_, given)| given);

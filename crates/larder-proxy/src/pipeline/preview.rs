@@ -19,7 +19,11 @@ pub struct Preview {
 
 pub enum Handling {
     Refused(Failure),
+    NoRoute,
+    /// A purge that a rule reads.
     Purge(Box<PurgeRequest>),
+    /// A plain `PURGE`.
+    PurgeOfUrl,
     ByRule(LocalReply),
     /// A mirror's driver, which may make several requests.
     Mirror,
@@ -40,27 +44,23 @@ pub struct Forwarding {
 
 impl Pipeline {
     pub(crate) fn preview(&self, message: Message, arrival: Arrival) -> Preview {
-        let Message { method, url, headers, .. } = &message;
-        let takes_purges = !self.planner.settings.access.purge_from.is_empty();
-        let purge = self.planner.purge_request(arrival.client, method, url, headers);
-        let purge = purge.filter(|_| takes_purges).map(Box::new);
         let request = match self.planner.resolve(message, arrival) {
             Ok(request) => request,
             Err(failure) => {
-                let handling = purge.map_or(Handling::Refused(failure), Handling::Purge);
-                return Preview { rules: Vec::new(), handling };
+                return Preview { rules: Vec::new(), handling: Handling::Refused(failure) };
             }
         };
         let site = request.plan().site.as_ref();
         Preview {
             rules: site.map(|site| site.plan.names.clone()).unwrap_or_default(),
-            handling: purge.map_or_else(|| self.handling_of(&request), Handling::Purge),
+            handling: self.handling_of(&request),
         }
     }
 
     fn handling_of(&self, request: &Request) -> Handling {
         let plan = request.plan();
         match &plan.handler {
+            Handler::Local(local) if local.reason == Reason::NoRoute => Handling::NoRoute,
             Handler::Local(local) => Handling::ByRule(local.reply.clone()),
             Handler::Mirror(_) | Handler::Registry => Handling::Mirror,
             Handler::Cache | Handler::MirroredFile(_) => {

@@ -99,6 +99,9 @@ fn refuse_request_actions(rule: Table<'_>) -> Result<(), Error> {
         |written| KEYS[KEYS_FOR_REPLIES..].iter().any(|it| is_spelling(written, it));
     match rule.entries().find(|entry| is_for_request(entry.key)) {
         None => Ok(()),
+        Some(entry) if entry.key == "ttl" => Err(entry.key_error(
+            "'ttl' acts before there is a reply; with a condition on the reply, use default-ttl or max-ttl",
+        )),
         Some(entry) => Err(entry.key_error(&format!(
             "'{}' acts before there is a reply, so its rule can have no condition on the reply",
             entry.key

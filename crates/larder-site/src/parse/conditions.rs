@@ -56,7 +56,13 @@ fn tests(value: Value<'_>) -> Result<Tests, Error> {
     table.check_keys(&KEYS, &format!("the conditions are {}", KEYS.join(", ")))?;
     let mut tests = Tests::default();
     for entry in table.entries() {
-        if entry.list(|_| Ok(()))?.is_empty() {
+        let takes_names = ["query", "cookie", "header"].iter().any(|it| entry.key.ends_with(it));
+        if takes_names && entry.table().is_ok() {
+            let key = entry.key;
+            return Err(entry.invalid(&format!(
+                "the name goes in the quotes: write {key} = \"NAME=VALUE\", or 'NAME~REGEX' for a part of the value"
+            )));
+        } else if entry.list(|_| Ok(()))?.is_empty() {
             return Err(entry.invalid("an empty list matches nothing; leave the condition out"));
         }
         let named = || entry.list(str::parse).map(NamedTests::new);

@@ -53,6 +53,12 @@ fn editable_name(text: &str) -> Result<String, String> {
 }
 
 pub(super) fn header_value(text: &str) -> Result<String, String> {
+    if text.contains('\n') {
+        return Err(
+            "a header's value is one line; between \"\"\" quotes, end each line with a backslash"
+                .into(),
+        );
+    }
     match text.contains(|it: char| it.is_control() && it != '\t') || text.trim().is_empty() {
         true => Err("a header's value is one line of text, and not empty".into()),
         false => Ok(text.trim().into()),
@@ -167,7 +173,8 @@ pub(super) fn page(
     scope: Scope<'_>,
     read_file: ReadFile<'_>,
 ) -> Result<Page, Error> {
-    let shape = format!("write {} = {{ status = 200, body = \"text\" }}", value.key);
+    let shape =
+        format!("write {} = {{ file = \"page.html\" }}, or {{ body = \"text\" }}", value.key);
     let table = value.table().map_err(|_| value.invalid(&shape))?;
     let keys = ["status", "content-type", "body", "file"];
     table.check_keys(&keys, "a page takes status, content-type, and body or file")?;

@@ -2,7 +2,10 @@
 
 mod actions;
 mod conditions;
+mod foreign_patterns;
+mod foreign_variables;
 mod messages;
+mod mistakes;
 mod table;
 
 use std::ops::Range;
@@ -78,12 +81,21 @@ fn rule(
     if !actions::KEYS.iter().any(|key| table.get(key).is_some()) {
         return Err(entry.key_error("this rule has no action, such as bypass = true"));
     }
+    let warnings = mistakes::check(table)?;
     let conditions::Parsed { on_request, on_reply } = conditions::parse(table)?;
     let name = entry.key.into();
     let context = actions::Context { name: &name, on_request: &on_request, on_reply, read_file };
     let effects = actions::parse(table, context)?;
     let skip = table.list("skip", |name| check_skipped(name, earlier))?.unwrap_or_default();
-    Ok(SiteRule { name, conditions: on_request, effects, skip, preset: None, is_implied: false })
+    Ok(SiteRule {
+        name,
+        conditions: on_request,
+        effects,
+        skip,
+        preset: None,
+        is_implied: false,
+        warnings,
+    })
 }
 
 fn check_skipped(name: &str, earlier: &[SiteRule]) -> Result<String, String> {

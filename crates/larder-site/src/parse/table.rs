@@ -119,10 +119,19 @@ impl<'a> Value<'a> {
         self,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Vec<T>, Error> {
+        self.items().map(|item| item.one(&parse)).collect()
+    }
+
+    /// The items of a list, or else the value itself.
+    pub(super) fn items(self) -> impl Iterator<Item = Self> {
         let items = match self.value.get_ref() {
             DeValue::Array(items) => &items[..],
             _ => std::slice::from_ref(self.value),
         };
-        items.iter().map(|value| Self { value, ..self }.one(&parse)).collect()
+        items.iter().map(move |value| Self { value, ..self })
+    }
+
+    pub(super) fn as_str(self) -> Option<&'a str> {
+        self.value.get_ref().as_str()
     }
 }

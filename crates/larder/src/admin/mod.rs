@@ -3,6 +3,7 @@
 mod client;
 mod explain;
 mod purge;
+mod purge_hints;
 
 use larder_lab::units::{grouped, show_size};
 use serde_json::Value;

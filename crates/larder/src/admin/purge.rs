@@ -4,8 +4,9 @@ use clap::Args;
 use larder_lab::units::grouped;
 use serde_json::{Value, json};
 
+use super::purge_hints::hint;
 use super::{Target, show};
-use crate::problem::Problem;
+use crate::problem::{Problem, tell};
 
 #[derive(Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).args(["urls", "url", "prefix", "tag", "pattern"]))]
@@ -62,8 +63,17 @@ impl Purge {
 pub(crate) fn purge(flags: &Purge) -> Result<(), Problem> {
     let mut purged = 0;
     for request in flags.requests() {
-        purged +=
-            flags.target.request("/api/purge", Some(request))?["purged"].as_u64().unwrap_or(0);
+        let hint = hint(&request);
+        let reply = flags.target.request("/api/purge", Some(request));
+        let reply = reply.map_err(|problem| match (problem, &hint) {
+            (Problem::Usage(why), Some(hint)) => Problem::Usage(format!("{why}\nhint: {hint}")),
+            (problem, _) => problem,
+        })?;
+        let count = reply["purged"].as_u64().unwrap_or(0);
+        if let Some(hint) = hint.filter(|_| count == 0) {
+            tell(&format!("hint: {hint}"));
+        }
+        purged += count;
     }
     let noun = if purged == 1 { "object" } else { "objects" };
     let objects = format!("{} {noun}", grouped(purged));

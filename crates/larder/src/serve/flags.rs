@@ -158,7 +158,7 @@ pub(super) struct ReverseFlags {
 #[command(next_help_heading = "Sites")]
 pub(super) struct SiteFlags {
     #[arg(long, value_name = "NAME", help = format!("Rules for an application: {}", Preset::names()))]
-    pub(super) preset: Option<Preset>,
+    pub(super) preset: Vec<Preset>,
     /// The lifetime of a reply that states none, unless cookies or credentials are involved
     #[arg(long, value_name = "DURATION", value_parser = values::duration_or_off)]
     pub(super) default_ttl: Option<Duration>,

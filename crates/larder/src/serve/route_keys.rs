@@ -80,7 +80,7 @@ impl RouteKeys {
         route.host = self.host;
         route.prefix = self.prefix;
         route.strip_prefix = self.strip_prefix;
-        route.preset = self.preset.map_or(flags.site.preset, |chosen| chosen.0);
+        route.preset = self.preset.map_or(flags.site.preset.first().copied(), |chosen| chosen.0);
         let needs_host = route.preset.is_some_and(Preset::keeps_host);
         route.keep_host = self.keep_host.unwrap_or(flags.reverse.keep_host || needs_host);
         route.site = self.site.settings().over(SiteKeys::of_flags(flags).settings());

@@ -13,6 +13,9 @@ pub(super) fn tell_of(settings: &Settings) {
     let deployment = Deployment {
         sites: settings.routes.iter().filter(|_| has_only_routes).map(site).collect(),
         presets: settings.routes.iter().filter_map(|route| route.preset).collect(),
+        common_preset: settings.routes.first().and_then(|first| {
+            first.preset.filter(|_| settings.routes.iter().all(|it| it.preset == first.preset))
+        }),
         may_see_https: settings.is_forward()
             || settings.identity.is_some()
             || !settings.trusted_proxies.is_empty(),

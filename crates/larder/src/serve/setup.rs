@@ -174,7 +174,11 @@ fn check_mode(flags: &Flags, settings: &Settings) -> Result<(), Problem> {
         return Err(Problem::Usage(format!(
             "--admin on {address} would let anyone purge the cache. Add --admin-token"
         )));
-    } else if flags.site.preset.is_some() && settings.routes.is_empty() {
+    } else if flags.site.preset.windows(2).any(|pair| pair[0] != pair[1]) {
+        return Err(Problem::Usage(
+            "a site has one preset; for several applications, give each [[route]] its own".into(),
+        ));
+    } else if !flags.site.preset.is_empty() && settings.routes.is_empty() {
         return Err(Problem::Usage("--preset is for a site: add --origin URL, or a route".into()));
     } else if rpc.rpcbind && rpc.sunrpc.is_none() {
         return Err(Problem::Usage("--rpcbind has nothing to register: add --sunrpc ADDR".into()));

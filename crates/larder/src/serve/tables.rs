@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use clap::{Arg, Args, Command, FromArgMatches};
 use larder_mirror::Rule;
 use larder_site::{SiteRule, parse};
-use toml::de::DeTable;
+use toml::de::{DeTable, DeValue};
 
 use super::route_keys::RouteKeys;
 use super::rule_keys::RuleKeys;
@@ -67,8 +67,40 @@ impl Tables {
                 return Err(file.problem(key.span(), &text));
             }
         }
-        Ok(())
+        refuse_flags_in_tables(file, top, serve)
     }
+}
+
+/// In TOML, a line that is added at the end of the file belongs to the last table.
+fn refuse_flags_in_tables(
+    file: &ConfigFile,
+    top: &DeTable<'_>,
+    serve: &Command,
+) -> Result<(), Problem> {
+    let refuse = |value: &DeValue<'_>, header: &str, own_keys: &Command| {
+        let is_misplaced = |key: &str| {
+            flag_for(serve, key).is_some()
+                && flag_for(own_keys, key).is_none()
+                && !parse::is_key(key)
+        };
+        let mut keys = value.as_table().into_iter().flat_map(DeTable::keys);
+        let Some(key) = keys.find(|key| is_misplaced(key.get_ref())) else { return Ok(()) };
+        let text = format!(
+            "'{}' is no key of this table: it belongs above the first {header}, at the top of the file",
+            key.get_ref()
+        );
+        Err(file.problem(key.span(), &text))
+    };
+    let site_rules = top.get(parse::TABLE).and_then(|it| it.get_ref().as_table());
+    for rule in site_rules.into_iter().flat_map(DeTable::values) {
+        refuse(rule.get_ref(), "[rules.NAME]", &Command::new("rules"))?;
+    }
+    for (name, own_keys) in [("route", command::<RouteKeys>()), ("rule", command::<RuleKeys>())] {
+        for table in top.get(name).and_then(|it| it.get_ref().as_array()).into_iter().flatten() {
+            refuse(table.get_ref(), &format!("[[{name}]]"), &own_keys)?;
+        }
+    }
+    Ok(())
 }
 
 /// Parses each `[[name]]` table, and passes it to `add`, whose error gets the table's line number.
@@ -80,6 +112,11 @@ fn for_each_table<Keys: Args + FromArgMatches>(
 ) -> Result<(), Problem> {
     let Some(value) = top.get(name) else { return Ok(()) };
     let command = command::<Keys>().after_help(list_of_keys::<Keys>(name));
+    let has_named_tables =
+        value.get_ref().as_table().is_some_and(|it| it.values().any(|it| it.get_ref().is_table()));
+    if name == "rule" && has_named_tables {
+        return Err(file.problem(value.span(), "a site rule begins with [rules.NAME], with an s"));
+    }
     let misspelt = || {
         file.problem(value.span(), &format!("begin each {name} with a line that reads [[{name}]]"))
     };

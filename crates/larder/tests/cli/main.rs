@@ -8,6 +8,7 @@ mod config;
 mod credentials;
 mod docs;
 mod fetch;
+mod first_use;
 mod generated_clients;
 mod installing;
 mod lab;

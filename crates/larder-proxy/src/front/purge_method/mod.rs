@@ -3,6 +3,7 @@
 
 mod by_rule;
 mod dialects;
+mod preview;
 mod site;
 mod tag_pattern;
 
@@ -14,6 +15,7 @@ use larder_rules::Reason;
 use larder_site::PurgeRequest;
 
 pub(super) use by_rule::admit_by_rule;
+pub(crate) use preview::preview;
 
 use super::connection_info::ConnectionInfo;
 use crate::base::{Failure, Purge};
@@ -54,7 +56,23 @@ pub(super) fn admit(
     url: &Url,
     headers: &Headers,
 ) -> Result<Vec<Purge>, Failure> {
-    check_sender(proxy, info.client, headers)?;
+    check_plain_purge(proxy, info.client, method, url, headers)?;
+    let target = url.path_and_query();
+    let urls = Site::new(proxy, info, url).stored_urls(target);
+    Ok(urls
+        .into_iter()
+        .map(if as_prefix(target).is_some() { Purge::Prefix } else { Purge::Url })
+        .collect())
+}
+
+fn check_plain_purge(
+    proxy: &Proxy,
+    peer: IpAddr,
+    method: &Method,
+    url: &Url,
+    headers: &Headers,
+) -> Result<(), Failure> {
+    check_sender(proxy, peer, headers)?;
     dialects::refuse_tags(headers)?;
     dialects::refuse_url_pattern(url, headers)?;
     if method != "PURGE" {
@@ -63,12 +81,7 @@ pub(super) fn admit(
              or a rule with a `purge` table"
         )));
     }
-    let target = url.path_and_query();
-    let urls = Site::new(proxy, info, url).stored_urls(target);
-    Ok(urls
-        .into_iter()
-        .map(if as_prefix(target).is_some() { Purge::Prefix } else { Purge::Url })
-        .collect())
+    Ok(())
 }
 
 fn check_sender(proxy: &Proxy, peer: IpAddr, headers: &Headers) -> Result<(), Failure> {
