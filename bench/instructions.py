@@ -29,29 +29,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import rig
-from rig import CLIENT_CORE, KIB, MIB, SERVER_CORE, Server, require
+from rig import BROWSER, CLIENT_CORE, KIB, MIB, SERVER_CORE, VISITOR, Server, require
 
 CONNECTIONS = 50
 # A large body moves to a sealed file after up to 64 hits.
 HITS_TO_WARM = 70
-BROWSER = {
-    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0",
-    "Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
-    "Accept-Encoding": "gzip, deflate, br, zstd",
-    "Accept-Language": "en-US,en;q=0.5",
-    "Referer": "https://site.example/articles/one-that-was-read-before",
-    "Sec-Fetch-Dest": "document",
-    "Sec-Fetch-Mode": "navigate",
-    "Sec-Fetch-Site": "same-origin",
-    "Upgrade-Insecure-Requests": "1",
-    "Priority": "u=0, i",
-}
-VISITOR = {
-    **BROWSER,
-    "Cookie": "_ga=GA1.1.1194725183.1766534400; _gid=GA1.2.409315782.1766534400; "
-    "_ga_X7K2M9QF4B=GS2.1.s1766534400$o3$g1$t1766534512$j48$l0$h0; "
-    "_fbp=fb.1.1766534400123.482910573625; cookieconsent_status=allow",
-}
 PIP = {
     "User-Agent": "pip/25.0",
     "Accept": "*/*",

@@ -35,6 +35,26 @@ def wait_until(condition: Callable[[], bool], what: str, seconds: float = 120) -
         time.sleep(0.005)
 
 
+BROWSER = {
+    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0",
+    "Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
+    "Accept-Encoding": "gzip, deflate, br, zstd",
+    "Accept-Language": "en-US,en;q=0.5",
+    "Referer": "https://site.example/articles/one-that-was-read-before",
+    "Sec-Fetch-Dest": "document",
+    "Sec-Fetch-Mode": "navigate",
+    "Sec-Fetch-Site": "same-origin",
+    "Upgrade-Insecure-Requests": "1",
+    "Priority": "u=0, i",
+}
+VISITOR = {
+    **BROWSER,
+    "Cookie": "_ga=GA1.1.1194725183.1766534400; _gid=GA1.2.409315782.1766534400; "
+    "_ga_X7K2M9QF4B=GS2.1.s1766534400$o3$g1$t1766534512$j48$l0$h0; "
+    "_fbp=fb.1.1766534400123.482910573625; cookieconsent_status=allow",
+}
+
+
 @dataclass
 class Download:
     status: int
@@ -85,13 +105,21 @@ class Server:
         return Download(reply.status, reply.getheader("Cache-Status", ""), length, seconds)
 
     def wrk(
-        self, work: Path, path: str, connections: int, seconds: int, scheme: str = "http"
+        self,
+        work: Path,
+        path: str,
+        connections: int,
+        seconds: int,
+        scheme: str = "http",
+        headers: dict[str, str] | None = None,
     ) -> Load:
         """`path` is a Lua expression, in which `n` counts the requests from 0."""
         script = work / "wrk.lua"
+        fields = {"Host": "bench", **(headers or {})}
+        table = ", ".join(f'["{name}"] = "{value}"' for name, value in fields.items())
         script.write_text(f"""
-            local n = -1
-            function request() n = n + 1; return wrk.format(nil, {path}, {{Host = "bench"}}) end
+            local n, headers = -1, {{{table}}}
+            function request() n = n + 1; return wrk.format(nil, {path}, headers) end
             function done(all)
               local errors = all.errors.status + all.errors.connect + all.errors.read
               print(string.format("%.0f %.0f %.0f", all.requests, all.bytes, errors))

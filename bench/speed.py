@@ -4,6 +4,7 @@
     python3 bench/speed.py target/release/larder [CASE...]
 
 plain     requests for each second of CPU: hits of three sizes, and replies that cannot be stored
+preset    the same for 1 KiB hits from a browser with cookies, without a preset and with one
 latency   the 99th percentile for 1 KiB hits, at a fixed rate
 tls       requests for each second of CPU over HTTPS and HTTP/2, beside nginx
 tunnel    bytes through a CONNECT tunnel, beside Squid
@@ -111,6 +112,22 @@ def plain(bench: Bench) -> None:
     bench.compare("1 KiB, not stored", proxies, partial(bench.per_cpu_second, False, load))
 
 
+def preset(bench: Bench) -> None:
+    proxies = {
+        "no preset": bench.larder(bench.origin),
+        "wordpress": bench.larder(bench.origin, "--preset=wordpress", "--purge-from=127.0.0.1"),
+    }
+    path = f"'/{KIB}/2026/12/a-post-with-a-long-name-' .. n % {OBJECTS[KIB]} .. '/'"
+
+    def load(proxy: Server) -> int:
+        return proxy.wrk(bench.work, path, CONNECTIONS, bench.seconds, headers=rig.VISITOR).requests
+
+    for proxy in proxies.values():
+        load(proxy)
+    heading("requests a CPU-second", proxies)
+    bench.compare("1 KiB hit", proxies, partial(bench.per_cpu_second, True, load))
+
+
 def url_list(bench: Bench, site: str, size: int) -> str:
     path = bench.work / "urls"
     path.write_text("".join(f"{site}/{size}/{number}\n" for number in range(OBJECTS[size])))
@@ -187,7 +204,9 @@ def tunnel(bench: Bench) -> None:
     bench.compare("a CPU-second", proxies, partial(mebibytes_for, Server.cpu_seconds))
 
 
-CASES: dict[str, Callable[[Bench], None]] = {c.__name__: c for c in (plain, latency, tls, tunnel)}
+CASES: dict[str, Callable[[Bench], None]] = {
+    c.__name__: c for c in (plain, preset, latency, tls, tunnel)
+}
 
 
 def main() -> None:

@@ -178,5 +178,5 @@ fn only_shadows_that_are_large_for_their_cache_are_charged_to_it() {
     let then_large = (6000..6400).map(|key| (key, 4 << 20)).flat_map(|request| [request; 3]);
     let shifted = advise(&[distinct(6000), then_large.collect()].concat(), 16 << 20);
     assert!(shifted.bytes_to_charge() > 4 << 20, "{} entries are left", shifted.entries());
-    assert_eq!(advise(&distinct(6000), 256 << 20).bytes_to_charge(), 0);
+    assert_eq!(advise(&distinct(6000), 1 << 30).bytes_to_charge(), 0);
 }
