@@ -85,7 +85,7 @@ impl Actions {
         }
     }
 
-    /// As [`Self::over`], for rules that stack: a bypass stays, and the ignored parameters add up.
+    /// These actions on top of `base`, as site rules stack: a bypass stays, and ignored parameters add up.
     #[must_use]
     pub fn stacked_on(&self, base: &Self) -> Self {
         let lists = [&base.ignore_query, &self.ignore_query].into_iter().flatten();

@@ -7,6 +7,7 @@
 mod client_address;
 mod derive;
 mod encoding;
+mod lifetimes;
 mod request;
 mod resolve;
 mod route;

@@ -1,6 +1,5 @@
 //! A request before and after it is planned, whichever front end it came by.
 
-use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -9,7 +8,6 @@ use larder_mirror::Actions;
 use larder_rules::{RequestBody, RequestDirectives};
 use larder_store::Key;
 
-use super::resolve::set_lifetimes;
 use super::{AppliedRule, Hop, Plan, Routing};
 use crate::base::Moment;
 use crate::config::AddressRules;
@@ -81,37 +79,6 @@ impl Request {
 
     pub(crate) fn directives(&self) -> &RequestDirectives {
         &self.plan.directives
-    }
-
-    pub(crate) fn has_reply_rules(&self) -> bool {
-        !self.plan.route.options.reply_rules.is_empty()
-    }
-
-    /// The directives, with the lifetimes that site rules give a reply that has this head.
-    pub(crate) fn directives_for(&self, reply: &ResponseHead) -> Cow<'_, RequestDirectives> {
-        let options = &self.plan.route.options;
-        let mut directives = Cow::Borrowed(&self.plan.directives);
-        let mut lifetimes = None;
-        for rule in &options.reply_rules {
-            let Some(own) = rule.lifetimes_for(reply) else { continue };
-            let merged = lifetimes.insert(own.over(lifetimes.unwrap_or(options.lifetimes())));
-            let overrides = &mut directives.to_mut().overrides;
-            set_lifetimes(overrides, *merged);
-            if own.default_ttl.is_some() {
-                overrides.is_default_for_status = rule.names_statuses();
-            }
-        }
-        directives
-    }
-
-    pub(crate) fn remove_ignored_headers(&self, reply: &mut ResponseHead) {
-        let rules = &self.plan.route.options.reply_rules;
-        rules.iter().for_each(|rule| rule.remove_ignored_headers(reply));
-    }
-
-    /// Whether a site rule keeps a reply that has this head out of the cache.
-    pub(crate) fn forbids_storing(&self, reply: &ResponseHead) -> bool {
-        self.plan.route.options.reply_rules.iter().any(|rule| rule.forbids_storing(reply))
     }
 
     pub(crate) fn rule(&self) -> Option<&AppliedRule> {

@@ -2,15 +2,15 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
 
 use larder_http::{Field, Headers, StatusCode, Url};
 use larder_mirror::{Actions, Digest, Login, MirrorRequest, PlainFile};
 use larder_rules::{Fingerprint, Overrides, Reason, RequestDirectives};
-use larder_site::{KeyParts, Lifetimes, RuleSet};
+use larder_site::{KeyParts, RuleSet};
 use larder_store::{Object, Store};
 
+use super::lifetimes::set_lifetimes;
 use super::route::PerThreadPlan;
 use super::site::Sender;
 use super::site_plan::SitePlans;
@@ -18,7 +18,7 @@ use super::{
     AppliedRule, Arrival, Handler, Message, Plan, ReceivedPlan, Request, RoutePlan, Routing,
 };
 use crate::base::Failure;
-use crate::config::{Options, Settings, choose_route};
+use crate::config::{Settings, choose_route};
 
 /// Makes plans under one set of settings. It does no I/O.
 pub(crate) struct Planner {
@@ -33,7 +33,7 @@ pub(crate) struct Planner {
     pub(super) site_rules: RuleSet,
     pub(super) site_plans: SitePlans,
     /// The longest grace or `stale-if-error` of these settings and of other members' plans, in milliseconds.
-    longest_staleness: Arc<AtomicU64>,
+    pub(super) longest_staleness: Arc<AtomicU64>,
 }
 
 /// The part of larder that a URL belongs to.
@@ -85,20 +85,6 @@ impl Planner {
             planner.note_staleness(&plan.original.options);
         }
         planner
-    }
-
-    pub(super) fn note_staleness(&self, options: &Options) {
-        let by_reply = options.reply_rules.iter().map(|rule| *rule.lifetimes());
-        for lifetimes in by_reply.chain([options.lifetimes()]) {
-            self.longest_staleness
-                .fetch_max(lifetimes.longest_staleness().as_millis() as u64, Relaxed);
-        }
-    }
-
-    /// Tells for how long after its expiry some plan may still serve an object, in milliseconds.
-    pub(crate) fn longest_staleness(&self) -> impl Fn() -> u64 + use<> {
-        let millis = Arc::clone(&self.longest_staleness);
-        move || millis.load(Relaxed)
     }
 
     pub(crate) fn after_reload(&self, settings: Arc<Settings>) -> Self {
@@ -247,6 +233,7 @@ impl Planner {
         }
 
         if message.headers.has(Field::LarderKey) {
+            // Only `extend_key` may write this header.
             message.headers.remove(Field::LarderKey);
         }
         let key = &route.options.key;
@@ -370,19 +357,6 @@ impl Planner {
                 || options.offline
                 || has_rule_with_ttl())
     }
-}
-
-/// HTTP counts lifetimes in whole seconds, so these are rounded up.
-#[inline]
-pub(super) fn set_lifetimes(overrides: &mut Overrides, lifetimes: Lifetimes) {
-    let seconds = |lifetime: Option<Duration>| {
-        lifetime
-            .map_or(0, |it| (it.as_secs().min(1 << 31) + u64::from(it.subsec_nanos() > 0)) as u32)
-    };
-    overrides.default_ttl = seconds(lifetimes.default_ttl);
-    overrides.max_ttl = seconds(lifetimes.max_ttl);
-    overrides.grace = seconds(lifetimes.grace);
-    overrides.stale_if_error = seconds(lifetimes.stale_if_error);
 }
 
 /// Puts the keyed headers and cookies in `Larder-Key`, on which every stored reply to such a request varies. Gives the

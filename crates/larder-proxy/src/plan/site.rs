@@ -46,9 +46,27 @@ pub(crate) struct RuleReply {
 /// What the rules make of a request's URL.
 struct Resolved {
     plan: Arc<SitePlan>,
-    /// A reply that ends the request, or else where the request goes.
-    next: Result<Result<Destination, Failure>, RuleReply>,
+    next: Next,
     rewritten: Option<Url>,
+}
+
+enum Next {
+    Reply(RuleReply),
+    Go(Destination),
+    Fail(Failure),
+}
+
+impl From<Result<Destination, Failure>> for Next {
+    fn from(destination: Result<Destination, Failure>) -> Self {
+        match destination {
+            Ok(destination) => Self::Go(destination),
+            // As a rule's reply, the 404 gets the rules' headers and error page.
+            Err(Failure { status, reason: reason @ Reason::NoRoute, text }) => {
+                Self::Reply(RuleReply { reply: LocalReply::error(status, &text), reason })
+            }
+            Err(failure) => Self::Fail(failure),
+        }
+    }
 }
 
 impl Planner {
@@ -70,27 +88,19 @@ impl Planner {
         if let Some(rewritten) = rewritten {
             message.url = rewritten;
         }
-        // As a rule's reply, the 404 gets the rules' headers and error page.
-        let next = match next {
-            Ok(Err(failure)) if failure.reason == Reason::NoRoute => {
-                let reply = LocalReply::error(failure.status, &failure.text);
-                Err(RuleReply { reply, reason: failure.reason })
-            }
-            next => next,
-        };
         let mut request = match next {
-            Err(reply) => self.without_rules(message, arrival, Handler::Local(Box::new(reply))),
-            Ok(destination) => match destination? {
-                Destination::Mirror(mirrored) => {
-                    self.plan_for_mirror(message, arrival, mirrored)?
-                }
-                Destination::Route(_) => {
-                    let route = Arc::clone(&site.plan.route);
-                    let choices = self.choices_on(route, &message);
-                    let choices = self.edit_request(&site, &mut message, choices);
-                    self.complete(message, arrival, choices)?
-                }
-            },
+            Next::Fail(failure) => return Err(failure),
+            Next::Reply(reply) => {
+                self.without_rules(message, arrival, Handler::Local(Box::new(reply)))
+            }
+            Next::Go(Destination::Mirror(mirrored)) => {
+                self.plan_for_mirror(message, arrival, mirrored)?
+            }
+            Next::Go(Destination::Route(_)) => {
+                let choices = self.choices_on(Arc::clone(&site.plan.route), &message);
+                let choices = self.edit_request(&site, &mut message, choices);
+                self.complete(message, arrival, choices)?
+            }
         };
         request.plan.site = Some(site);
         Ok(request)
@@ -106,18 +116,18 @@ impl Planner {
         let plan = self.site_plan(route, &matched);
         let variables = Variables::of(view);
         if let Some(reply) = rule_reply(&plan.effects, &variables) {
-            return Resolved { plan, next: Err(reply), rewritten: None };
+            return Resolved { plan, next: Next::Reply(reply), rewritten: None };
         }
         let is_for_mirror = matches!(destination, Ok(Destination::Mirror(_)));
         let url = match plan.effects.rewrite(&variables).filter(|_| !is_for_mirror) {
-            None => return Resolved { plan, next: Ok(destination), rewritten: None },
+            None => return Resolved { plan, next: destination.into(), rewritten: None },
             Some(Ok(url)) if !url.has_parent_segment() => url,
             Some(result) => {
                 let why = result.err().map_or("it has a .. segment".into(), |it| it.to_string());
                 let text = format!("a rule rewrites this request to an invalid URL: {why}");
                 return Resolved {
                     plan,
-                    next: Ok(Err(Failure::bad_request(text))),
+                    next: Next::Fail(Failure::bad_request(text)),
                     rewritten: None,
                 };
             }
@@ -127,7 +137,11 @@ impl Planner {
         matched.add(&self.matching(RequestView { url: &url, ..view }, route));
         let plan = self.site_plan(route, &matched);
         let denial = rule_reply(&plan.effects, &variables).filter(|_| plan.effects.denies());
-        Resolved { plan, next: denial.map_or(Ok(destination), Err), rewritten: Some(url) }
+        Resolved {
+            plan,
+            next: denial.map_or_else(|| destination.into(), Next::Reply),
+            rewritten: Some(url),
+        }
     }
 
     fn edit_request(&self, site: &AppliedSite, message: &mut Message, choices: Choices) -> Choices {
