@@ -16,7 +16,7 @@ use crate::cluster::{Cluster, Peers};
 use crate::config::{Settings, is_within};
 use crate::deliver::Reply;
 use crate::mirror::Located;
-use crate::pipeline::{Pipeline, Preview};
+use crate::pipeline::Pipeline;
 use crate::plan::Planner;
 use crate::plan::{Arrival, ClientInfo, Hop, Message, Request};
 use crate::telemetry::{AccessLog, Completion, Entry, Observer, Totals};
@@ -186,13 +186,6 @@ impl Proxy {
         let is_trusted = is_within(&self.settings.trusted_proxies, client);
         let peer = ClientInfo { address: client, is_trusted };
         self.pipeline.planner.purge_request(peer, method, url, headers)
-    }
-
-    /// What would become of this request. Nothing is fetched or looked up.
-    pub fn preview(&self, client: IpAddr, message: Message) -> Preview {
-        let purge = crate::front::purge_method::preview(self, client, &message);
-        let preview = self.pipeline.preview(message, self.arrival(client));
-        Preview { handling: purge.unwrap_or(preview.handling), ..preview }
     }
 
     /// The name of the first-match rule that covers a site's URL.

@@ -12,7 +12,7 @@ mod layers;
 pub(crate) mod listener;
 mod log_record;
 mod progress;
-pub(crate) mod purge_method;
+mod purge_method;
 mod reply_fields;
 mod target;
 mod upload;

@@ -15,7 +15,6 @@ use larder_rules::Reason;
 use larder_site::PurgeRequest;
 
 pub(super) use by_rule::admit_by_rule;
-pub(crate) use preview::preview;
 
 use super::connection_info::ConnectionInfo;
 use crate::base::{Failure, Purge};

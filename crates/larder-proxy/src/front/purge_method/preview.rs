@@ -1,16 +1,25 @@
-//! What the listener would do with a purge request. This is for `explain`.
+//! What the listener would do with a request, which it may take for a purge. This is for `explain`.
 
 use std::net::IpAddr;
 
 use larder_http::Method;
 
 use super::{check_plain_purge, check_sender, is_taken};
-use crate::pipeline::Handling;
+use crate::pipeline::{Handling, Preview};
 use crate::plan::Message;
 use crate::proxy::Proxy;
 
+impl Proxy {
+    /// What would become of this request. Nothing is fetched or looked up.
+    pub fn preview(&self, client: IpAddr, message: Message) -> Preview {
+        let purge = as_purge(self, client, &message);
+        let preview = self.pipeline.preview(message, self.arrival(client));
+        Preview { handling: purge.unwrap_or(preview.handling), ..preview }
+    }
+}
+
 /// `None` if the request is no purge, and goes on to the pipeline.
-pub(crate) fn preview(proxy: &Proxy, peer: IpAddr, message: &Message) -> Option<Handling> {
+fn as_purge(proxy: &Proxy, peer: IpAddr, message: &Message) -> Option<Handling> {
     let Message { method, url, headers, .. } = message;
     match (proxy.purge_request(peer, method, url, headers), check_sender(proxy, peer, headers)) {
         (Some(purge), Ok(())) => Some(Handling::Purge(Box::new(purge))),
