@@ -14,6 +14,8 @@ use crate::site::{LASTING, Page, Site};
 const MEMORY: usize = 32 * MIB;
 const TINY_OBJECTS: usize = 125_000;
 const HUGE: usize = 512 * MIB;
+/// The most that a release build's code has been seen to keep resident.
+const RELEASE_CODE: usize = 13 * MIB;
 
 #[test]
 #[ignore = "takes most of a minute without optimisation"]
@@ -22,6 +24,7 @@ fn resident_memory_stays_within_its_margin_for_tiny_huge_and_slowly_read_objects
     // The advice has a budget of its own.
     let flags = format!("{} --memory {MEMORY} --threads 2 --no-advice", disk.flag());
     let larder = Serving::with(&flags);
+    let mut memory = Memory::of(&larder);
     scope(|threads| {
         for first in 0..4 {
             let (mut connection, site) = (larder.connect(), &site);
@@ -33,7 +36,7 @@ fn resident_memory_stays_within_its_margin_for_tiny_huge_and_slowly_read_objects
             });
         }
     });
-    is_within_margin(&larder, "tiny objects");
+    memory.is_within_margin("tiny objects");
 
     let (piece, length) = (noise(MIB), format!("Content-Length: {HUGE}"));
     let client = ask(&larder, &origin.url("/huge"));
@@ -50,7 +53,7 @@ fn resident_memory_stays_within_its_margin_for_tiny_huge_and_slowly_read_objects
     eventually(|| larder.get(&origin.url("/huge"), &last_byte).status() == 206);
     let head_of_hit = receive(ask(&larder, &origin.url("/huge")), &piece, HUGE);
     assert!(head_of_hit.contains("larder; hit"), "{head_of_hit}");
-    is_within_margin(&larder, "a huge object");
+    memory.is_within_margin("a huge object");
 
     let client = ask(&larder, &origin.url("/private"));
     let mut call = origin.call();
@@ -59,7 +62,7 @@ fn resident_memory_stays_within_its_margin_for_tiny_huge_and_slowly_read_objects
     let sent = call.send_until_stalled(&piece, HUGE);
     assert!(sent < HUGE / 4, "a client that reads nothing let {sent} bytes be fetched");
     receive(client, &piece, sent);
-    is_within_margin(&larder, "a slow reader");
+    memory.is_within_margin("a slow reader");
 }
 
 fn ask(larder: &Serving, url: &str) -> TcpStream {
@@ -83,13 +86,32 @@ fn receive(socket: TcpStream, piece: &[u8], length: usize) -> String {
     head
 }
 
-#[track_caller]
-fn is_within_margin(larder: &Serving, after: &str) {
+/// The memory of a larder, with its code counted as a release build's would be. The bound is for such a
+/// build, and unoptimised code takes about 30 MiB.
+struct Memory<'a> {
+    larder: &'a Serving,
+    /// The most code that has been seen resident. The kernel may drop some of it after a peak.
+    code: usize,
+}
+
+impl<'a> Memory<'a> {
+    fn of(larder: &'a Serving) -> Self {
+        Self { larder, code: status_bytes(larder, "RssFile:") }
+    }
+
+    #[track_caller]
+    fn is_within_margin(&mut self, after: &str) {
+        self.code = self.code.max(status_bytes(self.larder, "RssFile:"));
+        let peak = status_bytes(self.larder, "VmHWM:") - self.code.saturating_sub(RELEASE_CODE);
+        // The disk's index is not charged to `--memory`.
+        let most = MEMORY * 115 / 100 + 32 * MIB + 150 * figure(self.larder, "entries");
+        println!("after {after}, the peak is {} MiB of {} allowed", peak / MIB, most / MIB);
+        assert!(peak < most);
+    }
+}
+
+fn status_bytes(larder: &Serving, name: &str) -> usize {
     let status = std::fs::read_to_string(format!("/proc/{}/status", larder.id())).unwrap();
-    let kib = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
-    let peak = kib.parse::<usize>().unwrap() * KIB;
-    // The disk's index is not charged to `--memory`.
-    let most = MEMORY * 115 / 100 + 32 * MIB + 150 * figure(larder, "entries");
-    println!("after {after}, the peak is {} MiB of {} allowed", peak / MIB, most / MIB);
-    assert!(peak < most);
+    let kib = status.split_once(name).unwrap().1.split_whitespace().next().unwrap();
+    kib.parse::<usize>().unwrap() * KIB
 }
