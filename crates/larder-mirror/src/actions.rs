@@ -168,7 +168,7 @@ impl Actions {
 }
 
 /// As [`Url::query`], but with a vectorised search of the path alone, since every hit under a rule asks.
-pub(crate) fn query_of(url: &Url) -> Option<&str> {
+pub fn query_of(url: &Url) -> Option<&str> {
     let target = url.path_and_query();
     Some(&target[memchr::memchr(b'?', target.as_bytes())? + 1..])
 }

@@ -19,7 +19,7 @@ mod preset;
 mod request;
 mod rules;
 
-pub use actions::{Actions, LinkClaim, ResourceType, SplitQuery};
+pub use actions::{Actions, LinkClaim, ResourceType, SplitQuery, query_of};
 pub use description::{Description, Login};
 pub use digest::{Digest, Verifier};
 pub use download::{Download, DownloadConfig};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use larder_http::claims::{Claim, claim};
 use larder_http::credentials::is_credential;
 use larder_http::{Headers, StatusCode, Url, UrlError};
-use larder_mirror::Actions;
+use larder_mirror::{Actions, query_of};
 
 use crate::filter::{Filter, Order};
 use crate::header_edit::HeaderEdit;
@@ -13,8 +13,7 @@ use crate::inputs::Inputs;
 use crate::local_reply::Answer;
 use crate::template::{Escape, Template};
 use crate::{
-    ArrivalRule, DeliveryRule, KeyParts, LocalReply, NameSet, PurgeRequest, SiteSettings,
-    Variables, pairs,
+    ArrivalRule, DeliveryRule, KeyParts, LocalReply, NameSet, PurgeRequest, SiteSettings, Variables,
 };
 
 #[derive(Clone, Default)]
@@ -145,7 +144,7 @@ impl Effects {
         let url = variables.request.url;
         let host = self.rewrite_host.as_ref().map(|host| host.render(variables, Escape::None));
         let host = host.as_deref().map_or(url.host_and_port().into(), String::from_utf8_lossy);
-        let target = match (self.rewrite_path.as_ref(), pairs::query(url)) {
+        let target = match (self.rewrite_path.as_ref(), query_of(url)) {
             (None, _) => url.path_and_query().to_owned(),
             (Some(path), None) => path.render_link(variables),
             (Some(path), Some(query)) => {

@@ -1,6 +1,7 @@
 //! Removing cookies and query parameters by name.
 
 use larder_http::{Field, Headers, Url};
+use larder_mirror::query_of;
 
 use crate::NameSet;
 use crate::pairs::{self, Pair, decode};
@@ -50,7 +51,7 @@ impl Filter {
 
     /// `None` if the URL stays as it is.
     pub(crate) fn apply_to_query(&self, url: &Url, order: Order) -> Option<Url> {
-        let query = pairs::query(url).filter(|_| !self.is_empty() || order == Order::ByName)?;
+        let query = query_of(url).filter(|_| !self.is_empty() || order == Order::ByName)?;
         let is_kept = |parameter: &Pair<'_>| self.keeps(&decode(parameter.name()));
         let is_in_order =
             || order == Order::AsSent || pairs::parameters(query).is_sorted_by_key(rank);

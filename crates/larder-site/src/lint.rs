@@ -69,10 +69,7 @@ fn never_matches(rule: &SiteRule, all: &[&SiteRule], deployment: &Deployment) ->
         return Some(format!("it skips {skipped}, and no route has that preset"));
     }
     // These actions need no route.
-    let is_local = effects.deny
-        || effects.answer.is_some()
-        || effects.rewrite_host.is_some()
-        || effects.rewrite_path.is_some();
+    let is_local = effects.deny || effects.answer.is_some() || effects.rewrites();
     let sites = if is_local { &[][..] } else { &deployment.sites };
     let why = rule.conditions.required.iter().find_map(|test| match test {
         Test::Scheme(schemes) if !schemes.contains(&Scheme::Http) && !deployment.may_see_https => {
@@ -162,8 +159,7 @@ fn is_only_for_cache(effects: &Effects) -> bool {
     let is_for_bypass_too = effects.deny
         || effects.answer.is_some()
         || effects.purge.is_some()
-        || effects.rewrite_host.is_some()
-        || effects.rewrite_path.is_some()
+        || effects.rewrites()
         || effects.actions.as_ref().is_some_and(|actions| actions.ttl.is_none())
         || settings != SiteSettings::default()
         || !effects.request_headers.is_empty()

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use larder_http::{Field, Headers, Url};
+use larder_http::{Field, Headers};
 use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
@@ -69,12 +69,6 @@ pub(crate) fn all_cookies(headers: &Headers) -> Cookies<'_> {
         }
     }
     all
-}
-
-/// The URL's query without its `?`, if it has one.
-pub(crate) fn query(url: &Url) -> Option<&str> {
-    let target = url.path_and_query();
-    Some(&target[memchr::memchr(b'?', target.as_bytes())? + 1..])
 }
 
 pub(crate) fn parameters(query: &str) -> impl Iterator<Item = Pair<'_>> {

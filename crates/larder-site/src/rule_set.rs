@@ -69,10 +69,6 @@ impl SiteRule {
 pub struct Matched(SmallVec<[u32; 12]>);
 
 impl Matched {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     /// A quick hash, for a table that is too small for collisions to do harm.
     pub fn hash_with(&self, seed: u64) -> u64 {
         let mix = |hash: u64, at: u32| {

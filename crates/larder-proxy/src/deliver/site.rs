@@ -71,19 +71,18 @@ fn may_be_shared(request: &Request, reply: &Reply) -> bool {
     let is_restricted = headers.all(Field::CacheControl).any(|value| {
         ["private", "no-store"].iter().any(|word| contains_ignoring_case(value, word))
     });
+    let is_stored = reply.outcome.stored || reply.outcome.ttl.is_some();
     // A rule's `ttl` overrules the origin, but an assembled page is as private as its fragments.
-    let is_forced = directives.forced_ttl().is_some()
-        && !request.plan().route.options.esi
-        && (reply.outcome.stored || reply.outcome.ttl.is_some());
+    let is_forced =
+        directives.forced_ttl().is_some() && !request.plan().route.options.esi && is_stored;
     let is_shared_with_credentials = directives.overrides.private_to.is_none()
         && !request.headers.credentials().any(|header| header.field != Some(Field::Cookie))
-        && (reply.outcome.stored || reply.outcome.ttl.is_some());
+        && is_stored;
     request.plan().bypass.is_none()
         && !request.plan().site.as_ref().is_some_and(|site| site.plan.effects.vary_invisibly())
         && (!directives.is_personal() || is_shared_with_credentials)
         && (!is_restricted || is_forced)
         && reply.outcome.detail != Some(Reason::Rule)
         && !headers.has(Field::SetCookie)
-        && !status.is_server_error()
         && !matches!(status.as_u16(), 400..=403 | 405..=409 | 411..)
 }
